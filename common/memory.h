@@ -1,0 +1,16 @@
+/* Allocation that ends the process when memory runs out, which is as safe as any other crash. */
+#pragma once
+
+#include "common/util.h"
+
+#define PAGE_BYTES 4096U
+
+void *must_calloc(size_t count, size_t size) __attribute__((returns_nonnull));
+void *must_realloc(void *memory, size_t count, size_t size) __attribute__((returns_nonnull));
+char *must_strdup(const char *text) __attribute__((returns_nonnull));
+char *must_format(const char *format, ...) PRINTF_LIKE(1) __attribute__((returns_nonnull));
+
+/* Aligned for direct IO and not cleared. Release it with free(). */
+void *must_alloc_pages(size_t bytes) __attribute__((returns_nonnull));
+
+_Noreturn void out_of_memory(void);

@@ -1,0 +1,71 @@
+/* What the engine and the policies exchange: samples and counters go out, plans come back. */
+#pragma once
+
+#include "common/util.h"
+
+enum write_policy {
+    WRITE_POLICY_AUTO, /* a setting only; a plan names one of the others */
+    WRITE_POLICY_WB,
+    WRITE_POLICY_WT,
+    WRITE_POLICY_RO,
+    WRITE_POLICY_OFF,
+    WRITE_POLICY_COUNT,
+};
+
+enum eviction {
+    EVICTION_AUTO, /* a setting only */
+    EVICTION_LRU,
+    EVICTION_FIFO,
+    EVICTION_ARC,
+    EVICTION_CAR,
+    EVICTION_S3FIFO,
+    EVICTION_COUNT,
+};
+
+extern const char *const write_policy_names[WRITE_POLICY_COUNT];
+extern const char *const eviction_names[EVICTION_COUNT];
+
+/* One guest read or write. */
+struct sample {
+    uint64_t time_ns;
+    uint64_t offset;
+    uint32_t length;
+    uint16_t client; /* its id, below CLIENTS_MAX */
+    bool is_write;
+};
+
+/* Totals since the engine was opened. Fields named _blocks count 4 KiB at any block size. */
+struct client_counters {
+    uint64_t read_requests, write_requests, flush_requests, failed_requests;
+    uint64_t read_blocks, read_hit_blocks, write_blocks;
+    uint64_t evicted_blocks;
+    uint64_t read_ns, write_ns; /* from submission to answer */
+    uint64_t ssd_reads, ssd_read_bytes, ssd_read_ns;
+    uint64_t ssd_write_bytes; /* data and this client's journal records */
+    uint64_t backing_reads, backing_read_bytes, backing_read_ns;
+    uint64_t backing_writes, backing_write_bytes, backing_write_ns;
+    uint64_t backing_errors;
+};
+
+#define BIN_BYTES MIB
+
+/*
+ * Sizes are in cache blocks. A client may hold up to its limit, but only its quota is safe from
+ * the others: when the cache is full, the client over quota whose coldest block is oldest, for
+ * its weight, gives one up. So quota == limit is a fixed share, and quota == 0 a common pool.
+ */
+struct client_plan {
+    uint64_t quota_blocks;
+    uint64_t limit_blocks;
+    double weight;
+    enum write_policy write_policy;
+    enum eviction eviction;
+
+    /*
+     * When set, only these bins (offset / BIN_BYTES, ascending) are cached. The engine loads and
+     * drops whole bins in the background, and IO elsewhere goes around the cache.
+     */
+    bool by_bins;
+    const uint64_t *bins;
+    size_t bin_count;
+};

@@ -1,0 +1,28 @@
+#include "device/sim_loop.h"
+
+static uint64_t sim_now(struct loop *loop)
+{
+    return CONTAINER_OF(loop, struct sim_loop, loop)->now_ns;
+}
+
+static void sim_turn(struct loop *loop)
+{
+    struct sim_loop *sim = CONTAINER_OF(loop, struct sim_loop, loop);
+    uint64_t due_ns = loop_next_due(loop);
+    INVARIANT(due_ns != LOOP_NEVER);
+    sim->now_ns = max_u64(sim->now_ns, due_ns);
+    loop_run_tasks(loop);
+}
+
+void sim_loop_init(struct sim_loop *sim)
+{
+    loop_init(&sim->loop, sim_now, sim_turn);
+    sim->now_ns = 0;
+}
+
+void sim_loop_run_until(struct sim_loop *sim, uint64_t time_ns)
+{
+    while (loop_next_due(&sim->loop) <= time_ns)
+        sim_turn(&sim->loop);
+    sim->now_ns = max_u64(sim->now_ns, time_ns);
+}

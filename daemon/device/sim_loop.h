@@ -1,0 +1,14 @@
+/* A loop in simulated time: the clock jumps to the next task. Simulated devices use its tasks. */
+#pragma once
+
+#include "device/loop.h"
+
+struct sim_loop {
+    struct loop loop;
+    uint64_t now_ns;
+};
+
+/* A turn with nothing left to run is a deadlock, and aborts. */
+void sim_loop_init(struct sim_loop *sim);
+/* Runs every task that is due up to that time, and leaves the clock there. */
+void sim_loop_run_until(struct sim_loop *sim, uint64_t time_ns);

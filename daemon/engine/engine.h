@@ -1,0 +1,183 @@
+/*
+ * The cache engine, for the daemon, the offline tools, the simulator and the crash tests alike.
+ * Call it from its loop's thread only. Callbacks come from the loop, never from the call itself.
+ */
+#pragma once
+
+#include "common/error.h"
+#include "common/plan.h"
+#include "device/device.h"
+#include "engine/request.h"
+#include "store/disk_record.h"
+
+struct engine;
+
+struct cache_device {
+    struct device *device; /* the caller's; the engine uses its size_bytes, metadata included */
+    bool may_format;       /* if it holds no cache: it is empty, or the user said so */
+};
+
+struct engine_settings {
+    unsigned dirty_percent; /* of the space that a client can count on */
+    uint64_t dirty_age_ns;  /* write-back starts early enough to keep data younger than this */
+    unsigned error_limit;   /* errors after which a cache device takes no new data */
+};
+
+#define ENGINE_DEFAULT_SETTINGS                                                                    \
+    ((struct engine_settings){                                                                     \
+        .dirty_percent = 60, .dirty_age_ns = 600 * NS_PER_S, .error_limit = 32})
+
+struct engine_params {
+    struct loop *loop;
+    struct cache_device devices[CACHE_DEVICES_MAX];
+    unsigned device_count;
+    /* Optional, on other storage: a file that takes the journal if no cache device can. */
+    struct device *rescue;
+    uint32_t block_bytes; /* of a new cache; an existing one keeps its own */
+    uint64_t seed;        /* for identifiers: from getrandom(), or fixed for a repeatable run */
+    struct engine_settings settings;
+
+    bool inspect;  /* write nothing; clients cannot be attached */
+    bool salvage;  /* use a damaged journal up to the damage, which may bring back old data */
+    bool dataless; /* never touch or check block data: requests and devices carry none */
+    uint64_t journal_bytes; /* of a new device; 0 derives it from the size */
+
+    /* Optional: sees each read and write as it is submitted. */
+    void (*observe)(void *context, const struct sample *sample);
+    void *observe_context;
+};
+
+/*
+ * Recovers or formats the cache, turning the loop until it is done. Fails with -EMEDIUMTYPE for a
+ * device that holds no cache and may not be formatted, -EPROTONOSUPPORT for a newer format, and
+ * -EUCLEAN for a damaged journal.
+ */
+int engine_open(const struct engine_params *params, struct engine **opened, struct error *error);
+
+/*
+ * Commits, and saves the clean blocks of detached clients for a warm start, turning the loop
+ * until it is done. Requests still in flight are never answered.
+ */
+int engine_close(struct engine *engine, struct error *error);
+
+/* Writes nothing. No device may still be working on one of the engine's requests. */
+void engine_free(struct engine *engine);
+
+void engine_configure(struct engine *engine, const struct engine_settings *settings);
+
+/* Makes a device an empty cache device, whatever it held. */
+int engine_erase_device(struct device *device, struct error *error);
+
+/* The size of a new single device that has room for exactly so much data. */
+uint64_t engine_device_bytes_for(uint64_t data_bytes, uint32_t block_bytes);
+/* The room for data on a new single device of that size. */
+uint64_t engine_data_bytes_in(uint64_t device_bytes, uint32_t block_bytes);
+
+enum cache_device_state {
+    CACHE_DEVICE_ONLINE,
+    CACHE_DEVICE_FAILED,
+    CACHE_DEVICE_MISSING,
+};
+
+struct cache_device_status {
+    const struct device *device; /* NULL if missing */
+    enum cache_device_state state;
+    uint64_t size_bytes; /* as formatted */
+    uint64_t capacity_bytes, used_bytes;
+    uint64_t errors;
+};
+
+enum journal_state {
+    JOURNAL_ON_CACHE,
+    JOURNAL_ON_RESCUE,
+    JOURNAL_UNWRITABLE,
+};
+
+struct engine_status {
+    uint64_t cache_id;
+    uint32_t block_bytes;
+    uint64_t capacity_bytes; /* room for data on the devices that are online */
+    uint64_t used_bytes, dirty_bytes, lost_bytes;
+    uint64_t ssd_write_bytes; /* metadata included */
+    uint64_t checkpoints;
+    bool was_formatted, was_stopped_cleanly;
+    enum journal_state journal;
+    unsigned device_count;
+    struct cache_device_status devices[CACHE_DEVICES_MAX];
+};
+
+void engine_status(const struct engine *engine, struct engine_status *status);
+
+/*
+ * Clients. The cache remembers one, with its blocks, from client_create to client_forget, across
+ * restarts. It is served only while a backing disk is attached.
+ */
+
+typedef void client_callback(void *context, int result);
+
+/* The next client by id; NULL gives the first. */
+struct client *engine_next_client(const struct engine *engine, const struct client *previous);
+struct client *engine_find_client(const struct engine *engine, const char *name);
+
+int client_create(struct engine *engine, const struct disk_record *record, struct client **created,
+                  struct error *error);
+uint16_t client_id(const struct client *client);
+const struct disk_record *client_record(const struct client *client);
+void client_set_record(struct client *client, const struct disk_record *record);
+
+/*
+ * The caller vouches that the dirty blocks belong on this disk, and with `keep_clean` that it has
+ * not changed. Takes the size from the device and empties the stamp. Requests may follow at once.
+ */
+void client_attach(struct client *client, struct device *backing, bool keep_clean);
+
+/* Finishes the requests in flight and flushes the backing disk. Dirty blocks stay. */
+void client_detach(struct client *client, client_callback *done, void *context);
+
+/* Drops a detached client and its blocks, DIRTY ONES TOO. It is freed before `done` is called. */
+void client_forget(struct client *client, client_callback *done, void *context);
+
+/* Copies the plan. Until the first, a client is write-back LRU in a common pool. */
+void client_set_plan(struct client *client, const struct client_plan *plan);
+
+/*
+ * Writes every dirty block back and flushes, while new writes go through so that it ends. Gives 0,
+ * the backing disk's error after a few tries, -EBADMSG if only lost blocks are left, or
+ * -ECANCELED on a detach. One at a time, on an attached client.
+ */
+void client_drain(struct client *client, client_callback *done, void *context);
+
+struct client_status {
+    struct client_plan plan;
+    enum write_policy write_policy; /* in force */
+    bool draining;
+    uint64_t used_bytes;
+    uint64_t dirty_bytes;  /* whole blocks, lost ones included */
+    uint64_t lost_bytes;   /* dirty blocks that cannot be read back */
+    uint64_t dirty_age_ns; /* no dirty data is older */
+    int backing_error;     /* of the last write-back or flush, until one succeeds */
+    struct client_counters counters;
+};
+
+void client_status(const struct client *client, struct client_status *status);
+
+struct byte_range {
+    uint64_t offset, length;
+};
+
+/* The first dirty range, or lost range, that starts at or after `offset`. */
+bool client_next_dirty(const struct client *client, uint64_t offset, struct byte_range *range);
+bool client_next_lost(const struct client *client, uint64_t offset, struct byte_range *range);
+
+struct verify_report {
+    uint64_t checked_blocks, total_blocks;
+    uint64_t bad_clean_blocks, bad_dirty_blocks;
+};
+
+/*
+ * Reads every cached block against its checksum, turning the loop; no client may be attached.
+ * Afterwards client_next_lost lists exactly the bad dirty ones. `progress` is optional.
+ */
+void engine_verify(struct engine *engine, struct verify_report *report,
+                   void (*progress)(const struct verify_report *report, void *context),
+                   void *context);

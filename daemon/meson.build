@@ -1,0 +1,8 @@
+subdir('device')
+subdir('store')
+subdir('engine')
+subdir('policy')
+subdir('config')
+subdir('frontend')
+subdir('control')
+subdir('service')

@@ -1,0 +1,33 @@
+project('nbdcache', 'c',
+  version: '0.1.0',
+  meson_version: '>=1.0',
+  default_options: ['c_std=c11', 'warning_level=2', 'werror=true', 'buildtype=debugoptimized'])
+
+cc = meson.get_compiler('c')
+add_project_arguments(
+  '-D_GNU_SOURCE',
+  '-DNBDCACHE_VERSION="@0@"'.format(meson.project_version()),
+  '-Wshadow', '-Wstrict-prototypes', '-Wmissing-prototypes', '-Wformat=2', '-Wvla', '-Wundef',
+  language: 'c')
+
+includes = include_directories('.', 'daemon')
+
+jansson = dependency('jansson')
+judy = cc.find_library('Judy', has_headers: 'Judy.h')
+libconfig = dependency('libconfig')
+libev = cc.find_library('ev', has_headers: 'ev.h')
+libm = cc.find_library('m')
+libnbd = dependency('libnbd')
+liburing = dependency('liburing')
+threads = dependency('threads')
+xxhash = dependency('libxxhash')
+
+subdir('common')
+subdir('plugin')
+subdir('daemon')
+subdir('ctl')
+subdir('conf')
+subdir('man')
+if get_option('tests')
+  subdir('tests')
+endif

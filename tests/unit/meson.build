@@ -1,0 +1,7 @@
+subdir('common')
+subdir('device')
+subdir('engine')
+subdir('policy')
+subdir('config')
+subdir('frontend')
+subdir('trace')
