@@ -1,0 +1,151 @@
+/*
+ * Frees the ring: lists every client and dirty block again, a little each turn and between new
+ * records, commits, and then moves the tail to where the list began.
+ */
+#include <string.h>
+
+#include "store/private.h"
+
+/* A longer log would only slow recovery; a shorter one would wear the flash with checkpoints. */
+#define LOG_WORTH_FREEING_BYTES (64 * MIB)
+#define LOG_TO_CHECKPOINT_RATIO 4
+#define ENTRIES_PER_TURN 2048U
+
+/* With the longest marks, which change at will. Padding to a page may waste as much again. */
+uint64_t checkpoint_client_bytes(const struct disk_record *disk)
+{
+    return 2 *
+           (strlen(disk->name) + strlen(disk->locator) + 2 * (DISK_MARK_MAX + (size_t)RECORD_UNIT));
+}
+
+static uint64_t bytes_beside_entries(const struct store *store)
+{
+    return store->client_bytes + UINT64_C(3) * PAGE_BYTES;
+}
+
+/* Padding wastes at most one entry in a page. */
+static uint64_t bytes_per_64_entries(const struct store *store)
+{
+    return UINT64_C(65) * record_entry_bytes(store->info.block_bytes);
+}
+
+uint64_t checkpoint_bytes(const struct store *store)
+{
+    uint64_t dirty = store->hooks.dirty_blocks(store->hooks.context);
+    return bytes_beside_entries(store) + dirty * bytes_per_64_entries(store) / 64;
+}
+
+uint64_t store_dirty_capacity(const struct store *store)
+{
+    /* Known clients may come back with longer paths while the cache is full of dirty blocks. */
+    uint64_t share = store->log.ring_bytes / RING_SHARES;
+    uint64_t taken = bytes_beside_entries(store) + share / 32;
+    return share > taken ? (share - taken) * 64 / bytes_per_64_entries(store) : 0;
+}
+
+uint64_t store_client_cost(const struct store *store, const struct disk_record *disk)
+{
+    return checkpoint_client_bytes(disk) / record_entry_bytes(store->info.block_bytes);
+}
+
+static bool is_due(const struct store *store)
+{
+    uint64_t used = store->log.end - store->log.tail;
+    uint64_t allowed = store->log.ring_bytes / RING_SHARES * 3 - LOG_SLACK_BYTES;
+    return used >= allowed / 5 * 4 || (used >= LOG_WORTH_FREEING_BYTES &&
+                                       used >= LOG_TO_CHECKPOINT_RATIO * checkpoint_bytes(store));
+}
+
+void checkpoint_begin(struct store *store)
+{
+    log_pad(store);
+    store->checkpoint = (struct checkpoint){.stage = CHECKPOINT_CLIENTS, .start = store->log.end};
+    store->hooks.snapshot_begin(store->hooks.context, store->rewrite.active);
+}
+
+/* Half the buffer stays free for new records. */
+static bool may_list_more(const struct store *store)
+{
+    return store->log.end - store->log.base < LOG_BUFFER_BYTES / 2;
+}
+
+static void list_record(struct store *store, const struct record *record)
+{
+    uint64_t before = store->log.end;
+    log_append(store, record);
+    store->checkpoint.own_bytes += store->log.end - before;
+}
+
+static void list_clients(struct store *store)
+{
+    struct checkpoint *checkpoint = &store->checkpoint;
+    for (; checkpoint->next_client < CLIENTS_MAX; checkpoint->next_client++) {
+        struct disk_record *disk = store->clients[checkpoint->next_client];
+        if (!disk)
+            continue;
+        if (!may_list_more(store))
+            return;
+        list_record(store, &(struct record){.type = RECORD_CLIENT,
+                                            .entry.client = (uint16_t)checkpoint->next_client,
+                                            .disk = disk});
+    }
+    checkpoint->stage = CHECKPOINT_ENTRIES;
+}
+
+static void list_entries(struct store *store)
+{
+    struct record record = {.type = RECORD_PUT};
+    for (unsigned i = 0; i < ENTRIES_PER_TURN && may_list_more(store); i++) {
+        if (!store->hooks.snapshot_next(store->hooks.context, &record.entry)) {
+            /* The extra record makes the checkpoint end after any commit that has begun. */
+            list_record(store, &(struct record){.type = RECORD_COMMIT,
+                                                .committed = store->commit.done_position});
+            store->checkpoint.end = store->log.end;
+            store->checkpoint.stage = CHECKPOINT_COMMIT;
+            store->commit.wanted = true;
+            return;
+        }
+        list_record(store, &record);
+    }
+}
+
+static void move_root(struct store *store)
+{
+    uint32_t members = store->log.mirrors;
+    if (store->rewrite.active)
+        members |= store_present_members(store) & ~store->rewrite.excluded;
+    root_begin(store, members, store->checkpoint.start, store->checkpoint.end);
+    store->checkpoint.stage = CHECKPOINT_ROOT;
+}
+
+static void finish(struct store *store)
+{
+    uint32_t failed = store->root.failed;
+    store_fail_members(store, failed & ~store->log.mirrors, "write its superblock");
+    if (failed & store->log.mirrors) {
+        rewrite_request(store, failed & store->log.mirrors);
+        return;
+    }
+    store->log.tail = store->checkpoint.start;
+    store->checkpoint = (struct checkpoint){.stage = CHECKPOINT_IDLE};
+    store->info.checkpoints++;
+    if (store->rewrite.active)
+        rewrite_finish(store);
+    store_wake(store);
+}
+
+void checkpoint_advance(struct store *store)
+{
+    struct checkpoint *checkpoint = &store->checkpoint;
+    if (checkpoint->stage == CHECKPOINT_IDLE && is_due(store) && log_buffer_has_room(&store->log))
+        checkpoint_begin(store);
+    if (checkpoint->stage == CHECKPOINT_CLIENTS)
+        list_clients(store);
+    if (checkpoint->stage == CHECKPOINT_ENTRIES)
+        list_entries(store);
+    if (checkpoint->stage == CHECKPOINT_COMMIT &&
+        (store->commit.done_position >= checkpoint->end || !RULE(commit_before_root)))
+        move_root(store);
+    if (checkpoint->stage == CHECKPOINT_ROOT && root_advance(store))
+        finish(store);
+}

@@ -1,0 +1,71 @@
+/*
+ * A clean stop: a fresh log, and after it the list of clean blocks. The next start replaces the
+ * superblocks before it serves, so that list is never trusted once a slot may have changed.
+ */
+#include "common/log.h"
+#include "common/random.h"
+#include "store/private.h"
+
+/* The pump rests meanwhile: to it the list would look like a log in need of a checkpoint. */
+static bool write_buffer(struct store *store)
+{
+    struct log *log = &store->log;
+    while (log->written < log->end) {
+        log_start_write(store);
+        while (log->write.pending)
+            store->params.loop->turn(store->params.loop);
+        if (log->write.failed)
+            return false;
+        log_finish_write(store);
+    }
+    return true;
+}
+
+static bool write_warm(struct store *store, bool (*next)(void *context, struct entry *entry),
+                       uint64_t count, uint64_t log_start)
+{
+    struct log *log = &store->log;
+    uint64_t room = log->ring_bytes - (log->end - log_start);
+    uint64_t fitting = room / record_entry_bytes(store->info.block_bytes);
+    struct record record = {.type = RECORD_KEEP};
+    for (; next(store->hooks.context, &record.entry); count--) {
+        if (count <= fitting)
+            log_append(store, &record);
+        if (!log_buffer_has_room(log) && !write_buffer(store))
+            return false;
+    }
+    return write_buffer(store) &&
+           !(store_sync_now(store, store_present_members(store) | log->mirrors) & log->mirrors);
+}
+
+int store_close(struct store *store, bool (*next_warm)(void *context, struct entry *entry),
+                uint64_t warm_count, struct error *error)
+{
+    struct loop *loop = store->params.loop;
+    struct superblock *super = &store->root.super;
+    if (store->params.inspect)
+        return 0;
+    int result = rewrite_now(store, error);
+    if (result < 0)
+        return result;
+    while (store->log.write.pending || store->commit.stage != COMMIT_IDLE ||
+           task_is_pending(&store->pump))
+        loop->turn(loop);
+    store->resting = true;
+    task_cancel(&store->commit.timer);
+
+    uint64_t start = round_up(store->log.end, PAGE_BYTES);
+    log_restart(store, start, random_next(&store->random), store->log.mirrors);
+    if (write_warm(store, next_warm, warm_count, super->log.start))
+        super->warm = (struct log_range){store->log.nonce, start, store->log.end};
+    else
+        log_warning("cannot save the list of clean blocks; the next start will be cold");
+
+    super->flags = SUPERBLOCK_STOPPED;
+    if (store->hooks.dirty_blocks(store->hooks.context) == 0)
+        super->flags |= SUPERBLOCK_NO_DIRTY;
+    root_begin(store, store->log.mirrors, super->log.start, super->log.end);
+    while (!root_advance(store))
+        loop->turn(loop);
+    return 0;
+}

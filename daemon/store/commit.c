@@ -1,0 +1,78 @@
+/*
+ * Group commit: close the page, write it, sync, then write a marker. The marker tells recovery
+ * that a mismatch before it is rot, and not a write that a power loss cut short.
+ */
+#include "store/private.h"
+
+void commit_publish(struct store *store)
+{
+    store->info.committed = store->commit.sequence;
+    store->info.written = max_u64(store->info.written, store->info.committed);
+    store->hooks.committed(store->hooks.context);
+}
+
+static void seal(struct store *store)
+{
+    struct commit *commit = &store->commit;
+    commit->wanted = false;
+    store->hooks.sealed(store->hooks.context);
+    bool checkpoint_waits = store->checkpoint.stage == CHECKPOINT_COMMIT;
+    if (store->info.appended == store->info.committed && !checkpoint_waits) {
+        commit_publish(store);
+        return;
+    }
+    /* A page with committed records is never written again, so no later tear can hurt them. */
+    log_pad(store);
+    commit->sequence = store->info.appended;
+    commit->position = store->log.end;
+    commit->syncing |= commit->unsynced;
+    commit->unsynced = 0;
+    commit->stage = COMMIT_WRITING;
+}
+
+static void sync_members(struct store *store)
+{
+    struct commit *commit = &store->commit;
+    uint32_t mirrors = store->log.mirrors;
+    fanout_sync(&commit->sync, (RULE(commit_syncs_journal) ? mirrors : 0) |
+                                   (RULE(commit_syncs_data) ? commit->syncing & ~mirrors : 0));
+    commit->stage = COMMIT_SYNCING;
+}
+
+static void mark(struct store *store)
+{
+    struct commit *commit = &store->commit;
+    uint32_t failed = fanout_take_failed(&commit->sync);
+    if (failed & (commit->syncing | commit->unsynced))
+        store->hooks.data_lost(store->hooks.context);
+    commit->syncing = 0;
+    store_fail_members(store, failed & ~store->log.mirrors, "sync");
+    if (failed & store->log.mirrors) {
+        rewrite_request(store, failed & store->log.mirrors);
+        return;
+    }
+    log_append(store, &(struct record){.type = RECORD_COMMIT, .committed = commit->position});
+    commit->marker_end = store->log.end;
+    commit->stage = COMMIT_MARKING;
+}
+
+void commit_advance(struct store *store)
+{
+    struct commit *commit = &store->commit;
+    if (commit->stage == COMMIT_MARKING && store->log.written >= commit->marker_end) {
+        commit->stage = COMMIT_IDLE;
+        commit->done_position = commit->position;
+        if (!store->rewrite.active)
+            commit_publish(store);
+        if (store->checkpoint.stage == CHECKPOINT_COMMIT)
+            store_wake(store);
+    }
+    bool may_seal = !store->rewrite.active || store->checkpoint.stage == CHECKPOINT_COMMIT;
+    if (commit->stage == COMMIT_IDLE && commit->wanted && may_seal)
+        seal(store);
+    if (commit->stage == COMMIT_WRITING &&
+        (store->log.written >= commit->position || !RULE(record_before_sync)))
+        sync_members(store);
+    if (commit->stage == COMMIT_SYNCING && commit->sync.pending == 0)
+        mark(store);
+}

@@ -1,0 +1,107 @@
+/* Appends records to a buffer and hands its pages to the kernel, one write at a time. */
+#include <string.h>
+
+#include "store/private.h"
+
+void log_restart(struct store *store, uint64_t position, uint64_t nonce, uint32_t mirrors)
+{
+    struct log *log = &store->log;
+    log->nonce = nonce;
+    log->mirrors = mirrors;
+    log->ring_bytes = UINT64_MAX;
+    for (unsigned i = 0; i < MEMBERS; i++)
+        if (mirrors & MEMBER_BIT(i))
+            log->ring_bytes = min_u64(log->ring_bytes, store->info.members[i].geometry.ring_bytes);
+    log->tail = log->base = log->written = log->end = log->counted = position;
+    log->writing_end = 0;
+}
+
+bool log_buffer_has_room(const struct log *log)
+{
+    return log->end - log->base + LOG_SLACK_BYTES <= LOG_BUFFER_BYTES;
+}
+
+static void encode_at_end(struct store *store, const struct record *record)
+{
+    struct log *log = &store->log;
+    INVARIANT(round_up(log->end + 1, PAGE_BYTES) - log->base <= LOG_BUFFER_BYTES);
+    INVARIANT(round_up(log->end + 1, PAGE_BYTES) - log->tail <= log->ring_bytes);
+    uint8_t *at = log->buffer + (log->end - log->base);
+    if (log->end % PAGE_BYTES == 0)
+        memset(at, 0, PAGE_BYTES);
+    record_encode(record, store->info.block_bytes, log->nonce, log->end, at);
+}
+
+void log_pad(struct store *store)
+{
+    struct log *log = &store->log;
+    if (log->end % PAGE_BYTES == 0)
+        return;
+    encode_at_end(store, &(struct record){.type = RECORD_PAD});
+    log->end = round_up(log->end, PAGE_BYTES);
+}
+
+void log_append(struct store *store, const struct record *record)
+{
+    uint32_t length = record_bytes(record, store->info.block_bytes);
+    if (store->log.end % PAGE_BYTES + length > PAGE_BYTES)
+        log_pad(store);
+    encode_at_end(store, record);
+    store->log.end += length;
+}
+
+void log_finish_write(struct store *store)
+{
+    struct log *log = &store->log;
+    if (log->writing_end == 0 || log->write.pending)
+        return;
+    uint64_t reached = log->writing_end;
+    log->writing_end = 0;
+    uint32_t failed = fanout_take_failed(&log->write);
+    if (failed) {
+        rewrite_request(store, failed);
+        return;
+    }
+    log->written = reached;
+    if (!store->rewrite.active)
+        store->info.written = log->writing_sequence;
+    uint64_t base = round_down(reached, PAGE_BYTES);
+    memmove(log->buffer, log->buffer + (base - log->base), round_up(log->end, PAGE_BYTES) - base);
+    log->base = base;
+}
+
+/* The first place after `base` where a ring wraps. */
+static uint64_t next_wrap(const struct store *store)
+{
+    uint64_t wrap = UINT64_MAX;
+    for (unsigned i = 0; i < MEMBERS; i++)
+        if (store->log.mirrors & MEMBER_BIT(i))
+            wrap = min_u64(
+                wrap, round_up(store->log.base + 1, store->info.members[i].geometry.ring_bytes));
+    return wrap;
+}
+
+void log_start_write(struct store *store)
+{
+    struct log *log = &store->log;
+    if (log->writing_end != 0 || log->written == log->end)
+        return;
+    log->writing_end = min_u64(log->end, next_wrap(store));
+    log->writing_sequence =
+        log->writing_end == log->end ? store->info.appended : store->info.written;
+    uint64_t pages_end = round_up(log->writing_end, PAGE_BYTES);
+    memcpy(log->staging, log->buffer, pages_end - log->base);
+    for (unsigned i = 0; i < MEMBERS; i++) {
+        if (!(log->mirrors & MEMBER_BIT(i)))
+            continue;
+        uint64_t ring_bytes = store->info.members[i].geometry.ring_bytes;
+        fanout_submit(&log->write, i,
+                      (struct io){.type = IO_WRITE,
+                                  .flags = IO_BUFFERED,
+                                  .offset = RING_OFFSET + log->base % ring_bytes,
+                                  .length = (uint32_t)(pages_end - log->base),
+                                  .data = log->staging});
+        store->info.metadata_write_bytes += pages_end - log->counted;
+    }
+    log->counted = pages_end;
+}

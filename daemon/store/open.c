@@ -1,0 +1,235 @@
+/* Puts the cache together from its devices. The highest generation tells who belongs. */
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/log.h"
+#include "common/random.h"
+#include "store/private.h"
+
+/* Slots are numbered across all devices in 32 bits, with one value for none. */
+#define POOL_SLOTS_MAX (UINT32_MAX - 1)
+
+struct candidate {
+    struct device *device;
+    struct superblock super;
+    unsigned stale_copy;
+    bool holds_cache, is_ours, placed;
+};
+
+static int examine(const struct cache_device *given, struct candidate *candidate,
+                   struct error *error)
+{
+    struct device *device = given->device;
+    *candidate = (struct candidate){.device = device};
+    int result = root_read(device, &candidate->super, &candidate->stale_copy);
+    if (result == 0) {
+        candidate->is_ours = true;
+        candidate->holds_cache = !(candidate->super.flags & SUPERBLOCK_BLANK);
+        return 0;
+    }
+    if (result == -EPROTONOSUPPORT)
+        return error_set(error, result,
+                         "cache device %s has a newer format (version %" PRIu32
+                         ") than this release reads; use the release that wrote it",
+                         device->name, candidate->super.version);
+    candidate->super.generation = 0;
+    if (given->may_format && (result == -EMEDIUMTYPE || result == -EUCLEAN))
+        return 0;
+    if (result == -EMEDIUMTYPE)
+        return error_set(error, result, "%s is not an nbdcache device", device->name);
+    if (result == -EUCLEAN)
+        return error_set(error, -EMEDIUMTYPE, "both superblocks of cache device %s are damaged",
+                         device->name);
+    return error_set(error, result, "cannot read cache device %s: %s", device->name,
+                     strerror(-result));
+}
+
+static int find_newest(struct candidate *candidates, unsigned count, struct candidate **newest,
+                       struct error *error)
+{
+    *newest = NULL;
+    for (struct candidate *candidate = candidates; candidate < candidates + count; candidate++) {
+        if (!candidate->holds_cache)
+            continue;
+        if (*newest && candidate->super.cache_id != (*newest)->super.cache_id)
+            return error_set(error, -EINVAL,
+                             "%s and %s belong to different caches; list the devices of one only",
+                             (*newest)->device->name, candidate->device->name);
+        if (!*newest || candidate->super.generation > (*newest)->super.generation)
+            *newest = candidate;
+    }
+    return 0;
+}
+
+static int place_known(struct store *store, struct candidate *candidate, struct error *error)
+{
+    const struct superblock *super = &candidate->super;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX && candidate->holds_cache; i++) {
+        struct member *member = &store->info.members[i];
+        if (member->id == 0 || member->id != super->member_id)
+            continue;
+        if (member->device)
+            return error_set(error, -EINVAL, "%s is a copy of cache device %s; list only one",
+                             candidate->device->name, member->device->name);
+        uint64_t formatted = geometry_device_bytes(&super->geometry, store->info.block_bytes);
+        if (candidate->device->size_bytes < formatted ||
+            super->geometry.slots != member->geometry.slots)
+            return error_set(error, -EINVAL,
+                             "cache device %s has %" PRIu64 " bytes but was formatted with %" PRIu64
+                             "; give it its size back",
+                             candidate->device->name, candidate->device->size_bytes, formatted);
+        member->device = candidate->device;
+        member->geometry = super->geometry;
+        member->stale_copy = candidate->stale_copy;
+        candidate->placed = true;
+    }
+    return 0;
+}
+
+static int place_new(struct store *store, struct candidate *candidate, uint64_t pool_bytes,
+                     struct error *error)
+{
+    struct device *device = candidate->device;
+    struct member *member = NULL;
+    uint64_t slots = 0;
+    for (unsigned i = CACHE_DEVICES_MAX; i-- > 0;) {
+        slots += store->info.members[i].geometry.slots;
+        if (store->info.members[i].id == 0)
+            member = &store->info.members[i];
+    }
+    struct geometry geometry = geometry_for(device->size_bytes, pool_bytes, store->info.block_bytes,
+                                            store->params.journal_bytes);
+    if (geometry.slots == 0)
+        return error_set(error, -EINVAL, "cache device %s is too small; give it 4M or more",
+                         device->name);
+    if (!member || slots + geometry.slots > POOL_SLOTS_MAX)
+        return error_set(error, -EINVAL,
+                         "with %s the cache would pass 16 devices or 2^32 blocks; use fewer "
+                         "devices or a larger block size",
+                         device->name);
+    /* Marked as ours first, so that a crash while formatting leaves nothing that looks foreign. */
+    if (!candidate->is_ours || candidate->holds_cache) {
+        int result = store_erase(device, error);
+        if (result < 0)
+            return result;
+    }
+    store->root.super.generation =
+        max_u64(store->root.super.generation, candidate->super.generation + 1);
+    *member = (struct member){
+        .device = device, .id = random_next(&store->random) | 1, .geometry = geometry};
+    return 0;
+}
+
+/* Its superblock is the newest if the journal moved there, or if it witnessed a device's loss. */
+static void place_rescue(struct store *store)
+{
+    struct member *rescue = &store->info.members[MEMBER_RESCUE];
+    struct superblock super;
+    rescue->device = store->params.rescue;
+    if (!rescue->device || root_read(rescue->device, &super, &rescue->stale_copy) != 0 ||
+        (super.flags & SUPERBLOCK_BLANK))
+        return;
+    if (super.cache_id == store->info.cache_id && super.generation > store->root.super.generation) {
+        store->root.super = super;
+        rescue->geometry = super.geometry;
+    }
+    /* Whatever is written here next must win over both of the copies that it holds. */
+    store->root.super.generation = max_u64(store->root.super.generation, super.generation);
+}
+
+static void size_rescue(struct store *store)
+{
+    struct geometry *geometry = &store->info.members[MEMBER_RESCUE].geometry;
+    if (store->root.super.mirrors & MEMBER_BIT(MEMBER_RESCUE))
+        return;
+    geometry->ring_bytes = max_u64(geometry->ring_bytes, RING_BYTES_MIN);
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        geometry->ring_bytes =
+            max_u64(geometry->ring_bytes, store->info.members[i].geometry.ring_bytes);
+    geometry->data_offset = RING_OFFSET + geometry->ring_bytes;
+}
+
+static int adopt_root(struct store *store, const struct candidate *newest, struct error *error)
+{
+    struct store_info *info = &store->info;
+    const struct superblock *super = &store->root.super;
+    if (newest)
+        store->root.super = newest->super;
+    info->was_formatted = !newest;
+    info->cache_id = newest ? super->cache_id : random_next(&store->random);
+    place_rescue(store);
+    info->block_bytes = newest ? super->block_bytes : store->params.block_bytes;
+    info->was_stopped_cleanly = super->flags & SUPERBLOCK_STOPPED;
+    uint64_t slots = 0;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
+        info->members[i].id = super->members[i].id;
+        info->members[i].geometry.slots = super->members[i].id ? super->members[i].slots : 0;
+        slots += info->members[i].geometry.slots;
+    }
+    if (slots > POOL_SLOTS_MAX)
+        return error_set(error, -EUCLEAN, "the cache's list of devices is damaged");
+    return 0;
+}
+
+static int assemble(struct store *store, struct error *error)
+{
+    const struct store_params *params = &store->params;
+    struct candidate candidates[CACHE_DEVICES_MAX], *newest = NULL;
+    uint64_t pool_bytes = 0;
+    int result = 0;
+    for (unsigned i = 0; i < params->device_count && result == 0; i++) {
+        result = examine(&params->devices[i], &candidates[i], error);
+        pool_bytes += params->devices[i].device->size_bytes;
+    }
+    if (result == 0)
+        result = find_newest(candidates, params->device_count, &newest, error);
+    if (result == 0)
+        result = adopt_root(store, newest, error);
+    for (unsigned i = 0; i < params->device_count && result == 0; i++)
+        result = place_known(store, &candidates[i], error);
+    for (unsigned i = 0; i < params->device_count && result == 0 && !params->inspect; i++)
+        if (!candidates[i].placed)
+            result = place_new(store, &candidates[i], pool_bytes, error);
+    size_rescue(store);
+    return result;
+}
+
+int store_open(const struct store_params *params, const struct store_hooks *hooks,
+               struct store **opened, struct error *error)
+{
+    struct store *store = store_create(params, hooks);
+    int result = assemble(store, error);
+    if (result < 0) {
+        store_free(store);
+        return result;
+    }
+    /* A process that died may have left writes that we can read but a power loss would undo. */
+    if (!params->inspect && !store->info.was_formatted && RULE(recovery_syncs_first)) {
+        uint32_t members = store_present_members(store) | store->root.super.mirrors;
+        if (store_sync_now(store, members))
+            log_warning("a cache device failed to sync; unflushed writes may read as errors");
+    }
+    *opened = store;
+    return 0;
+}
+
+int store_start(struct store *store, uint32_t needed, struct error *error)
+{
+    if (store->params.inspect)
+        return 0;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
+        struct member *member = &store->info.members[i];
+        if (member->id == 0 || member->device)
+            continue;
+        if (needed & MEMBER_BIT(i)) {
+            log_error("a cache device with dirty data is missing; its blocks give errors until it "
+                      "is listed again or they are overwritten");
+        } else {
+            log_warning("a cache device is gone; it held no dirty data");
+            *member = (struct member){0};
+            store->rewrite.outlives_member = true;
+        }
+    }
+    return rewrite_now(store, error);
+}

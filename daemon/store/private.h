@@ -1,0 +1,148 @@
+/*
+ * Shared by the store's files. One task, store_pump, moves every part on; completions only wake it.
+ *
+ * A fifth of the ring holds any checkpoint. New records stop two fifths short of the tail, which
+ * leaves room for the checkpoint that frees the ring and for the one after a crash within it.
+ */
+#pragma once
+
+#include "store/rules.h"
+#include "store/store.h"
+
+#define MEMBERS (CACHE_DEVICES_MAX + 1)
+#define MEMBER_BIT(index) (UINT32_C(1) << (index))
+#define LOG_BUFFER_BYTES (256 * KIB)
+#define RING_SHARES 5
+/* A burst of records, and the padding of the commits and the checkpoint that may follow it. */
+#define LOG_SLACK_BYTES (UINT64_C(8) * PAGE_BYTES)
+
+/* One request to each of several members. */
+struct fanout {
+    struct store *store;
+    struct io ios[MEMBERS];
+    unsigned pending;
+    uint32_t failed;
+};
+
+struct log {
+    uint64_t nonce;
+    uint32_t mirrors;
+    uint64_t ring_bytes; /* the smallest among the mirrors */
+    uint64_t tail, written, end;
+
+    uint8_t *buffer; /* the pages from `base` to `end` */
+    uint64_t base;
+    uint8_t *staging; /* a copy for the write in flight */
+    struct fanout write;
+    uint64_t writing_end, writing_sequence;
+    uint64_t counted; /* a page counts as written to flash once, as the page cache merges it */
+};
+
+enum commit_stage {
+    COMMIT_IDLE,
+    COMMIT_WRITING,
+    COMMIT_SYNCING,
+    COMMIT_MARKING,
+};
+
+struct commit {
+    enum commit_stage stage;
+    bool wanted;
+    uint64_t sequence, position, marker_end;
+    uint64_t done_position;
+    uint32_t unsynced, syncing; /* members with data that records name */
+    struct fanout sync;
+    struct task timer;
+};
+
+enum checkpoint_stage {
+    CHECKPOINT_IDLE,
+    CHECKPOINT_CLIENTS,
+    CHECKPOINT_ENTRIES,
+    CHECKPOINT_COMMIT,
+    CHECKPOINT_ROOT,
+};
+
+struct checkpoint {
+    enum checkpoint_stage stage;
+    uint64_t start, end;
+    uint64_t own_bytes;
+    unsigned next_client;
+};
+
+/* The superblocks' update. */
+struct root {
+    struct superblock super;
+    uint32_t waiting, writing, failed; /* members */
+    unsigned step;
+    uint8_t *pages;
+    struct fanout io;
+};
+
+/* A new log that starts with a checkpoint. Nothing is appended until the superblocks name it. */
+struct rewrite {
+    bool wanted, active;
+    uint64_t start, nonce;
+    uint32_t excluded;    /* members that failed in this round of attempts */
+    bool outlives_member; /* a missing member was let go */
+    struct task retry;
+};
+
+struct store {
+    struct store_info info;
+    struct store_params params;
+    struct store_hooks hooks;
+    uint64_t random;
+
+    struct disk_record *clients[CLIENTS_MAX];
+    uint64_t client_bytes;
+
+    struct task pump;
+    bool resting; /* the pump does not run */
+    struct log log;
+    struct commit commit;
+    struct checkpoint checkpoint;
+    struct root root;
+    struct rewrite rewrite;
+    struct list room_waiters, written_waiters, commit_waiters;
+};
+
+/* store.c */
+struct store *store_create(const struct store_params *params, const struct store_hooks *hooks);
+void store_wake(struct store *store);
+void store_note_client(struct store *store, const struct record *record);
+uint32_t store_present_members(const struct store *store);
+void store_fail_members(struct store *store, uint32_t members, const char *what);
+void fanout_submit(struct fanout *fanout, unsigned member, struct io io);
+void fanout_sync(struct fanout *fanout, uint32_t members);
+uint32_t fanout_take_failed(struct fanout *fanout);
+uint32_t store_sync_now(struct store *store, uint32_t members);
+
+/* log.c */
+void log_restart(struct store *store, uint64_t position, uint64_t nonce, uint32_t mirrors);
+bool log_buffer_has_room(const struct log *log);
+void log_append(struct store *store, const struct record *record);
+void log_pad(struct store *store);
+void log_finish_write(struct store *store);
+void log_start_write(struct store *store);
+
+/* commit.c */
+void commit_advance(struct store *store);
+void commit_publish(struct store *store);
+
+/* checkpoint.c */
+uint64_t checkpoint_client_bytes(const struct disk_record *disk);
+uint64_t checkpoint_bytes(const struct store *store);
+void checkpoint_begin(struct store *store);
+void checkpoint_advance(struct store *store);
+
+/* root.c */
+int root_read(struct device *device, struct superblock *super, unsigned *stale_copy);
+void root_begin(struct store *store, uint32_t members, uint64_t tail, uint64_t committed);
+bool root_advance(struct store *store);
+
+/* rewrite.c */
+void rewrite_request(struct store *store, uint32_t failed);
+void rewrite_advance(struct store *store);
+void rewrite_finish(struct store *store);
+int rewrite_now(struct store *store, struct error *error);

@@ -1,0 +1,182 @@
+/* Recovery: finds where the log ends and how much of it is committed, then hands over its records.
+ */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "common/log.h"
+#include "store/private.h"
+
+#define READ_BYTES (256 * KIB)
+/* More than lies between two commit markers. */
+#define LOOK_AHEAD_BYTES (8 * MIB)
+
+struct reader {
+    struct store *store;
+    const struct member *member;
+    uint64_t nonce;
+    uint8_t *buffer;
+    uint64_t start, end; /* the positions in the buffer */
+    bool read_failed;
+    struct disk_record disk;
+    struct record record;
+};
+
+struct survey {
+    const struct member *member;
+    uint64_t end, committed;
+    bool damaged;
+};
+
+static bool fill(struct reader *reader, uint64_t position, uint64_t most_bytes)
+{
+    uint64_t ring_bytes = reader->member->geometry.ring_bytes;
+    uint64_t start = round_down(position, PAGE_BYTES);
+    uint64_t length = min_u64(most_bytes, ring_bytes - start % ring_bytes);
+    bool done = device_run(reader->member->device, IO_READ, RING_OFFSET + start % ring_bytes,
+                           (uint32_t)length, reader->buffer) == 0;
+    reader->start = start;
+    reader->end = done ? start + length : start;
+    return done;
+}
+
+/* Decodes into reader->record. Gives the bytes to the next record, or 0. */
+static uint32_t read_record(struct reader *reader, uint64_t position)
+{
+    reader->read_failed = (position < reader->start || position >= reader->end) &&
+                          !fill(reader, position, READ_BYTES) &&
+                          !fill(reader, position, PAGE_BYTES);
+    if (reader->read_failed)
+        return 0;
+    reader->record.disk = &reader->disk;
+    return record_decode(reader->buffer + (position - reader->start),
+                         reader->store->info.block_bytes, reader->nonce, position, &reader->record);
+}
+
+static void aim(struct reader *reader, const struct member *member, uint64_t nonce)
+{
+    reader->member = member;
+    reader->nonce = nonce;
+    reader->start = reader->end = 0;
+}
+
+/* A crash cuts off only what was not committed. A marker that vouches for more means rot. */
+static bool later_commit_covers(struct reader *reader, uint64_t end, uint64_t limit)
+{
+    for (uint64_t position = end; position < limit;) {
+        uint32_t length = read_record(reader, position);
+        if (length && reader->record.type == RECORD_COMMIT && reader->record.committed > end)
+            return true;
+        if (reader->read_failed)
+            position = round_up(position + 1, PAGE_BYTES);
+        else
+            position += length ? length : RECORD_UNIT;
+    }
+    return false;
+}
+
+static struct survey survey_mirror(struct reader *reader, const struct member *member)
+{
+    const struct log_range *log = &reader->store->root.super.log;
+    struct survey survey = {.member = member, .end = log->start, .committed = log->end};
+    uint64_t limit = log->start + member->geometry.ring_bytes;
+    aim(reader, member, log->nonce);
+    for (uint32_t length; survey.end < limit && (length = read_record(reader, survey.end));) {
+        if (reader->record.type == RECORD_COMMIT)
+            survey.committed = max_u64(survey.committed, reader->record.committed);
+        survey.end += length;
+    }
+    survey.damaged = survey.end < log->end;
+    if (!survey.damaged && !reader->store->info.was_stopped_cleanly)
+        survey.damaged =
+            reader->read_failed ||
+            later_commit_covers(reader, survey.end, min_u64(limit, survey.end + LOOK_AHEAD_BYTES));
+    return survey;
+}
+
+static struct survey best_mirror(struct reader *reader)
+{
+    struct store *store = reader->store;
+    struct survey best = {0};
+    for (unsigned i = 0; i < MEMBERS; i++) {
+        const struct member *member = &store->info.members[i];
+        if (!(store->root.super.mirrors & MEMBER_BIT(i)) || !member->device ||
+            member->geometry.ring_bytes == 0)
+            continue;
+        struct survey survey = survey_mirror(reader, member);
+        if (!best.member || best.damaged > survey.damaged ||
+            (best.damaged == survey.damaged && survey.end > best.end))
+            best = survey;
+        store->log.end = max_u64(store->log.end, survey.end);
+    }
+    return best;
+}
+
+static bool hand_over(struct store *store, const struct record *record, bool committed)
+{
+    const struct entry *entry = &record->entry;
+    if (record->type == RECORD_PAD || record->type == RECORD_COMMIT)
+        return true;
+    if (entry->client >= CLIENTS_MAX || entry->block >= DISK_BYTES_MAX / store->info.block_bytes)
+        return false;
+    if ((record->type == RECORD_PUT || record->type == RECORD_KEEP) &&
+        (entry->member >= CACHE_DEVICES_MAX || entry->sectors == 0 ||
+         entry->slot >= store->info.members[entry->member].geometry.slots))
+        return false;
+    if (!store->hooks.replay(store->hooks.context, record, committed))
+        return false;
+    if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)
+        store_note_client(store, record);
+    return true;
+}
+
+static bool replay_range(struct reader *reader, const struct member *member,
+                         const struct log_range *range, uint64_t committed, bool is_warm)
+{
+    aim(reader, member, range->nonce);
+    for (uint64_t position = range->start; position < range->end;) {
+        uint32_t length = read_record(reader, position);
+        enum record_type type = reader->record.type;
+        if (!length || (type != RECORD_PAD && (type == RECORD_KEEP) != is_warm) ||
+            !hand_over(reader->store, &reader->record, position < committed))
+            return false;
+        position += length;
+    }
+    return true;
+}
+
+static int replay_all(struct reader *reader, struct error *error)
+{
+    struct store *store = reader->store;
+    const struct superblock *super = &store->root.super;
+    store->log.end = super->log.end;
+    struct survey survey = best_mirror(reader);
+    bool expendable = super->flags & SUPERBLOCK_NO_DIRTY;
+    struct log_range found = {super->log.nonce, super->log.start, survey.end};
+    bool whole = survey.member && !survey.damaged;
+    if (whole || (survey.member && store->params.salvage))
+        whole &= replay_range(reader, survey.member, &found, survey.committed, false);
+
+    if (whole && !replay_range(reader, survey.member, &super->warm, UINT64_MAX, true))
+        log_warning("the list of clean blocks is damaged; the cache starts partly cold");
+    if (!whole && expendable)
+        log_warning(
+            "the cache's journal is damaged, but no block was dirty; the cache starts cold");
+    if (whole || expendable || store->params.salvage)
+        return 0;
+    if (!survey.member)
+        return error_set(error, -EUCLEAN, "the device that holds the cache's journal is missing");
+    return error_set(error, -EUCLEAN, "the journal on cache device %s is damaged",
+                     survey.member->device->name);
+}
+
+int store_replay(struct store *store, struct error *error)
+{
+    if (store->info.was_formatted)
+        return 0;
+    struct reader reader = {.store = store, .buffer = must_alloc_pages(READ_BYTES)};
+    int result = replay_all(&reader, error);
+    free(reader.buffer);
+    if (store->root.super.mirrors == MEMBER_BIT(MEMBER_RESCUE))
+        store->info.journal = JOURNAL_ON_RESCUE;
+    return result;
+}

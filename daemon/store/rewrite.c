@@ -1,0 +1,132 @@
+/*
+ * Starts a new log after the old one: at every start and stop, and when the journal's device
+ * fails. What the journal describes is frozen until an attempt succeeds, so every attempt writes
+ * the same records to the same place and cannot hurt a superblock that an earlier one left.
+ */
+#include <errno.h>
+
+#include "common/log.h"
+#include "common/random.h"
+#include "store/private.h"
+
+#define MIRRORS_MAX 2
+#define RETRY_NS (5 * NS_PER_S)
+
+void rewrite_request(struct store *store, uint32_t failed)
+{
+    struct rewrite *rewrite = &store->rewrite;
+    if (rewrite->active) {
+        rewrite->excluded |= failed;
+        store_fail_members(store, failed, "hold the journal");
+    } else if (!rewrite->wanted) {
+        if (failed)
+            log_warning("writing the cache's journal failed; writing it anew");
+        rewrite->start = round_up(store->log.end, PAGE_BYTES);
+        rewrite->nonce = RULE(new_log_new_nonce) ? random_next(&store->random) : 1;
+        rewrite->excluded = 0;
+    }
+    rewrite->wanted = true;
+    store_wake(store);
+}
+
+static bool can_hold_log(const struct store *store, unsigned index)
+{
+    const struct member *member = &store->info.members[index];
+    /* One that held the log has room for its checkpoint, with the margin that the estimate lacks.
+     */
+    bool fits = (store->root.super.mirrors & MEMBER_BIT(index)) ||
+                member->geometry.ring_bytes / RING_SHARES >= checkpoint_bytes(store);
+    return member->device && fits && !(store->rewrite.excluded & MEMBER_BIT(index));
+}
+
+/* The largest rings among the members in that state. */
+static uint32_t largest_rings(const struct store *store, bool failed)
+{
+    const struct member *members = store->info.members;
+    uint32_t chosen = 0;
+    for (unsigned count = 0; count < MIRRORS_MAX; count++) {
+        int best = -1;
+        for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
+            if ((chosen & MEMBER_BIT(i)) || members[i].failed != failed || !can_hold_log(store, i))
+                continue;
+            if (best < 0 || members[i].geometry.ring_bytes > members[best].geometry.ring_bytes)
+                best = (int)i;
+        }
+        if (best >= 0)
+            chosen |= MEMBER_BIT(best);
+    }
+    return chosen;
+}
+
+static uint32_t choose_mirrors(const struct store *store)
+{
+    uint32_t healthy = largest_rings(store, false);
+    if (healthy)
+        return healthy;
+    return can_hold_log(store, MEMBER_RESCUE) ? MEMBER_BIT(MEMBER_RESCUE)
+                                              : largest_rings(store, true);
+}
+
+static void give_up_for_now(struct store *store)
+{
+    struct loop *loop = store->params.loop;
+    if (store->info.journal != JOURNAL_UNWRITABLE)
+        log_error("the cache's journal cannot be written anywhere; writes that need it fail "
+                  "until a cache device or the state directory works again");
+    store->info.journal = JOURNAL_UNWRITABLE;
+    store->rewrite.excluded = 0;
+    loop_schedule(loop, &store->rewrite.retry, loop_now(loop) + RETRY_NS);
+}
+
+void rewrite_advance(struct store *store)
+{
+    struct rewrite *rewrite = &store->rewrite;
+    struct commit *commit = &store->commit;
+    if (!rewrite->wanted || task_is_pending(&rewrite->retry) || store->log.write.pending ||
+        commit->sync.pending || store->root.io.pending)
+        return;
+    uint32_t unchecked = fanout_take_failed(&commit->sync) | fanout_take_failed(&store->root.io);
+    if (unchecked & (commit->syncing | commit->unsynced))
+        store->hooks.data_lost(store->hooks.context);
+    commit->stage = COMMIT_IDLE;
+
+    uint32_t mirrors = choose_mirrors(store);
+    if (!mirrors) {
+        give_up_for_now(store);
+        return;
+    }
+    rewrite->wanted = false;
+    rewrite->active = true;
+    log_restart(store, rewrite->start, rewrite->nonce, mirrors);
+    commit->done_position = rewrite->start;
+    store->root.super.flags = 0;
+    store->root.super.warm = (struct log_range){0};
+    checkpoint_begin(store);
+}
+
+void rewrite_finish(struct store *store)
+{
+    bool on_rescue = store->log.mirrors == MEMBER_BIT(MEMBER_RESCUE);
+    if (on_rescue && store->info.journal != JOURNAL_ON_RESCUE)
+        log_warning("the cache's journal is now in %s; keep that file", store->params.rescue->name);
+    store->info.journal = on_rescue ? JOURNAL_ON_RESCUE : JOURNAL_ON_CACHE;
+    store->rewrite.active = false;
+    commit_publish(store);
+}
+
+int rewrite_now(struct store *store, struct error *error)
+{
+    struct loop *loop = store->params.loop;
+    struct rewrite *rewrite = &store->rewrite;
+    task_cancel(&rewrite->retry);
+    if (!rewrite->active)
+        rewrite_request(store, 0);
+    store_wake(store);
+    while ((rewrite->wanted || rewrite->active) && !task_is_pending(&rewrite->retry))
+        loop->turn(loop);
+    if (!rewrite->wanted)
+        return 0;
+    return error_set(error, -EIO,
+                     "cannot write the cache's journal; check %s and the space on its file system",
+                     store->params.devices[0].device->name);
+}

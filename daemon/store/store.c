@@ -1,0 +1,241 @@
+/* The store's front: appending, waiting, and the task that drives its parts. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "common/log.h"
+#include "store/private.h"
+
+/* Recovery reads the data of every uncommitted record, so these bound its time. */
+#define COMMIT_AFTER_RECORDS 32768U
+#define COMMIT_AFTER_NS (5 * NS_PER_S)
+
+static void wake_waiters(struct store *store)
+{
+    struct store_info *info = &store->info;
+    waiters_wake(&store->written_waiters, info->written, 0);
+    waiters_wake(&store->commit_waiters, info->committed, 0);
+    if (info->journal == JOURNAL_UNWRITABLE) {
+        waiters_wake(&store->written_waiters, UINT64_MAX, -EIO);
+        waiters_wake(&store->commit_waiters, UINT64_MAX, -EIO);
+        waiters_wake(&store->room_waiters, UINT64_MAX, -EIO);
+    }
+    while (!list_is_empty(&store->room_waiters) && store_has_room(store)) {
+        struct waiter *waiter = waiter_of(list_pop(&store->room_waiters));
+        waiter->wake(waiter, 0);
+    }
+}
+
+static void store_pump(struct task *task)
+{
+    struct store *store = CONTAINER_OF(task, struct store, pump);
+    log_finish_write(store);
+    rewrite_advance(store);
+    if (!store->rewrite.wanted)
+        checkpoint_advance(store);
+    if (!store->rewrite.wanted)
+        commit_advance(store);
+    if (!store->rewrite.wanted)
+        log_start_write(store);
+    wake_waiters(store);
+}
+
+void store_wake(struct store *store)
+{
+    if (!store->resting)
+        loop_defer(store->params.loop, &store->pump);
+}
+
+static void commit_is_due(struct task *task)
+{
+    struct store *store = CONTAINER_OF(task, struct store, commit.timer);
+    if (store->info.appended > store->commit.sequence)
+        store_request_commit(store);
+}
+
+static void retry_rewrite(struct task *task)
+{
+    store_wake(CONTAINER_OF(task, struct store, rewrite.retry));
+}
+
+struct store *store_create(const struct store_params *params, const struct store_hooks *hooks)
+{
+    struct store *store = must_calloc(1, sizeof(*store));
+    store->params = *params;
+    store->hooks = *hooks;
+    store->random = params->seed;
+    store->resting = params->inspect;
+    store->log.buffer = must_alloc_pages(LOG_BUFFER_BYTES);
+    store->log.staging = must_alloc_pages(LOG_BUFFER_BYTES);
+    store->root.pages = must_alloc_pages((size_t)MEMBERS * PAGE_BYTES);
+    store->log.write.store = store->commit.sync.store = store->root.io.store = store;
+    task_init(&store->pump, store_pump);
+    task_init(&store->commit.timer, commit_is_due);
+    task_init(&store->rewrite.retry, retry_rewrite);
+    list_init(&store->room_waiters);
+    list_init(&store->written_waiters);
+    list_init(&store->commit_waiters);
+    return store;
+}
+
+void store_free(struct store *store)
+{
+    task_cancel(&store->pump);
+    task_cancel(&store->commit.timer);
+    task_cancel(&store->rewrite.retry);
+    for (size_t i = 0; i < CLIENTS_MAX; i++)
+        free(store->clients[i]);
+    free(store->log.buffer);
+    free(store->log.staging);
+    free(store->root.pages);
+    free(store);
+}
+
+struct store_info *store_info(struct store *store)
+{
+    return &store->info;
+}
+
+bool store_has_room(const struct store *store)
+{
+    const struct log *log = &store->log;
+    const struct checkpoint *checkpoint = &store->checkpoint;
+    if (store->rewrite.wanted || store->rewrite.active || checkpoint->stage == CHECKPOINT_CLIENTS ||
+        !log_buffer_has_room(log))
+        return false;
+    uint64_t share = log->ring_bytes / RING_SHARES;
+    uint64_t reach = log->end + LOG_SLACK_BYTES - checkpoint->own_bytes;
+    if (checkpoint->stage != CHECKPOINT_IDLE && reach - checkpoint->start > 2 * share)
+        return false;
+    return reach - log->tail <= 3 * share;
+}
+
+void store_note_client(struct store *store, const struct record *record)
+{
+    struct disk_record **known = &store->clients[record->entry.client];
+    if (*known)
+        store->client_bytes -= checkpoint_client_bytes(*known);
+    free(*known);
+    *known = NULL;
+    if (record->type == RECORD_CLIENT) {
+        *known = must_calloc(1, sizeof(**known));
+        **known = *record->disk;
+        store->client_bytes += checkpoint_client_bytes(*known);
+    }
+}
+
+uint64_t store_append(struct store *store, const struct record *record)
+{
+    struct loop *loop = store->params.loop;
+    INVARIANT(!store->resting && !store->rewrite.wanted && !store->rewrite.active);
+    log_append(store, record);
+    if (record->type == RECORD_PUT)
+        store->commit.unsynced |= MEMBER_BIT(record->entry.member);
+    else if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)
+        store_note_client(store, record);
+
+    if (++store->info.appended - store->commit.sequence >= COMMIT_AFTER_RECORDS)
+        store->commit.wanted = true;
+    else if (!task_is_pending(&store->commit.timer))
+        loop_schedule(loop, &store->commit.timer, loop_now(loop) + COMMIT_AFTER_NS);
+    store_wake(store);
+    return store->info.appended;
+}
+
+static void enlist(struct store *store, struct list *waiters, uint64_t mark, struct waiter *waiter)
+{
+    waiter->mark = mark;
+    list_append(waiters, &waiter->link);
+    store_wake(store);
+}
+
+void store_await_room(struct store *store, struct waiter *waiter)
+{
+    enlist(store, &store->room_waiters, 0, waiter);
+}
+
+void store_await_written(struct store *store, uint64_t sequence, struct waiter *waiter)
+{
+    enlist(store, &store->written_waiters, sequence, waiter);
+}
+
+void store_await_commit(struct store *store, uint64_t sequence, struct waiter *waiter)
+{
+    if (sequence > store->commit.sequence)
+        store->commit.wanted = true;
+    enlist(store, &store->commit_waiters, sequence, waiter);
+}
+
+void store_request_commit(struct store *store)
+{
+    store->commit.wanted = true;
+    store_wake(store);
+}
+
+uint32_t store_present_members(const struct store *store)
+{
+    uint32_t present = 0;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        if (store->info.members[i].device)
+            present |= MEMBER_BIT(i);
+    return present;
+}
+
+void store_fail_members(struct store *store, uint32_t members, const char *what)
+{
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
+        struct member *member = &store->info.members[i];
+        if (!(members & MEMBER_BIT(i)) || member->failed)
+            continue;
+        log_error("cache device %s cannot %s and takes no new data; replace it",
+                  member->device->name, what);
+        member->failed = true;
+        store->hooks.member_failed(store->hooks.context, i);
+    }
+}
+
+static void fanout_done(struct io *io)
+{
+    struct fanout *fanout = io->owner;
+    ptrdiff_t index = io - fanout->ios;
+    if (io->result < 0) {
+        fanout->failed |= MEMBER_BIT(index);
+        fanout->store->info.members[index].errors++;
+    }
+    if (--fanout->pending == 0)
+        store_wake(fanout->store);
+}
+
+void fanout_submit(struct fanout *fanout, unsigned member, struct io io)
+{
+    io.done = fanout_done;
+    io.owner = fanout;
+    fanout->ios[member] = io;
+    fanout->pending++;
+    device_submit(fanout->store->info.members[member].device, &fanout->ios[member]);
+}
+
+void fanout_sync(struct fanout *fanout, uint32_t members)
+{
+    for (unsigned i = 0; i < MEMBERS; i++)
+        if ((members & MEMBER_BIT(i)) && fanout->store->info.members[i].device)
+            fanout_submit(fanout, i, (struct io){.type = IO_FLUSH});
+}
+
+uint32_t fanout_take_failed(struct fanout *fanout)
+{
+    uint32_t failed = fanout->failed;
+    fanout->failed = 0;
+    return failed;
+}
+
+uint32_t store_sync_now(struct store *store, uint32_t members)
+{
+    uint32_t failed = 0;
+    for (unsigned i = 0; i < MEMBERS; i++) {
+        struct device *device = store->info.members[i].device;
+        if ((members & MEMBER_BIT(i)) && device && device_run(device, IO_FLUSH, 0, 0, NULL) < 0)
+            failed |= MEMBER_BIT(i);
+    }
+    return failed;
+}

@@ -1,0 +1,111 @@
+/*
+ * What outlives the process: the cache's devices, its clients, and a journal of its dirty blocks.
+ *
+ * Each record gets the next sequence number. Once it is "written" it survives the death of the
+ * process; once "committed", it and the data that it names survive a power loss.
+ */
+#pragma once
+
+#include "common/error.h"
+#include "common/waiter.h"
+#include "device/device.h"
+#include "store/format.h"
+
+/* The most entries that may follow one store_has_room(). */
+#define STORE_BURST_ENTRIES 256U
+
+struct store;
+
+struct cache_device {
+    struct device *device; /* the caller's; all of its size_bytes are used, metadata included */
+    bool may_format;       /* if it holds no cache: it is empty, or the user said so */
+};
+
+struct store_params {
+    struct loop *loop;
+    struct cache_device devices[CACHE_DEVICES_MAX];
+    unsigned device_count;
+    /* Optional, on other storage: a file that takes the journal if no cache device can. */
+    struct device *rescue;
+    uint32_t block_bytes;   /* of a new cache; an existing one keeps its own */
+    uint64_t journal_bytes; /* of a new device; 0 derives it from the size */
+    uint64_t seed;          /* for identifiers: from getrandom(), or fixed for a repeatable run */
+    bool inspect;           /* write nothing */
+    bool salvage; /* use a damaged journal up to the damage, which may bring back old data */
+};
+
+struct member {
+    struct device *device; /* NULL if it is missing, or there is none at this index */
+    uint64_t id;
+    struct geometry geometry;
+    bool failed; /* takes no new data */
+    uint64_t errors;
+    unsigned stale_copy; /* the superblock to overwrite first */
+};
+
+enum journal_state {
+    JOURNAL_ON_CACHE,
+    JOURNAL_ON_RESCUE,
+    JOURNAL_UNWRITABLE,
+};
+
+/* What the store shows of itself. Others may only count a member's errors and mark it failed. */
+struct store_info {
+    uint64_t cache_id;
+    uint32_t block_bytes;
+    struct member members[CACHE_DEVICES_MAX + 1];
+    uint64_t appended, written, committed; /* sequence numbers */
+    uint64_t metadata_write_bytes, checkpoints;
+    enum journal_state journal;
+    bool was_formatted, was_stopped_cleanly;
+};
+
+struct store_hooks {
+    void *context;
+    /* A record found at recovery. False if it contradicts the ones before it. */
+    bool (*replay)(void *context, const struct record *record, bool committed);
+    /*
+     * A checkpoint asks for each block that is dirty now and is not put again meanwhile. One that
+     * is `frozen` has no records put meanwhile, and may replace one that was left unfinished.
+     */
+    void (*snapshot_begin)(void *context, bool frozen);
+    bool (*snapshot_next)(void *context, struct entry *entry);
+    uint64_t (*dirty_blocks)(void *context);
+    /* A commit begins; and all that was appended before the last beginning is committed. */
+    void (*sealed)(void *context);
+    void (*committed)(void *context);
+    /* A sync failed, so the data of uncommitted records may be gone. */
+    void (*data_lost)(void *context);
+    void (*member_failed)(void *context, unsigned member);
+};
+
+/* Opening has three steps, and like store_close and store_erase each turns the loop. */
+int store_open(const struct store_params *params, const struct store_hooks *hooks,
+               struct store **opened, struct error *error);
+int store_replay(struct store *store, struct error *error);
+/* `needed` has a bit for each member that holds dirty blocks; other missing ones are let go. */
+int store_start(struct store *store, uint32_t needed, struct error *error);
+
+/* Commits, then saves what `next_warm` gives, coldest first, of which there are `warm_count`. */
+int store_close(struct store *store, bool (*next_warm)(void *context, struct entry *entry),
+                uint64_t warm_count, struct error *error);
+void store_free(struct store *store);
+/* Makes a device an empty cache device, whatever it held. */
+int store_erase(struct device *device, struct error *error);
+
+struct store_info *store_info(struct store *store);
+
+/* The most dirty blocks that a checkpoint could list beside the clients. */
+uint64_t store_dirty_capacity(const struct store *store);
+/* What a client's record may take of that, in blocks. */
+uint64_t store_client_cost(const struct store *store, const struct disk_record *disk);
+
+/* Append only after this said yes, in the same turn: one client record or a burst of entries. */
+bool store_has_room(const struct store *store);
+uint64_t store_append(struct store *store, const struct record *record);
+
+/* Each wakes from the loop, with -EIO if the journal cannot be written anywhere. */
+void store_await_room(struct store *store, struct waiter *waiter);
+void store_await_written(struct store *store, uint64_t sequence, struct waiter *waiter);
+void store_await_commit(struct store *store, uint64_t sequence, struct waiter *waiter);
+void store_request_commit(struct store *store);
