@@ -4,18 +4,11 @@
  */
 #pragma once
 
-#include "common/error.h"
 #include "common/plan.h"
-#include "device/device.h"
 #include "engine/request.h"
-#include "store/disk_record.h"
+#include "store/store.h"
 
 struct engine;
-
-struct cache_device {
-    struct device *device; /* the caller's; the engine uses its size_bytes, metadata included */
-    bool may_format;       /* if it holds no cache: it is empty, or the user said so */
-};
 
 struct engine_settings {
     unsigned dirty_percent; /* of the space that a client can count on */
@@ -28,19 +21,9 @@ struct engine_settings {
         .dirty_percent = 60, .dirty_age_ns = 600 * NS_PER_S, .error_limit = 32})
 
 struct engine_params {
-    struct loop *loop;
-    struct cache_device devices[CACHE_DEVICES_MAX];
-    unsigned device_count;
-    /* Optional, on other storage: a file that takes the journal if no cache device can. */
-    struct device *rescue;
-    uint32_t block_bytes; /* of a new cache; an existing one keeps its own */
-    uint64_t seed;        /* for identifiers: from getrandom(), or fixed for a repeatable run */
+    struct store_params store; /* with `inspect`, clients cannot be attached */
     struct engine_settings settings;
-
-    bool inspect;  /* write nothing; clients cannot be attached */
-    bool salvage;  /* use a damaged journal up to the damage, which may bring back old data */
     bool dataless; /* never touch or check block data: requests and devices carry none */
-    uint64_t journal_bytes; /* of a new device; 0 derives it from the size */
 
     /* Optional: sees each read and write as it is submitted. */
     void (*observe)(void *context, const struct sample *sample);
@@ -65,13 +48,8 @@ void engine_free(struct engine *engine);
 
 void engine_configure(struct engine *engine, const struct engine_settings *settings);
 
-/* Makes a device an empty cache device, whatever it held. */
-int engine_erase_device(struct device *device, struct error *error);
-
 /* The size of a new single device that has room for exactly so much data. */
 uint64_t engine_device_bytes_for(uint64_t data_bytes, uint32_t block_bytes);
-/* The room for data on a new single device of that size. */
-uint64_t engine_data_bytes_in(uint64_t device_bytes, uint32_t block_bytes);
 
 enum cache_device_state {
     CACHE_DEVICE_ONLINE,
@@ -85,12 +63,6 @@ struct cache_device_status {
     uint64_t size_bytes; /* as formatted */
     uint64_t capacity_bytes, used_bytes;
     uint64_t errors;
-};
-
-enum journal_state {
-    JOURNAL_ON_CACHE,
-    JOURNAL_ON_RESCUE,
-    JOURNAL_UNWRITABLE,
 };
 
 struct engine_status {

@@ -1,0 +1,55 @@
+#include "engine/arena.h"
+
+#include <stdlib.h>
+#include <sys/mman.h>
+
+#include "common/memory.h"
+
+void arena_init(struct arena *arena, size_t bytes)
+{
+    arena->pages = (uint32_t)round_up(div_round_up(bytes, PAGE_BYTES), 64);
+    arena->taken = must_calloc(arena->pages / 64, sizeof(uint64_t));
+    arena->base = mmap(NULL, (size_t)arena->pages * PAGE_BYTES, PROT_READ | PROT_WRITE,
+                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (arena->base == MAP_FAILED)
+        out_of_memory();
+}
+
+void arena_destroy(struct arena *arena)
+{
+    if (arena->base)
+        munmap(arena->base, (size_t)arena->pages * PAGE_BYTES);
+    free(arena->taken);
+    *arena = (struct arena){0};
+}
+
+static void flip(struct arena *arena, uint64_t first, uint64_t count)
+{
+    for (uint64_t page = first; page < first + count; page++)
+        arena->taken[page / 64] ^= UINT64_C(1) << (page % 64);
+}
+
+void *arena_take(struct arena *arena, size_t bytes)
+{
+    uint64_t wanted = div_round_up(bytes, PAGE_BYTES), start = 0;
+    for (uint64_t page = 0; page < arena->pages;) {
+        uint64_t rest = arena->taken[page / 64] >> (page % 64);
+        if (rest & 1) {
+            page += ~rest ? (uint64_t)__builtin_ctzll(~rest) : 64;
+            start = page;
+            continue;
+        }
+        page += rest ? (uint64_t)__builtin_ctzll(rest) : 64 - page % 64;
+        if (page - start >= wanted) {
+            flip(arena, start, wanted);
+            return arena->base + start * PAGE_BYTES;
+        }
+    }
+    return NULL;
+}
+
+void arena_give(struct arena *arena, void *memory, size_t bytes)
+{
+    flip(arena, (size_t)((uint8_t *)memory - arena->base) / PAGE_BYTES,
+         div_round_up(bytes, PAGE_BYTES));
+}

@@ -1,0 +1,16 @@
+/* Page-aligned buffers from one mapping. First fit, so a light load touches little memory. */
+#pragma once
+
+#include "common/util.h"
+
+struct arena {
+    uint8_t *base;
+    uint32_t pages;
+    uint64_t *taken; /* a bit for each page */
+};
+
+void arena_init(struct arena *arena, size_t bytes);
+void arena_destroy(struct arena *arena);
+/* NULL if there is no room now. */
+void *arena_take(struct arena *arena, size_t bytes);
+void arena_give(struct arena *arena, void *memory, size_t bytes);

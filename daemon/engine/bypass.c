@@ -1,0 +1,162 @@
+/*
+ * Changes that go to the backing disk: writes around or through the cache, zeroes and trims. The
+ * disk changes first and the cache forgets afterwards, so a crash between leaves the old value.
+ */
+#include <errno.h>
+
+#include "engine/private.h"
+
+#define FORGET_BLOCKS_PER_TURN 4096U
+
+static void recorded(struct op *op)
+{
+    if (op->result < 0 || op->type != REQUEST_WRITE || !op->may_cache) {
+        op_end_piece(op);
+        return;
+    }
+    op_answer_early(op);
+    for (uint64_t i = 0; i < op->count; i++) {
+        op->blocks[i].have |= op_covered(op, op->first + i);
+        op->blocks[i].to_store = true;
+    }
+    install_clean(op);
+}
+
+/* After a failure the disk's content is unknown: clean copies go, and dirty sectors stay. */
+static void forget_range(struct op *op)
+{
+    struct client *client = op->client;
+    struct store *store = client->engine->store;
+    uint64_t end = op->first + op->count;
+    for (unsigned work = 0; (op->cursor = index_skip_empty(client, op->cursor)) < end; work++) {
+        if (work == FORGET_BLOCKS_PER_TURN) {
+            op_yield(op, forget_range);
+            return;
+        }
+        slot_id id = index_find(client, op->cursor);
+        sector_mask sectors = id ? op_touched(op, op->cursor) : 0;
+        if (op->result == 0 && (dirty_of(client, id) & sectors)) {
+            if (!store_has_room(store)) {
+                store_await_room(store, op_waiter(op, forget_range));
+                return;
+            }
+            journal_clear(client, id, sectors);
+            if (!dirty_of(client, id))
+                sectors = SECTORS_ALL;
+        }
+        if (id)
+            index_invalidate(client, id, sectors);
+        op->cursor++;
+    }
+    op_unlock_backing(op);
+    /* The cleaner's records count too: without them a restart would bring old data back. */
+    if (client->last_sequence > client->engine->info->written && RULE(clear_before_answer))
+        store_await_written(store, client->last_sequence, op_waiter(op, recorded));
+    else
+        recorded(op);
+}
+
+static void settled(struct op *op)
+{
+    /* A flush that failed meanwhile may have taken this write with it. */
+    if (op->result == 0 && op->sync_failures != op->client->syncer.failures)
+        op->result = -EIO;
+    op->cursor = op->first;
+    forget_range(op);
+}
+
+static bool overlaps_dirty(const struct op *op)
+{
+    const struct client *client = op->client;
+    for (uint64_t block = op->first;
+         index_next_dirty(client, &block) && block < op->first + op->count; block++)
+        if (dirty_of(client, index_find(client, block)) & op_touched(op, block))
+            return true;
+    return false;
+}
+
+static void disk_changed(struct op *op)
+{
+    struct client *client = op->client;
+    if (op->result == -ENOTSUP && op->type != REQUEST_WRITE) {
+        if (op->type == REQUEST_TRIM)
+            op->result = 0;
+        op_unlock_backing(op);
+        op_end_piece(op);
+        return;
+    }
+    if (op->result == 0)
+        client->syncer.unsynced = client->syncer.at_risk = true;
+    /* The dirty copy may be the only one that a flush covered, until this one is as safe. */
+    if (op->result == 0 && overlaps_dirty(op) && RULE(bypass_syncs_backing))
+        syncer_sync(client, op_waiter(op, settled));
+    else
+        settled(op);
+}
+
+static struct io write_request(const struct op *op)
+{
+    uint64_t start = op->offset, end = op->end;
+    uint32_t block_bytes = op->client->engine->block_bytes;
+    if (sectors_have(op->blocks[0].need, start % block_bytes / SECTOR_BYTES))
+        start = round_down(start, SECTOR_BYTES);
+    if (sectors_have(op->blocks[op->count - 1].need, (end - 1) % block_bytes / SECTOR_BYTES))
+        end = min_u64(round_up(end, SECTOR_BYTES), op->client->record.size_bytes);
+    return (struct io){.type = IO_WRITE,
+                       .offset = start,
+                       .length = (uint32_t)(end - start),
+                       .data = op_data_at(op, start)};
+}
+
+static struct io discard_request(const struct op *op)
+{
+    unsigned flags = op->request->flags;
+    return (struct io){.type = op->type == REQUEST_TRIM ? IO_TRIM : IO_ZERO,
+                       .flags = (flags & REQUEST_NO_HOLE ? IO_NO_HOLE : 0) |
+                                (flags & REQUEST_FAST_ZERO ? IO_FAST : 0),
+                       .offset = op->offset,
+                       .length = (uint32_t)(op->end - op->offset)};
+}
+
+static void change_disk(struct op *op)
+{
+    op->sync_failures = op->client->syncer.failures;
+    op_backing_io(op, op->type == REQUEST_WRITE ? write_request(op) : discard_request(op),
+                  disk_changed);
+}
+
+static void edges_loaded(struct op *op)
+{
+    if (op->result < 0) {
+        op_end_piece(op);
+        return;
+    }
+    write_copy_in(op);
+    op_lock_backing(op, change_disk);
+}
+
+/* Part of a dirty sector cannot go alone, as the disk lacks the rest of it. */
+void bypass_begin(struct op *op)
+{
+    struct client *client = op->client;
+    op->may_cache &= client_write_policy(client) == WRITE_POLICY_WT;
+    op_clear_blocks(op);
+    for (uint64_t i = 0; i < op->count; i++) {
+        uint64_t block = op->first + i;
+        sector_mask untouched = client->engine->whole_block & ~op_covered(op, block);
+        sector_mask partial = op_touched(op, block) & untouched;
+        op->blocks[i].need = partial ? partial & dirty_of(client, index_find(client, block)) : 0;
+        op->blocks[i].wish = op->may_cache ? untouched : 0;
+    }
+    load_blocks(op, edges_loaded);
+}
+
+static void discard_locked(struct op *op)
+{
+    op_lock_backing(op, change_disk);
+}
+
+void discard_begin(struct op *op)
+{
+    op_lock(op, true, discard_locked);
+}

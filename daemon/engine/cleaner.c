@@ -1,0 +1,297 @@
+/*
+ * Writes dirty blocks back in passes by address, a batch at a time: write, flush the backing disk,
+ * journal that they are clean, commit. Only then may their slots be used again.
+ */
+#include <stdlib.h>
+
+#include "engine/private.h"
+
+#define BATCH_BYTES (16 * MIB)
+#define BATCH_RUNS 256U
+#define BATCH_CACHE_SHARE 8
+#define PARKED_SHARE 8
+#define BACK_OFF_FIRST_NS (50 * NS_PER_MS)
+#define BACK_OFF_MAX_NS (5 * NS_PER_S)
+
+void cleaner_wake(struct client *client)
+{
+    if (client->backing)
+        loop_defer(client->engine->loop, &client->cleaner.task);
+}
+
+void cleaner_press(struct client *client)
+{
+    if (client->dirty == client->lost)
+        return;
+    client->cleaner.pressed = true;
+    cleaner_wake(client);
+}
+
+bool cleaner_can_help(const struct client *client)
+{
+    return client->cleaner.failed_batches == 0 &&
+           (client->dirty > client->lost || client->cleaner.stage != CLEANER_IDLE);
+}
+
+void cleaner_restart_clock(struct client *client)
+{
+    client->cleaner.oldest_ns = loop_now(client->engine->loop);
+}
+
+/* The last quarter of the age is for the pass itself. */
+static uint64_t due_by_age_ns(const struct client *client)
+{
+    return client->cleaner.oldest_ns + client->engine->params.settings.dirty_age_ns / 4 * 3;
+}
+
+static bool needs_room(struct client *client)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    uint64_t limit = client_dirty_limit(client);
+    cleaner->hungry = client->dirty > (cleaner->hungry ? limit / 2 : limit - limit / 8);
+    return client->dirty > client->lost &&
+           (cleaner->hungry || cleaner->pressed ||
+            client->eviction.queues[QUEUE_PARKED].count > client->used / PARKED_SHARE);
+}
+
+static void end_pass(struct cleaner *cleaner)
+{
+    if (cleaner->pass_is_whole)
+        cleaner->oldest_ns = max_u64(cleaner->oldest_ns, cleaner->pass_start_ns);
+    cleaner->overdue &= !cleaner->pass_is_whole || !cleaner->with_lost;
+    cleaner->passes++;
+    cleaner->cursor = 0;
+}
+
+static void release_batch(struct client *client)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    for (unsigned i = 0; i < cleaner->batch_count; i++) {
+        slot_id id = cleaner->batch[i];
+        struct slot *slot = slot_of(client, id);
+        bool is_clean = slot->mapped && !dirty_of(client, id);
+        if (is_clean && !cleaner->committed) {
+            index_unmap(client, id);
+        } else if (is_clean) {
+            slot->journalled = false;
+            if (slot->queue == QUEUE_PARKED)
+                queue_move(client, QUEUE_SPENT, id);
+        }
+        slot_unpin(client->engine, id);
+    }
+}
+
+static void end_batch(struct client *client, int result)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    release_batch(client);
+    result = cleaner->error ? cleaner->error : result;
+    if (result < 0) {
+        uint64_t delay_ns = BACK_OFF_FIRST_NS << min_u64(cleaner->failed_batches++, 16);
+        cleaner->retry_ns = loop_now(client->engine->loop) + min_u64(delay_ns, BACK_OFF_MAX_NS);
+        cleaner->pass_is_whole = false;
+        client->backing_error = result;
+    } else if (cleaner->batch_count) {
+        if (cleaner->failed_batches)
+            log_info("client %s: write-back works again", client->record.name);
+        cleaner->failed_batches = 0;
+        client->backing_error = 0;
+    }
+    if (cleaner->reached_end)
+        end_pass(cleaner);
+    cleaner->stage = CLEANER_IDLE;
+    cleaner_wake(client);
+    client_wake(client);
+    space_wake(client);
+}
+
+static struct client *waiting_client(struct waiter *waiter)
+{
+    return CONTAINER_OF(waiter, struct client, cleaner.waiter);
+}
+
+static void batch_committed(struct waiter *waiter, int result)
+{
+    struct client *client = waiting_client(waiter);
+    client->cleaner.committed = result == 0;
+    if (!client->engine->closing)
+        end_batch(client, result);
+}
+
+/* A slot that is still mapped still holds what was written back. */
+static void clear_batch(struct waiter *waiter, int result)
+{
+    struct client *client = waiting_client(waiter);
+    struct cleaner *cleaner = &client->cleaner;
+    struct store *store = client->engine->store;
+    if (client->engine->closing)
+        return;
+    if (result < 0) {
+        end_batch(client, result);
+        return;
+    }
+    for (; cleaner->batch_cleared < cleaner->batch_count; cleaner->batch_cleared++) {
+        slot_id id = cleaner->batch[cleaner->batch_cleared];
+        if (!store_has_room(store)) {
+            waiter->wake = clear_batch;
+            store_await_room(store, waiter);
+            return;
+        }
+        if (slot_of(client, id)->mapped && dirty_of(client, id))
+            journal_clear(client, id, SECTORS_ALL);
+    }
+    waiter->wake = batch_committed;
+    store_await_commit(store, RULE(commit_before_evict) ? client->last_sequence : 0, waiter);
+}
+
+static void batch_synced(struct waiter *waiter, int result)
+{
+    struct client *client = waiting_client(waiter);
+    /* Someone else's flush may have been the one to learn that these writes were lost. */
+    if (result == 0 && client->cleaner.sync_failures != client->syncer.failures)
+        result = client->syncer.last_error;
+    clear_batch(waiter, result);
+}
+
+static void finish_batch(struct client *client)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    cleaner->stage = CLEANER_FINISHING;
+    cleaner->waiter.wake = batch_synced;
+    if (cleaner->batch_count == 0)
+        end_batch(client, 0);
+    else if (RULE(cleaner_syncs_backing))
+        syncer_sync(client, &cleaner->waiter);
+    else
+        batch_synced(&cleaner->waiter, 0);
+}
+
+static bool start_run(struct client *client, struct op *run)
+{
+    const struct engine *engine = client->engine;
+    struct cleaner *cleaner = &client->cleaner;
+    uint64_t most =
+        min_u64(BATCH_BYTES / engine->block_bytes, engine->slots.end / BATCH_CACHE_SHARE + 1);
+    if (cleaner->reached_end || cleaner->error || client->leaving.done)
+        return false;
+    if (!index_next_dirty(client, &cleaner->cursor)) {
+        cleaner->reached_end = true;
+        return false;
+    }
+    if (cleaner->planned_blocks >= most || cleaner->planned_runs == BATCH_RUNS)
+        return false;
+    uint64_t first = cleaner->cursor;
+    uint64_t count = index_dirty_run(
+        client, first, min_u64(PIECE_BYTES / engine->block_bytes, most - cleaner->planned_blocks));
+    cleaner->cursor += count;
+    cleaner->planned_blocks += count;
+    cleaner->planned_runs++;
+    clean_run_begin(run, first, count);
+    return true;
+}
+
+static void continue_batch(struct client *client)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    bool more = true;
+    for (unsigned i = 0; i < CLEANER_RUNS && more; i++)
+        if (cleaner->runs[i].count == 0)
+            more = start_run(client, &cleaner->runs[i]);
+    if (!more && cleaner->runs_in_flight == 0)
+        finish_batch(client);
+}
+
+static void begin_batch(struct client *client, bool with_lost, uint64_t now_ns)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    if (cleaner->cursor == 0) {
+        cleaner->pass_start_ns = now_ns;
+        cleaner->pass_is_whole = true;
+        cleaner->with_lost = with_lost;
+    }
+    cleaner->stage = CLEANER_WRITING;
+    cleaner->pressed = cleaner->reached_end = cleaner->committed = false;
+    cleaner->batch_count = cleaner->batch_cleared = 0;
+    cleaner->planned_blocks = cleaner->planned_runs = 0;
+    cleaner->error = 0;
+    cleaner->sync_failures = client->syncer.failures;
+}
+
+static void consider_batch(struct client *client)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    struct loop *loop = client->engine->loop;
+    if (client->dirty == 0) {
+        cleaner->hungry = cleaner->pressed = cleaner->overdue = false;
+        cleaner->failed_batches = 0;
+        task_cancel(&cleaner->timer);
+        space_wake(client);
+        return;
+    }
+    uint64_t now_ns = loop_now(loop), due_ns = due_by_age_ns(client);
+    bool draining = client->drain.errand.done && !client->drain.errand.waiting;
+    bool all_is_due = draining || cleaner->overdue || now_ns >= due_ns;
+    if (needs_room(client) || all_is_due)
+        due_ns = cleaner->failed_batches ? cleaner->retry_ns : 0;
+    if (due_ns <= now_ns)
+        begin_batch(client, all_is_due, now_ns);
+    else if (!task_is_pending(&cleaner->timer) || cleaner->timer.due_ns != due_ns)
+        loop_schedule(loop, &cleaner->timer, due_ns);
+    if (!cleaner_can_help(client))
+        space_wake(client);
+}
+
+static void advance(struct task *task)
+{
+    struct client *client = CONTAINER_OF(task, struct client, cleaner.task);
+    if (client->engine->closing)
+        return;
+    if (client->cleaner.stage == CLEANER_IDLE) {
+        drain_advance(client);
+        if (client->phase == CLIENT_SERVING && client->sweep < SWEEP_CLEAN && !client->leaving.done)
+            consider_batch(client);
+    }
+    if (client->cleaner.stage == CLEANER_WRITING)
+        continue_batch(client);
+}
+
+static void timer_fired(struct task *task)
+{
+    cleaner_wake(CONTAINER_OF(task, struct client, cleaner.timer));
+}
+
+void cleaner_init(struct client *client)
+{
+    client->cleaner = (struct cleaner){.oldest_ns = loop_now(client->engine->loop)};
+    task_init(&client->cleaner.task, advance);
+    task_init(&client->cleaner.timer, timer_fired);
+}
+
+void cleaner_attach(struct client *client)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    uint64_t blocks = PIECE_BYTES / client->engine->block_bytes;
+    size_t bytes = op_memory_bytes(client->engine, blocks);
+    arena_init(&cleaner->arena, CLEANER_RUNS * bytes);
+    for (unsigned i = 0; i < CLEANER_RUNS; i++) {
+        op_init(&cleaner->runs[i], client);
+        op_use_memory(&cleaner->runs[i], arena_take(&cleaner->arena, bytes), blocks);
+    }
+    cleaner->batch = must_realloc(NULL, CLEANER_BATCH_BLOCKS, sizeof(slot_id));
+    /* Lost blocks get another try, as their device may be back. */
+    cleaner->overdue = client->lost > 0;
+}
+
+void cleaner_detach(struct client *client)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    uint64_t oldest_ns = cleaner->oldest_ns;
+    task_cancel(&cleaner->task);
+    task_cancel(&cleaner->timer);
+    for (unsigned i = 0; i < CLEANER_RUNS; i++)
+        task_cancel(&cleaner->runs[i].task);
+    arena_destroy(&cleaner->arena);
+    free(cleaner->batch);
+    cleaner_init(client);
+    cleaner->oldest_ns = oldest_ns;
+}

@@ -1,0 +1,291 @@
+/* A client's life: created, attached, detached, forgotten. One task, `tend`, moves it on. */
+#include <Judy.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "engine/private.h"
+
+#define ARENA_BYTES (32 * MIB)
+
+void client_wake(struct client *client)
+{
+    loop_defer(client->engine->loop, &client->tend);
+}
+
+void errand_finish(struct errand *errand, int result)
+{
+    struct errand finished = *errand;
+    *errand = (struct errand){0};
+    finished.done(finished.context, result);
+}
+
+static void release_backing(struct client *client)
+{
+    if (!client->backing)
+        return;
+    cleaner_detach(client);
+    for (unsigned i = 0; i < CLIENT_OPS; i++)
+        task_cancel(&client->ops[i].task);
+    free(client->ops);
+    client->ops = NULL;
+    list_init(&client->idle_ops);
+    arena_destroy(&client->arena);
+    client->backing = NULL;
+}
+
+void client_free(struct client *client)
+{
+    struct engine *engine = client->engine;
+    release_backing(client);
+    task_cancel(&client->tend);
+    task_cancel(&client->space_task);
+    list_remove(&client->link);
+    engine->by_id[client->id] = NULL;
+    engine->promised -= client->plan.quota_blocks;
+    Judy1FreeArray(&client->dirty_blocks, PJE0);
+    ghosts_clear(&client->eviction.ghosts[0]);
+    ghosts_clear(&client->eviction.ghosts[1]);
+    free(client->bin_loader.bins);
+    free(client);
+}
+
+/* If the journal cannot be written the client is served all the same, without write-back. */
+static void record_wait_ended(struct waiter *waiter, int result)
+{
+    struct client *client = CONTAINER_OF(waiter, struct client, record_waiter);
+    client->record_waits = false;
+    client->record_is_stuck = result < 0;
+    client_wake(client);
+}
+
+static void append_record(struct client *client, enum record_type type)
+{
+    client->last_sequence = store_append(
+        client->engine->store,
+        &(struct record){.type = type, .entry.client = client->id, .disk = &client->record});
+}
+
+void client_log_record(struct client *client)
+{
+    if (client->record_is_stale && client->phase < CLIENT_FORGETTING)
+        append_record(client, RECORD_CLIENT);
+    client->record_is_logged |= client->record_is_stale;
+    client->record_is_stale = false;
+}
+
+/* True once the record is in the journal, and with `commit` committed; or if that cannot be. */
+static bool settle_record(struct client *client, bool commit)
+{
+    struct engine *engine = client->engine;
+    if (client->record_waits)
+        return false;
+    if (client->record_is_stale && store_has_room(engine->store))
+        client_log_record(client);
+    bool uncommitted = commit && client->last_sequence > engine->info->committed;
+    if (client->record_is_stuck && engine->info->journal == JOURNAL_UNWRITABLE)
+        return true;
+    client->record_waits = client->record_is_stale || uncommitted;
+    if (client->record_is_stale)
+        store_await_room(engine->store, &client->record_waiter);
+    else if (uncommitted)
+        store_await_commit(engine->store, client->last_sequence, &client->record_waiter);
+    return !client->record_waits;
+}
+
+static void leaving_wait_ended(struct waiter *waiter, int result)
+{
+    struct client *client = CONTAINER_OF(waiter, struct client, leaving.waiter);
+    client->leaving.waiting = false;
+    if (result < 0)
+        client->leaving.result = result;
+    client_wake(client);
+}
+
+static struct waiter *leaving_waiter(struct client *client)
+{
+    client->leaving.waiting = true;
+    client->leaving.waiter.wake = leaving_wait_ended;
+    return &client->leaving.waiter;
+}
+
+static void advance_detach(struct client *client)
+{
+    struct errand *leaving = &client->leaving;
+    if (client->active_ops || !list_is_empty(&client->queued) || leaving->waiting ||
+        client->cleaner.stage != CLEANER_IDLE || client->drain.errand.done)
+        return;
+    if (!client->detach_has_synced && RULE(detach_syncs_backing)) {
+        client->detach_has_synced = true;
+        syncer_sync(client, leaving_waiter(client));
+        return;
+    }
+    if (!settle_record(client, true))
+        return;
+    release_backing(client);
+    client->phase = CLIENT_DETACHED;
+    errand_finish(leaving, client->syncer.unreported ? client->syncer.unreported : leaving->result);
+}
+
+static void advance_forget(struct client *client)
+{
+    struct store *store = client->engine->store;
+    struct errand errand = client->leaving;
+    if (errand.waiting || client->record_waits)
+        return;
+    if (client->phase == CLIENT_FORGOTTEN &&
+        client->last_sequence > client->engine->info->committed && errand.result == 0) {
+        store_await_commit(store, client->last_sequence, leaving_waiter(client));
+    } else if (client->phase == CLIENT_FORGOTTEN) {
+        client_free(client);
+        errand_finish(&errand, errand.result);
+    } else if (errand.result < 0) {
+        client->phase = CLIENT_DETACHED;
+        errand_finish(&client->leaving, errand.result);
+    } else if (!store_has_room(store)) {
+        store_await_room(store, leaving_waiter(client));
+    } else {
+        append_record(client, RECORD_FORGET);
+        client->phase = CLIENT_FORGOTTEN;
+        sweep_begin(client, SWEEP_ALL);
+    }
+}
+
+static void tend(struct task *task)
+{
+    struct client *client = CONTAINER_OF(task, struct client, tend);
+    if (client->engine->closing || client->engine->params.store.inspect)
+        return;
+    if (sweep_advance(client) || shrink_advance(client))
+        client_wake(client);
+    if (client->sweep >= SWEEP_CLEAN)
+        return;
+    if (client->phase >= CLIENT_FORGETTING) {
+        advance_forget(client);
+        return;
+    }
+    /* Until the emptied stamp is committed, a crash would make our writes look like another's. */
+    if (settle_record(client, client->phase == CLIENT_ATTACHING) &&
+        client->phase == CLIENT_ATTACHING) {
+        client->phase = CLIENT_SERVING;
+        cleaner_wake(client);
+    }
+    if (client->phase != CLIENT_SERVING)
+        return;
+    bins_advance(client);
+    dispatch_admit(client);
+    if (client->leaving.done)
+        advance_detach(client);
+}
+
+struct client *client_new(struct engine *engine, uint16_t id, const struct disk_record *record)
+{
+    struct client *client = must_calloc(1, sizeof(*client));
+    client->engine = engine;
+    client->id = id;
+    client->record = *record;
+    client->record_waiter.wake = record_wait_ended;
+    client->plan = (struct client_plan){.limit_blocks = UINT64_MAX,
+                                        .weight = 1,
+                                        .write_policy = WRITE_POLICY_WB,
+                                        .eviction = EVICTION_LRU};
+    eviction_choose(client, EVICTION_LRU);
+    list_init(&client->idle_ops);
+    list_init(&client->queued);
+    list_init(&client->locks);
+    list_init(&client->backing_locks);
+    list_init(&client->space_waiters);
+    task_init(&client->tend, tend);
+    task_init(&client->space_task, space_retry);
+    syncer_init(client);
+    cleaner_init(client);
+    list_append(&engine->clients, &client->link);
+    engine->by_id[id] = client;
+    return client;
+}
+
+int client_create(struct engine *engine, const struct disk_record *record, struct client **created,
+                  struct error *error)
+{
+    uint64_t needed =
+        engine->dirty + engine->reserved_dirty + store_client_cost(engine->store, record);
+    LIST_FOR_EACH (node, &engine->clients)
+        if (!client_of(node)->record_is_logged)
+            needed += store_client_cost(engine->store, &client_of(node)->record);
+    uint16_t id = 0;
+    while (id < CLIENTS_MAX && engine->by_id[id])
+        id++;
+    if (id == CLIENTS_MAX)
+        return error_set(error, -ENOSPC, "a cache holds at most %u clients; remove one",
+                         CLIENTS_MAX);
+    if (needed > store_dirty_capacity(engine->store))
+        return error_set(error, -ENOSPC,
+                         "the cache's journal has no room for another client; drain the others "
+                         "or use a larger cache");
+    *created = client_new(engine, id, record);
+    client_set_record(*created, record);
+    return 0;
+}
+
+void client_set_record(struct client *client, const struct disk_record *record)
+{
+    client->record = *record;
+    client->record_is_stale = true;
+    client_wake(client);
+}
+
+void client_attach(struct client *client, struct device *backing, bool keep_clean)
+{
+    INVARIANT(client->phase == CLIENT_DETACHED && !client->engine->params.store.inspect);
+    client->backing = backing;
+    client->backing_error = 0;
+    client->phase = CLIENT_ATTACHING;
+    client->record.size_bytes = backing->size_bytes;
+    client->record.stamp[0] = '\0';
+    client->record_is_stale = true;
+
+    arena_init(&client->arena, ARENA_BYTES);
+    client->ops = must_calloc(CLIENT_OPS, sizeof(*client->ops));
+    for (unsigned i = 0; i < CLIENT_OPS; i++) {
+        op_init(&client->ops[i], client);
+        list_append(&client->idle_ops, &client->ops[i].waiter.link);
+    }
+    cleaner_attach(client);
+    /* A process that died may have answered writes that are not flushed yet. */
+    const struct store_info *info = client->engine->info;
+    syncer_init(client);
+    client->syncer.unsynced = RULE(attach_syncs_backing);
+    client->syncer.at_risk = !info->was_stopped_cleanly && !info->was_formatted;
+    if (!keep_clean)
+        sweep_begin(client, SWEEP_CLEAN);
+    client_wake(client);
+}
+
+void client_detach(struct client *client, client_callback *done, void *context)
+{
+    INVARIANT(client->backing && !client->leaving.done);
+    client->leaving = (struct errand){.done = done, .context = context};
+    client->detach_has_synced = false;
+    client_wake(client);
+    cleaner_wake(client);
+    space_wake(client);
+}
+
+void client_forget(struct client *client, client_callback *done, void *context)
+{
+    INVARIANT(client->phase == CLIENT_DETACHED);
+    client->leaving = (struct errand){.done = done, .context = context};
+    client->phase = CLIENT_FORGETTING;
+    client_wake(client);
+}
+
+void client_set_plan(struct client *client, const struct client_plan *plan)
+{
+    INVARIANT(plan->weight > 0 && plan->write_policy != WRITE_POLICY_AUTO);
+    client->engine->promised += plan->quota_blocks - client->plan.quota_blocks;
+    bins_adopt(client, plan);
+    eviction_choose(client, plan->eviction);
+    client_wake(client);
+    cleaner_wake(client);
+    space_wake(client);
+}

@@ -1,0 +1,26 @@
+/* Block status: a dirty block is data, and the backing disk speaks for the rest. */
+#include "engine/private.h"
+
+void extents_begin(struct op *op)
+{
+    const struct client *client = op->client;
+    uint32_t block_bytes = client->engine->block_bytes;
+    uint64_t dirty = op->first, end = op->end;
+    if (index_next_dirty(client, &dirty))
+        end = min_u64(end, dirty * block_bytes);
+    if (end > op->offset) {
+        op_backing_io(op,
+                      (struct io){.type = IO_EXTENTS,
+                                  .offset = op->offset,
+                                  .length = (uint32_t)(end - op->offset),
+                                  .data = op->request->data},
+                      op_end_piece);
+        return;
+    }
+    uint64_t run = index_dirty_run(client, dirty, min_u64(op->count, CLEANER_BATCH_BLOCKS));
+    struct extent_list *list = op->request->data;
+    list->count = 1;
+    list->extents[0] = (struct extent){
+        .length = (uint32_t)(min_u64(op->end, (dirty + run) * block_bytes) - op->offset)};
+    op_end_piece(op);
+}

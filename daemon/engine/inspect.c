@@ -1,0 +1,114 @@
+/* Questions about the cache and its clients. */
+#include <string.h>
+
+#include "engine/private.h"
+
+static struct cache_device_status device_status(const struct engine *engine, unsigned index)
+{
+    const struct member *member = &engine->info->members[index];
+    enum cache_device_state present = member->failed ? CACHE_DEVICE_FAILED : CACHE_DEVICE_ONLINE;
+    return (struct cache_device_status){
+        .device = member->device,
+        .state = member->device ? present : CACHE_DEVICE_MISSING,
+        .size_bytes = geometry_device_bytes(&member->geometry, engine->block_bytes),
+        .capacity_bytes = (uint64_t)member->geometry.slots * engine->block_bytes,
+        .used_bytes = engine->slots.pools[index].mapped * engine->block_bytes,
+        .errors = member->errors};
+}
+
+void engine_status(const struct engine *engine, struct engine_status *status)
+{
+    const struct store_info *info = engine->info;
+    *status = (struct engine_status){.cache_id = info->cache_id,
+                                     .block_bytes = engine->block_bytes,
+                                     .capacity_bytes = engine->capacity * engine->block_bytes,
+                                     .dirty_bytes = engine->dirty * engine->block_bytes,
+                                     .ssd_write_bytes =
+                                         engine->data_write_bytes + info->metadata_write_bytes,
+                                     .checkpoints = info->checkpoints,
+                                     .was_formatted = info->was_formatted,
+                                     .was_stopped_cleanly = info->was_stopped_cleanly,
+                                     .journal = info->journal};
+    LIST_FOR_EACH (node, &engine->clients) {
+        status->used_bytes += client_of(node)->used * engine->block_bytes;
+        status->lost_bytes += client_of(node)->lost * engine->block_bytes;
+    }
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        if (info->members[i].id)
+            status->devices[status->device_count++] = device_status(engine, i);
+}
+
+struct client *engine_next_client(const struct engine *engine, const struct client *previous)
+{
+    for (unsigned id = previous ? previous->id + 1U : 0; id < CLIENTS_MAX; id++)
+        if (engine->by_id[id] && engine->by_id[id]->phase < CLIENT_FORGETTING)
+            return engine->by_id[id];
+    return NULL;
+}
+
+struct client *engine_find_client(const struct engine *engine, const char *name)
+{
+    struct client *client = engine_next_client(engine, NULL);
+    while (client && strcmp(client->record.name, name) != 0)
+        client = engine_next_client(engine, client);
+    return client;
+}
+
+uint16_t client_id(const struct client *client)
+{
+    return client->id;
+}
+
+const struct disk_record *client_record(const struct client *client)
+{
+    return &client->record;
+}
+
+void client_status(const struct client *client, struct client_status *status)
+{
+    uint32_t block_bytes = client->engine->block_bytes;
+    *status = (struct client_status){
+        .plan = client->plan,
+        .write_policy = client_write_policy(client),
+        .draining = client->drain.errand.done != NULL,
+        .used_bytes = client->used * block_bytes,
+        .dirty_bytes = client->dirty * block_bytes,
+        .lost_bytes = client->lost * block_bytes,
+        .dirty_age_ns =
+            client->dirty ? loop_now(client->engine->loop) - client->cleaner.oldest_ns : 0,
+        .backing_error = client->backing_error,
+        .counters = client->counters};
+}
+
+static bool next_range(const struct client *client, uint64_t offset, bool only_lost,
+                       struct byte_range *range)
+{
+    uint64_t per_block = client->engine->block_bytes / SECTOR_BYTES;
+    uint64_t from = div_round_up(offset, SECTOR_BYTES), start = 0, end = 0;
+    for (uint64_t block = from / per_block;
+         index_next_dirty(client, &block) && (end == 0 || end == block * per_block); block++) {
+        slot_id id = index_find(client, block);
+        sector_mask sectors = only_lost && !slot_of(client, id)->bad ? 0 : dirty_of(client, id);
+        for (uint64_t sector = max_u64(from, block * per_block);
+             sectors && sector < (block + 1) * per_block; sector++) {
+            if (!sectors_have(sectors, sector % per_block) || (end != 0 && end != sector))
+                continue;
+            start = end ? start : sector;
+            end = sector + 1;
+        }
+    }
+    range->offset = start * SECTOR_BYTES;
+    end = min_u64(end * SECTOR_BYTES, client->record.size_bytes);
+    range->length = end - min_u64(end, range->offset);
+    return range->length > 0;
+}
+
+bool client_next_dirty(const struct client *client, uint64_t offset, struct byte_range *range)
+{
+    return next_range(client, offset, false, range);
+}
+
+bool client_next_lost(const struct client *client, uint64_t offset, struct byte_range *range)
+{
+    return client->lost && next_range(client, offset, true, range);
+}

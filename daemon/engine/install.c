@@ -1,0 +1,110 @@
+/* Writes blocks to their fresh slots, and only then maps them and journals the dirty ones. */
+#include <errno.h>
+#include <string.h>
+
+#include "engine/private.h"
+
+static void map_block(struct op *op, uint64_t index)
+{
+    struct client *client = op->client;
+    struct op_block *block = &op->blocks[index];
+    slot_id id = block->fresh, old = index_find(client, op->first + index);
+    sector_mask dirty = dirty_of(client, old) | block->written;
+    sector_mask valid = op->purge_count == client->purge_count ? block->have : dirty;
+    if (!valid)
+        return;
+    block->fresh = 0;
+    slot_of(client, id)->checksum = block->checksum;
+    if (index_map(client, op->first + index, id, valid, dirty))
+        eviction_touch(client, id);
+    else
+        eviction_insert(client, id);
+    if (dirty)
+        journal_put(client, id);
+}
+
+static void map_blocks(struct op *op)
+{
+    struct store *store = op->client->engine->store;
+    if (op->result == 0 && op->reserved_dirty && !store_has_room(store)) {
+        store_await_room(store, op_waiter(op, map_blocks));
+        return;
+    }
+    for (uint64_t i = 0; i < op->count && op->result == 0; i++)
+        if (op->blocks[i].fresh)
+            map_block(op, i);
+    space_return(op);
+    op->then(op);
+}
+
+static void data_written(struct op *op)
+{
+    struct engine *engine = op->client->engine;
+    for (uint64_t i = 0; i < op->count && op->result == 0; i++) {
+        const struct op_block *block = &op->blocks[i];
+        if (!block->fresh || block->io.result == 0)
+            continue;
+        unsigned member = slot_member(&engine->slots, block->fresh);
+        if (log_limit_allows(&engine->log_limit, loop_now(engine->loop)))
+            log_warning("cannot write to cache device %s: %s",
+                        engine->info->members[member].device->name, strerror(-block->io.result));
+        engine_count_error(engine, member);
+        op->result = -EIO;
+    }
+    map_blocks(op);
+}
+
+/* Sectors that are not valid are zeroed, so that a slot never holds what a buffer held before. */
+static void seal_block(struct op *op, uint64_t index)
+{
+    const struct engine *engine = op->client->engine;
+    struct op_block *block = &op->blocks[index];
+    uint8_t *data = op->data + index * engine->block_bytes;
+    if (block->have != engine->whole_block)
+        for (size_t at = 0; at < engine->block_bytes; at += SECTOR_BYTES)
+            if (!sectors_have(block->have, at / SECTOR_BYTES))
+                memset(data + at, 0, SECTOR_BYTES);
+    block->checksum = block_checksum(engine->info->cache_id, op->client->id, op->first + index,
+                                     data, engine->block_bytes);
+}
+
+void install_blocks(struct op *op, op_step *then)
+{
+    op->then = then;
+    for (uint64_t i = 0; i < op->count && !op->client->engine->params.dataless; i++)
+        if (op->blocks[i].fresh)
+            seal_block(op, i);
+    op_cache_io(op, IO_WRITE, data_written);
+}
+
+static void clean_installed(struct op *op)
+{
+    op->result = 0;
+    op_end_piece(op);
+}
+
+void install_clean(struct op *op)
+{
+    struct client *client = op->client;
+    struct engine *engine = client->engine;
+    uint64_t dirty = 0;
+    /* Moving a dirty block to a new slot would make a drain start over with it. */
+    bool may_move_dirty =
+        client_write_policy(client) == WRITE_POLICY_WB &&
+        engine->dirty + engine->reserved_dirty + op->count <= engine_dirty_limit(engine);
+    for (uint64_t i = 0; i < op->count; i++) {
+        struct op_block *block = &op->blocks[i];
+        if (!block->to_store)
+            continue;
+        sector_mask sectors = dirty_of(client, index_find(client, op->first + i));
+        block->to_store =
+            block->have && (!sectors || (may_move_dirty && !(sectors & ~block->have)));
+        dirty += block->to_store && sectors;
+    }
+    if (!space_take(op)) {
+        op_end_piece(op);
+        return;
+    }
+    space_reserve_dirty(op, dirty);
+    install_blocks(op, clean_installed);
+}

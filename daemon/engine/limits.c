@@ -1,0 +1,45 @@
+/* What a client's plan means now, given the state of the cache and of the client. */
+#include "engine/private.h"
+
+enum write_policy client_write_policy(const struct client *client)
+{
+    enum write_policy policy = client->plan.write_policy;
+    if (client->engine->capacity == 0)
+        return WRITE_POLICY_OFF;
+    if (policy == WRITE_POLICY_WB &&
+        (client->drain.errand.done || client->leaving.done || !client->record_is_logged ||
+         client->engine->info->journal == JOURNAL_UNWRITABLE))
+        return WRITE_POLICY_WT;
+    return policy;
+}
+
+uint64_t client_limit(const struct client *client)
+{
+    if (client_write_policy(client) == WRITE_POLICY_OFF)
+        return 0;
+    return min_u64(client->plan.limit_blocks, client->engine->capacity);
+}
+
+/* Lent space does not count: dirty blocks there could not be handed back at once. */
+uint64_t client_dirty_limit(const struct client *client)
+{
+    const struct engine *engine = client->engine;
+    if (client_write_policy(client) != WRITE_POLICY_WB)
+        return 0;
+    uint64_t common = engine->capacity - min_u64(engine->capacity, engine->promised);
+    uint64_t assured = min_u64(client_limit(client), client->plan.quota_blocks + common);
+    return assured * engine->params.settings.dirty_percent / 100;
+}
+
+/* The rest is kept for the records of new clients. */
+uint64_t engine_dirty_limit(const struct engine *engine)
+{
+    return store_dirty_capacity(engine->store) / 16 * 15;
+}
+
+bool client_may_cache(const struct client *client, uint64_t block)
+{
+    return client_limit(client) > 0 &&
+           (!client->plan.by_bins ||
+            bins_contain(&client->plan, block * client->engine->block_bytes / BIN_BYTES));
+}

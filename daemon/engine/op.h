@@ -1,0 +1,113 @@
+/*
+ * A request in progress. It works through one piece at a time, as a chain of named steps, in
+ * buffers of its own: the guest's memory may change between a checksum and a write.
+ */
+#pragma once
+
+#include "engine/range_lock.h"
+#include "engine/request.h"
+#include "engine/slot.h"
+
+#define PIECE_BYTES MIB
+#define PIECE_BLOCKS_MAX STORE_BURST_ENTRIES
+
+struct op;
+typedef void op_step(struct op *op);
+
+struct op_block {
+    sector_mask need;    /* a load must bring these, or fail */
+    sector_mask wish;    /* and these if they are cached */
+    sector_mask have;    /* in the buffer */
+    sector_mask lost;    /* dirty and unreadable */
+    sector_mask written; /* becomes dirty when the block is stored */
+    slot_id slot;        /* pinned, to read */
+    slot_id fresh;       /* reserved, to write */
+    uint32_t checksum;
+    bool fetched; /* from the backing disk */
+    bool to_store;
+    struct io io;
+};
+
+struct op {
+    struct client *client;
+    struct request *request; /* NULL once it is answered */
+    op_step *step;
+    int result;
+    struct task task;
+    struct waiter waiter; /* also its link while it is idle */
+    unsigned pending_ios;
+    uint64_t io_started_ns;
+    struct io backing_io;
+
+    /* The piece. */
+    enum request_type type;
+    uint64_t offset, end;
+    uint64_t first, count; /* blocks */
+    uint64_t cursor;
+    bool is_last, may_cache;
+    op_step *then; /* after a load, a store or a flush */
+    uint64_t purge_count, sync_failures;
+    uint64_t reserved, reserved_dirty;
+    struct range_lock lock, backing_lock;
+
+    void *memory;
+    size_t memory_bytes;
+    struct op_block *blocks;
+    uint8_t *data;
+    uint8_t *shadow; /* for a backing read that spans cached sectors */
+};
+
+/* op.c */
+void op_init(struct op *op, struct client *client);
+size_t op_memory_bytes(const struct engine *engine, uint64_t blocks);
+void op_use_memory(struct op *op, void *memory, uint64_t blocks);
+void op_set_piece(struct op *op, uint64_t offset, uint64_t end);
+void op_clear_blocks(struct op *op);
+uint8_t *op_data_at(const struct op *op, uint64_t offset);
+sector_mask op_touched(const struct op *op, uint64_t block);
+sector_mask op_covered(const struct op *op, uint64_t block);
+void op_yield(struct op *op, op_step *step);
+struct waiter *op_waiter(struct op *op, op_step *step);
+void op_lock(struct op *op, bool exclusive, op_step *step);
+void op_lock_backing(struct op *op, op_step *step);
+void op_unlock_backing(struct op *op);
+void op_backing_io(struct op *op, struct io io, op_step *step);
+/* For the blocks whose `slot`, or for a write `fresh`, is set. Neighbours share a request. */
+void op_cache_io(struct op *op, enum io_type type, op_step *step);
+
+/* dispatch.c */
+void dispatch_admit(struct client *client);
+/* Answers now if nothing that the guest waits for is left. */
+void op_answer_early(struct op *op);
+void op_end_piece(struct op *op);
+
+/* load.c */
+void load_cached(struct op *op, op_step *then);
+void load_blocks(struct op *op, op_step *then);
+void load_unpin(struct op *op);
+
+/* install.c */
+void install_blocks(struct op *op, op_step *then);
+/* Caches the blocks marked `to_store` if there is room at once, and ends the piece. */
+void install_clean(struct op *op);
+
+/* space.c */
+enum space_verdict {
+    SPACE_TAKEN,
+    SPACE_WAITING, /* `retry` will be called */
+    SPACE_NONE,
+};
+bool space_take(struct op *op);
+enum space_verdict space_take_dirty(struct op *op, op_step *retry);
+void space_reserve_dirty(struct op *op, uint64_t blocks);
+void space_return(struct op *op);
+void space_wake(struct client *client);
+void space_retry(struct task *task);
+
+void read_begin(struct op *op);
+void write_begin(struct op *op);
+void write_copy_in(struct op *op);
+void bypass_begin(struct op *op);
+void discard_begin(struct op *op);
+void extents_begin(struct op *op);
+void flush_begin(struct op *op, op_step *then);

@@ -1,0 +1,252 @@
+/* The engine's state, shared by its files. Sizes are in blocks unless the name says otherwise. */
+#pragma once
+
+#include "common/log.h"
+#include "engine/arena.h"
+#include "engine/engine.h"
+#include "engine/eviction/eviction.h"
+#include "engine/op.h"
+#include "store/rules.h"
+
+#define COUNTED_BLOCK_BYTES 4096U
+/* So many consecutive blocks share a cache line of the hash table. */
+#define INDEX_NEIGHBOURS 16U
+#define CLIENT_ZONES 4096U
+#define CLIENT_OPS 64U
+#define CLEANER_RUNS 4U
+#define CLEANER_BATCH_BLOCKS 4096U
+
+/* Flushes of the backing disk. Those who ask while one runs share the next. */
+struct syncer {
+    struct io io;
+    struct list running, next;
+    bool in_flight;
+    bool unsynced, covers_unsynced; /* a guest's flush has to reach the disk */
+    bool at_risk, covers_at_risk;   /* and nobody was told of a loss since those writes */
+    uint64_t failures;
+    int last_error;
+    int unreported; /* the error for the guest's next flush */
+};
+
+enum cleaner_stage {
+    CLEANER_IDLE,
+    CLEANER_WRITING,
+    CLEANER_FINISHING, /* sync, clear, commit */
+};
+
+struct cleaner {
+    enum cleaner_stage stage;
+    struct task task, timer;
+    struct waiter waiter;
+    bool hungry, pressed, overdue;
+
+    uint64_t cursor;
+    uint64_t oldest_ns, pass_start_ns; /* no dirty data is older than the first */
+    bool pass_is_whole;
+    uint64_t passes;
+
+    struct arena arena;
+    struct op runs[CLEANER_RUNS];
+    unsigned runs_in_flight;
+    slot_id *batch; /* pinned, and written to the backing disk */
+    unsigned batch_count, batch_cleared, planned_blocks, planned_runs;
+    bool with_lost, reached_end, committed;
+    uint64_t sync_failures;
+    int error;
+
+    unsigned failed_batches; /* in a row */
+    uint64_t retry_ns;
+};
+
+/* An operation on a client that its caller waits for. */
+struct errand {
+    client_callback *done;
+    void *context;
+    struct waiter waiter;
+    bool waiting;
+    int result;
+};
+
+struct drain {
+    struct errand errand;
+    uint64_t first_pass;
+};
+
+enum sweep_kind {
+    SWEEP_NONE,
+    SWEEP_OUTSIDE_BINS,
+    SWEEP_CLEAN, /* requests wait for this one and the next */
+    SWEEP_ALL,
+};
+
+struct bin_loader {
+    uint64_t *bins;
+    size_t next;
+    struct request request;
+    bool in_flight;
+};
+
+enum client_phase {
+    CLIENT_DETACHED,
+    CLIENT_ATTACHING,
+    CLIENT_SERVING,
+    CLIENT_FORGETTING,
+    CLIENT_FORGOTTEN,
+};
+
+struct client {
+    struct engine *engine;
+    struct list link;
+    uint16_t id;
+    enum client_phase phase;
+    struct disk_record record;
+    bool record_is_stale, record_is_logged, record_waits, record_is_stuck;
+    struct waiter record_waiter;
+    uint64_t last_sequence; /* of its newest record */
+    uint64_t last_put;      /* of its newest PUT */
+
+    struct client_plan plan;
+    struct client_counters counters;
+    uint64_t used, dirty, lost, reserved, reserved_dirty;
+    void *dirty_blocks;           /* a Judy1 set */
+    uint32_t zones[CLIENT_ZONES]; /* cached blocks by region, so that a trim can skip */
+    struct eviction_state eviction;
+
+    struct device *backing;
+    int backing_error;
+    struct log_limit log_limit;
+    struct arena arena;
+    struct op *ops;
+    struct list idle_ops, queued, locks, backing_locks, space_waiters;
+    unsigned active_ops;
+    bool first_in_line; /* the op that runs now came from the front of space_waiters */
+    struct task tend, space_task;
+
+    struct syncer syncer;
+    struct cleaner cleaner;
+    struct drain drain;
+    struct errand leaving; /* a detach or a forget */
+    bool detach_has_synced;
+    enum sweep_kind sweep;
+    slot_id sweep_cursor;
+    uint64_t purge_count;
+    struct bin_loader bin_loader;
+};
+
+struct warm_walk {
+    unsigned queues_begun;
+    slot_id slot;
+};
+
+struct engine {
+    struct engine_params params;
+    struct loop *loop;
+    struct store *store;
+    struct store_info *info;
+    uint32_t block_bytes;
+    sector_mask whole_block;
+    bool closing; /* completions are ignored */
+
+    struct slot_table slots;
+    uint64_t capacity, dirty, reserved_dirty;
+    uint64_t promised; /* the sum of the quotas */
+    uint16_t clock;
+    uint64_t inserts_this_tick;
+    uint64_t data_write_bytes;
+    struct log_limit log_limit;
+
+    struct client *by_id[CLIENTS_MAX];
+    struct list clients;
+    unsigned sweeps;
+
+    /* A checkpoint's walk over the dirty blocks. */
+    bool parity, walk_is_frozen;
+    unsigned walk_client;
+    uint64_t walk_block;
+
+    struct warm_walk warm;
+    uint8_t *scratch; /* one block */
+};
+
+static inline struct slot *slot_of(const struct client *client, slot_id id)
+{
+    return slot_at(&client->engine->slots, id);
+}
+
+static inline sector_mask dirty_of(const struct client *client, slot_id id)
+{
+    return id ? slot_dirty(&client->engine->slots, slot_of(client, id)) : 0;
+}
+
+static inline sector_mask valid_of(const struct client *client, slot_id id)
+{
+    return id ? slot_valid(&client->engine->slots, slot_of(client, id)) : 0;
+}
+
+static inline struct client *client_of(struct list *node)
+{
+    return CONTAINER_OF(node, struct client, link);
+}
+
+/* engine.c */
+void engine_count_error(struct engine *engine, unsigned member);
+void engine_member_failed(void *context, unsigned member);
+
+/* client.c */
+struct client *client_new(struct engine *engine, uint16_t id, const struct disk_record *record);
+void client_free(struct client *client);
+void client_wake(struct client *client);
+/* Journals its record if that has changed. The store must have room. */
+void client_log_record(struct client *client);
+void errand_finish(struct errand *errand, int result);
+
+/* limits.c */
+enum write_policy client_write_policy(const struct client *client);
+uint64_t client_limit(const struct client *client);
+uint64_t client_dirty_limit(const struct client *client);
+uint64_t engine_dirty_limit(const struct engine *engine);
+bool client_may_cache(const struct client *client, uint64_t block);
+
+/* journal.c */
+struct store_hooks journal_hooks(struct engine *engine);
+/* The store must have room. */
+void journal_put(struct client *client, slot_id id);
+void journal_clear(struct client *client, slot_id id, sector_mask sectors);
+uint64_t journal_begin_warm(struct engine *engine);
+bool journal_next_warm(void *context, struct entry *entry);
+
+/* recover.c */
+/* Reads a slot, turning the loop: 0, -EBADMSG for a wrong checksum, or the device's error. */
+int recover_check_entry(struct engine *engine, const struct entry *entry);
+bool recover_record(void *context, const struct record *record, bool committed);
+
+/* flush.c */
+void syncer_init(struct client *client);
+void syncer_sync(struct client *client, struct waiter *waiter);
+
+/* cleaner.c */
+void cleaner_init(struct client *client);
+void cleaner_attach(struct client *client);
+void cleaner_detach(struct client *client);
+void cleaner_wake(struct client *client);
+/* Someone needs the room that this client's dirty blocks take. */
+void cleaner_press(struct client *client);
+void cleaner_restart_clock(struct client *client);
+bool cleaner_can_help(const struct client *client);
+
+/* clean_run.c */
+void clean_run_begin(struct op *run, uint64_t first, uint64_t count);
+
+/* drain.c */
+void drain_advance(struct client *client);
+
+/* sweep.c */
+void sweep_begin(struct client *client, enum sweep_kind kind);
+/* Each does a turn's worth, and says whether there is more. */
+bool sweep_advance(struct client *client);
+bool shrink_advance(struct client *client);
+
+/* bins.c */
+void bins_adopt(struct client *client, const struct client_plan *plan);
+bool bins_contain(const struct client_plan *plan, uint64_t bin);
+void bins_advance(struct client *client);
