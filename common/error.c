@@ -17,6 +17,7 @@ int error_set(struct error *error, int code, const char *format, ...)
 
 void invariant_failed(const char *condition, const char *file, int line)
 {
+    log_set_level(LOG_LEVEL_ERROR);
     log_error("internal error at %s:%d: expected %s; please report this", file, line, condition);
     abort();
 }

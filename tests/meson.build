@@ -1,5 +1,5 @@
 cmocka = dependency('cmocka')
 
-subdir('unit')
 subdir('sim')
+subdir('unit')
 subdir('fuzz')

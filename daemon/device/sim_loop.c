@@ -10,14 +10,16 @@ static void sim_turn(struct loop *loop)
     struct sim_loop *sim = CONTAINER_OF(loop, struct sim_loop, loop);
     uint64_t due_ns = loop_next_due(loop);
     INVARIANT(due_ns != LOOP_NEVER);
+    sim->turns_at_this_time = due_ns > sim->now_ns ? 0 : sim->turns_at_this_time + 1;
+    INVARIANT(sim->turns_at_this_time != sim->spin_limit || !sim->spin_limit);
     sim->now_ns = max_u64(sim->now_ns, due_ns);
     loop_run_tasks(loop);
 }
 
 void sim_loop_init(struct sim_loop *sim)
 {
+    *sim = (struct sim_loop){0};
     loop_init(&sim->loop, sim_now, sim_turn);
-    sim->now_ns = 0;
 }
 
 void sim_loop_run_until(struct sim_loop *sim, uint64_t time_ns)

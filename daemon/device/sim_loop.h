@@ -6,6 +6,8 @@
 struct sim_loop {
     struct loop loop;
     uint64_t now_ns;
+    /* Optional: so many turns with the clock at rest are a busy loop, and abort. */
+    uint64_t spin_limit, turns_at_this_time;
 };
 
 /* A turn with nothing left to run is a deadlock, and aborts. */

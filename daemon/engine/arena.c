@@ -1,7 +1,6 @@
 #include "engine/arena.h"
 
 #include <stdlib.h>
-#include <sys/mman.h>
 
 #include "common/memory.h"
 
@@ -9,16 +8,12 @@ void arena_init(struct arena *arena, size_t bytes)
 {
     arena->pages = (uint32_t)round_up(div_round_up(bytes, PAGE_BYTES), 64);
     arena->taken = must_calloc(arena->pages / 64, sizeof(uint64_t));
-    arena->base = mmap(NULL, (size_t)arena->pages * PAGE_BYTES, PROT_READ | PROT_WRITE,
-                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-    if (arena->base == MAP_FAILED)
-        out_of_memory();
+    arena->base = must_alloc_pages((size_t)arena->pages * PAGE_BYTES);
 }
 
 void arena_destroy(struct arena *arena)
 {
-    if (arena->base)
-        munmap(arena->base, (size_t)arena->pages * PAGE_BYTES);
+    free(arena->base);
     free(arena->taken);
     *arena = (struct arena){0};
 }

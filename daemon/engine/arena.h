@@ -1,4 +1,4 @@
-/* Page-aligned buffers from one mapping. First fit, so a light load touches little memory. */
+/* Page-aligned buffers from one allocation. First fit, so a light load touches little memory. */
 #pragma once
 
 #include "common/util.h"

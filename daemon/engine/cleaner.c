@@ -225,7 +225,6 @@ static void consider_batch(struct client *client)
         cleaner->hungry = cleaner->pressed = cleaner->overdue = false;
         cleaner->failed_batches = 0;
         task_cancel(&cleaner->timer);
-        space_wake(client);
         return;
     }
     uint64_t now_ns = loop_now(loop), due_ns = due_by_age_ns(client);
@@ -237,8 +236,6 @@ static void consider_batch(struct client *client)
         begin_batch(client, all_is_due, now_ns);
     else if (!task_is_pending(&cleaner->timer) || cleaner->timer.due_ns != due_ns)
         loop_schedule(loop, &cleaner->timer, due_ns);
-    if (!cleaner_can_help(client))
-        space_wake(client);
 }
 
 static void advance(struct task *task)

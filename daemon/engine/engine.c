@@ -12,11 +12,10 @@ static void count_capacity(struct engine *engine)
             engine->capacity += engine->info->members[i].geometry.slots;
 }
 
-/* What can still be read from the device is written back at once. */
-void engine_member_failed(void *context, unsigned member)
+/* What can still be read from a failed device is written back at once. */
+void engine_health_changed(void *context)
 {
     struct engine *engine = context;
-    (void)member;
     count_capacity(engine);
     LIST_FOR_EACH (node, &engine->clients) {
         struct client *client = client_of(node);
@@ -37,7 +36,7 @@ void engine_count_error(struct engine *engine, unsigned member)
               "are being written back; replace it",
               device->device->name, device->errors);
     device->failed = true;
-    engine_member_failed(engine, member);
+    engine_health_changed(engine);
 }
 
 static int recover(struct engine *engine, struct error *error)

@@ -25,6 +25,7 @@ void journal_clear(struct client *client, slot_id id, sector_mask sectors)
     append(client, RECORD_CLEAR, id, dirty ? sectors : SECTORS_ALL);
     index_set_dirty(client, id, dirty);
     cleaner_wake(client);
+    space_wake(client);
 }
 
 static void snapshot_begin(void *context, bool frozen)
@@ -69,7 +70,10 @@ static void sealed(void *context)
 
 static void committed(void *context)
 {
-    slots_committed(&((struct engine *)context)->slots);
+    struct engine *engine = context;
+    slots_committed(&engine->slots);
+    LIST_FOR_EACH (node, &engine->clients)
+        space_wake(client_of(node));
 }
 
 static void data_lost(void *context)
@@ -90,7 +94,7 @@ struct store_hooks journal_hooks(struct engine *engine)
                                 .sealed = sealed,
                                 .committed = committed,
                                 .data_lost = data_lost,
-                                .member_failed = engine_member_failed};
+                                .health_changed = engine_health_changed};
 }
 
 /* Only a detach makes sure that the backing disk holds what the clean blocks do. */

@@ -8,6 +8,7 @@
 static void record_badness(struct client *client, slot_id id, bool bad)
 {
     index_set_bad(client, id, bad);
+    space_wake(client);
     /* Otherwise the next checkpoint records it. */
     if (store_has_room(client->engine->store))
         journal_put(client, id);

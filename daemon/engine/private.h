@@ -190,7 +190,7 @@ static inline struct client *client_of(struct list *node)
 
 /* engine.c */
 void engine_count_error(struct engine *engine, unsigned member);
-void engine_member_failed(void *context, unsigned member);
+void engine_health_changed(void *context);
 
 /* client.c */
 struct client *client_new(struct engine *engine, uint16_t id, const struct disk_record *record);

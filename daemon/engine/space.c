@@ -136,8 +136,7 @@ enum space_verdict space_take_dirty(struct op *op, op_step *retry)
         }
         if (slots_free(engine) < op->count && slots_await_commit(&engine->slots)) {
             store_request_commit(engine->store);
-            store_await_commit(engine->store, engine->info->appended, op_waiter(op, retry));
-            return SPACE_WAITING;
+            return wait_in_line(op, retry, true);
         }
     }
     cleaner_press(client);

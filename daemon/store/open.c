@@ -130,9 +130,10 @@ static void place_rescue(struct store *store)
     if (!rescue->device || root_read(rescue->device, &super, &rescue->stale_copy) != 0 ||
         (super.flags & SUPERBLOCK_BLANK))
         return;
-    if (super.cache_id == store->info.cache_id && super.generation > store->root.super.generation) {
-        store->root.super = super;
+    if (super.cache_id == store->info.cache_id) {
         rescue->geometry = super.geometry;
+        if (super.generation > store->root.super.generation)
+            store->root.super = super;
     }
     /* Whatever is written here next must win over both of the copies that it holds. */
     store->root.super.generation = max_u64(store->root.super.generation, super.generation);

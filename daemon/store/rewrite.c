@@ -74,6 +74,7 @@ static void give_up_for_now(struct store *store)
         log_error("the cache's journal cannot be written anywhere; writes that need it fail "
                   "until a cache device or the state directory works again");
     store->info.journal = JOURNAL_UNWRITABLE;
+    store->hooks.health_changed(store->hooks.context);
     store->rewrite.excluded = 0;
     loop_schedule(loop, &store->rewrite.retry, loop_now(loop) + RETRY_NS);
 }

@@ -190,7 +190,7 @@ void store_fail_members(struct store *store, uint32_t members, const char *what)
         log_error("cache device %s cannot %s and takes no new data; replace it",
                   member->device->name, what);
         member->failed = true;
-        store->hooks.member_failed(store->hooks.context, i);
+        store->hooks.health_changed(store->hooks.context);
     }
 }
 

@@ -76,7 +76,8 @@ struct store_hooks {
     void (*committed)(void *context);
     /* A sync failed, so the data of uncommitted records may be gone. */
     void (*data_lost)(void *context);
-    void (*member_failed)(void *context, unsigned member);
+    /* A member failed, or the journal cannot be written. */
+    void (*health_changed)(void *context);
 };
 
 /* Opening has three steps, and like store_close and store_erase each turns the loop. */

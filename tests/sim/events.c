@@ -1,0 +1,101 @@
+/* What operators and devices do to a world while its guests work. */
+#include <errno.h>
+
+#include "random_plan.h"
+#include "world.h"
+
+#define EVENT_KINDS 8U
+#define REQUESTS_PER_EVENT 12U
+
+static bool succeeded(struct world *world, int result, const char *what)
+{
+    if (result < 0 && !world->ssd_failed)
+        world_fail(world, "%s failed with %d", what, result);
+    return result == 0;
+}
+
+static bool drain(struct world *world, unsigned client)
+{
+    return succeeded(world, rig_call(world->rig, client, client_drain), "a drain");
+}
+
+/* A client that was detached without an error has all its writes safe. */
+static void note_detached(struct world *world, unsigned client)
+{
+    model_flush(&world->models[client], world->models[client].answered);
+    world_cut(world);
+}
+
+static void remove_client(struct world *world, unsigned client)
+{
+    struct rig *rig = world->rig;
+    guests_settle(world);
+    if (!drain(world, client))
+        return;
+    if (succeeded(world, rig_call(rig, client, client_detach), "a detach"))
+        note_detached(world, client);
+    succeeded(world, rig_call(rig, client, client_forget), "a removal");
+    rig_attach(rig, client, true);
+}
+
+static void heal_ssds(struct world *world)
+{
+    for (unsigned i = 0; i < world->rig->shape.caches; i++)
+        world->rig->caches[i]->faults = (struct sim_faults){0};
+}
+
+static void restart(struct world *world, enum event event)
+{
+    struct rig *rig = world->rig;
+    bool drained = event != EVENT_RESTART || random_below(&world->random, 2);
+    guests_settle(world);
+    for (unsigned i = 0; i < WORLD_CLIENTS && drained; i++)
+        drained = drain(world, i);
+    if (succeeded(world, rig_stop(rig), "a stop"))
+        for (unsigned i = 0; i < WORLD_CLIENTS; i++)
+            note_detached(world, i);
+    heal_ssds(world);
+    if (event == EVENT_REFORMAT && drained)
+        succeeded(world, store_erase(&rig->caches[0]->device, &rig->error), "a format");
+    if (event == EVENT_DEVICES && drained) {
+        unsigned index = 1 + (unsigned)random_below(&world->random, rig->shape.caches - 1);
+        rig->unlisted[index] = !rig->unlisted[index];
+    }
+    world_start(world);
+}
+
+static void break_ssd(struct world *world)
+{
+    uint64_t *random = &world->random;
+    struct sim_disk *ssd = world->rig->caches[random_below(random, world->rig->shape.caches)];
+    world->ssd_failed = true;
+    ssd->faults = (struct sim_faults){.write_error = random_below(random, 4) ? -EIO : 0,
+                                      .flush_error = random_below(random, 2) ? -EIO : 0,
+                                      .read_error = random_below(random, 4) ? 0 : -EIO,
+                                      .one_in = random_below(random, 2) ? 1 : 10};
+}
+
+void events_maybe(struct world *world)
+{
+    uint64_t *random = &world->random;
+    unsigned client = (unsigned)random_below(random, WORLD_CLIENTS), event = 0;
+    if (!world->scenario->events || random_below(random, REQUESTS_PER_EVENT) != 0)
+        return;
+    while (!(event & world->scenario->events))
+        event = 1U << random_below(random, EVENT_KINDS);
+
+    if (event == EVENT_PLAN) {
+        set_random_plan(world->rig, client);
+    } else if (event == EVENT_DRAIN && world->drains[client].done) {
+        world->drains[client].done = false;
+        client_drain(world->rig->clients[client], outcome_set, &world->drains[client]);
+    } else if (event == EVENT_REMOVE) {
+        remove_client(world, client);
+    } else if (event == EVENT_IDLE) {
+        rig_pass_time(world->rig, random_below(random, world->rig->params.settings.dirty_age_ns));
+    } else if (event == EVENT_SSD_FAULT) {
+        break_ssd(world);
+    } else if (event != EVENT_DRAIN) {
+        restart(world, event);
+    }
+}

@@ -1,0 +1,22 @@
+/* Any plan that a partitioner might hand to a client of the rig. */
+#pragma once
+
+#include "common/random.h"
+#include "rig.h"
+
+static inline void set_random_plan(struct rig *rig, unsigned client)
+{
+    static const uint64_t bins[] = {0, 2, 3};
+    uint64_t *random = &rig->random, capacity = rig->shape.slots * rig->shape.caches;
+    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+    if (random_below(random, 2))
+        plan.write_policy = WRITE_POLICY_WB + random_below(random, WRITE_POLICY_COUNT - 1);
+    plan.eviction = EVICTION_LRU + random_below(random, EVICTION_COUNT - 1);
+    plan.quota_blocks = random_below(random, capacity / rig->shape.clients + 1);
+    if (random_below(random, 2))
+        plan.limit_blocks = plan.quota_blocks + random_below(random, capacity / 2);
+    plan.by_bins = random_below(random, 8) == 0;
+    plan.bins = bins + random_below(random, 2);
+    plan.bin_count = random_below(random, 3);
+    client_set_plan(rig->clients[client], &plan);
+}

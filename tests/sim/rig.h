@@ -1,0 +1,73 @@
+/* The real engine on simulated disks, with calls that turn the loop until they are done. */
+#pragma once
+
+#include "device/sim_loop.h"
+#include "engine/engine.h"
+#include "sim_disk.h"
+
+#define RIG_CACHES 3
+#define RIG_CLIENTS 3
+#define RIG_DISKS (RIG_CACHES + 1 + RIG_CLIENTS)
+#define RIG_JOURNAL_BYTES RING_BYTES_MIN
+
+struct rig_shape {
+    uint64_t seed;
+    unsigned caches, clients;
+    uint32_t block_bytes;
+    uint64_t slots; /* on each cache device */
+    uint64_t disk_bytes;
+    uint64_t journal_bytes;
+    bool has_rescue;
+};
+
+struct rig {
+    struct rig_shape shape;
+    struct sim_loop sim;
+    uint64_t random;
+    union {
+        struct {
+            struct sim_disk *caches[RIG_CACHES], *rescue, *disks[RIG_CLIENTS];
+        };
+        struct sim_disk *all[RIG_DISKS];
+    };
+    bool unlisted[RIG_CACHES]; /* left out at the next open */
+    struct engine_params params;
+    struct error error;
+    struct engine *engine;
+    struct client *clients[RIG_CLIENTS];
+};
+
+struct outcome {
+    bool done;
+    int result;
+};
+
+/* Zeroes in the shape get small defaults. The engine is not open yet. */
+struct rig *rig_new(struct rig_shape shape);
+/* The disks as that crash would leave them, in a rig of their own. */
+struct rig *rig_after(const struct rig *rig, enum crash crash, uint64_t seed);
+void rig_free(struct rig *rig);
+
+int rig_open(struct rig *rig);
+void rig_attach(struct rig *rig, unsigned client, bool keep_clean);
+/* Opens, and attaches every client. */
+int rig_start(struct rig *rig);
+/* Detaches every client, and closes. */
+int rig_stop(struct rig *rig);
+
+void outcome_set(void *outcome, int result);
+int rig_wait(struct rig *rig, const struct outcome *outcome);
+void rig_pass_time(struct rig *rig, uint64_t duration_ns);
+int rig_call(struct rig *rig, unsigned client,
+             void (*call)(struct client *client, client_callback *done, void *context));
+
+struct rig_request {
+    struct request request;
+    struct outcome outcome;
+};
+
+void rig_submit(struct rig *rig, unsigned client, struct rig_request *pending,
+                struct request request);
+int rig_run(struct rig *rig, unsigned client, struct request request);
+struct client_plan rig_plan(enum write_policy policy);
+struct client_status rig_status(const struct rig *rig, unsigned client);

@@ -1,0 +1,41 @@
+/* A seeded disk in memory. It completes requests out of order, and can fail, hang or lose power. */
+#pragma once
+
+#include "device/device.h"
+
+enum crash {
+    CRASH_PROCESS, /* writes in flight are kept, dropped or torn */
+    CRASH_POWER,   /* and so is every write since the last flush */
+};
+
+struct sim_faults {
+    int read_error, write_error, flush_error; /* negative errnos */
+    unsigned one_in;                          /* 0 or 1: every time */
+    bool flush_error_drops;                   /* as a failed fsync may */
+    bool no_trim;
+};
+
+struct sim_disk {
+    struct device device;
+    uint8_t *current, *durable;
+    struct list unsynced, in_flight;
+    uint64_t random, completed_writes;
+    uint64_t latency_ns;
+    bool hung, allows_overlap;
+    struct sim_faults faults;
+    uint64_t reads, writes, flushes, written_bytes;
+
+    /* Optional: called as each write or flush is submitted, where a crash could come. */
+    void (*on_change)(void *context);
+    void *context;
+};
+
+struct sim_disk *sim_disk_new(struct loop *loop, const char *name, uint64_t size_bytes,
+                              uint64_t seed);
+/* What a new process would find after that crash. The original is not disturbed. */
+struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, struct loop *loop,
+                                uint64_t seed);
+void sim_disk_free(struct sim_disk *disk);
+void sim_disk_set_hung(struct sim_disk *disk, bool hung);
+/* Changes the medium behind everyone's back. */
+void sim_disk_poke(struct sim_disk *disk, uint64_t offset, const void *data, size_t length);

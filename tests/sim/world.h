@@ -1,0 +1,81 @@
+/*
+ * A rig with guests and a model of their disks. At a cut the world forks: the copy crashes,
+ * recovers, is checked and may be cut again, and then the original goes on undisturbed.
+ */
+#pragma once
+
+#include "model.h"
+#include "rig.h"
+
+#define WORLD_CLIENTS 2U
+#define WORLD_DEPTH 8U /* requests in flight */
+
+enum event {
+    EVENT_PLAN = 1 << 0,    /* a policy switch or a repartition */
+    EVENT_DRAIN = 1 << 1,   /* under load */
+    EVENT_REMOVE = 1 << 2,  /* a client leaves, and comes back as a new one */
+    EVENT_RESTART = 1 << 3, /* a clean stop, with dirty data or without */
+    EVENT_REFORMAT = 1 << 4,
+    EVENT_IDLE = 1 << 5,    /* long enough for every timer */
+    EVENT_DEVICES = 1 << 6, /* a cache device is added or removed */
+    EVENT_SSD_FAULT = 1 << 7,
+};
+
+struct scenario {
+    const char *name;
+    unsigned requests;
+    unsigned cut_one_in; /* 1: at every device write and flush, and every answer */
+    enum write_policy write_policy;
+    unsigned flush_percent, discard_percent;
+    unsigned events;
+    unsigned caches;
+    uint32_t block_bytes;
+};
+
+struct tally {
+    uint64_t process_deaths, power_losses;
+    uint64_t power_after_death, in_recovery; /* among those */
+    uint64_t checkpoints;
+};
+
+struct guest_request {
+    struct request request;
+    struct world *world;
+    unsigned client;
+    bool busy;
+    uint32_t change;
+    uint32_t answered_before[MODEL_SECTORS];
+    uint8_t *data;
+};
+
+struct world {
+    const struct scenario *scenario;
+    struct tally *tally;
+    uint64_t seed, random;
+    struct rig *rig;
+    struct model models[WORLD_CLIENTS];
+    struct guest_request requests[WORLD_DEPTH];
+    unsigned in_flight;
+    struct outcome drains[WORLD_CLIENTS];
+
+    unsigned crashes; /* that led to this world */
+    enum crash last_crash;
+    bool recovering;
+    bool ssd_failed; /* errors are allowed from then on, but never wrong data */
+};
+
+/* world.c; a broken promise ends the process with status 1. */
+void world_run(const struct scenario *scenario, uint64_t seed, struct tally *tally);
+void world_cut(void *world);
+void world_start(struct world *world);
+_Noreturn void world_fail(const struct world *world, const char *format, ...) PRINTF_LIKE(2);
+
+/* guests.c */
+void guests_work(struct world *world, unsigned requests);
+void guests_settle(struct world *world);
+void guests_flush(struct world *world, unsigned client);
+void guests_check(struct world *world, unsigned client, uint64_t first, uint64_t count,
+                  const uint32_t *oldest, const uint8_t *data);
+
+/* events.c */
+void events_maybe(struct world *world);
