@@ -14,7 +14,7 @@ struct candidate {
     struct device *device;
     struct superblock super;
     unsigned stale_copy;
-    bool holds_cache, is_ours, placed;
+    bool holds_cache, placed;
 };
 
 static int examine(const struct cache_device *given, struct candidate *candidate,
@@ -24,7 +24,6 @@ static int examine(const struct cache_device *given, struct candidate *candidate
     *candidate = (struct candidate){.device = device};
     int result = root_read(device, &candidate->super, &candidate->stale_copy);
     if (result == 0) {
-        candidate->is_ours = true;
         candidate->holds_cache = !(candidate->super.flags & SUPERBLOCK_BLANK);
         return 0;
     }
@@ -109,11 +108,9 @@ static int place_new(struct store *store, struct candidate *candidate, uint64_t 
                          "devices or a larger block size",
                          device->name);
     /* Marked as ours first, so that a crash while formatting leaves nothing that looks foreign. */
-    if (!candidate->is_ours || candidate->holds_cache) {
-        int result = store_erase(device, error);
-        if (result < 0)
-            return result;
-    }
+    int result = store_erase(device, error);
+    if (result < 0)
+        return result;
     store->root.super.generation =
         max_u64(store->root.super.generation, candidate->super.generation + 1);
     *member = (struct member){
