@@ -5,7 +5,6 @@ void device_submit(struct device *device, struct io *io)
     io->device = device;
     io->result = 0;
     io->progress = 0;
-    io->stage = 0;
     device->submit(device, io);
 }
 

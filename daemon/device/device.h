@@ -43,9 +43,8 @@ struct io {
 
     /* The device's own while the request is in flight, so that it need not allocate. */
     struct device *device;
-    struct task task;
     uint32_t progress;
-    uint32_t stage;
+    void *room[4];
 };
 
 struct device {

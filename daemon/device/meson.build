@@ -1,2 +1,8 @@
 device_lib = static_library('device', 'device.c', 'loop.c', 'sim_loop.c', dependencies: common_dep)
 device_dep = declare_dependency(link_with: device_lib, dependencies: common_dep)
+
+real_device_needs = [device_dep, libev, libnbd, liburing]
+real_device_dep = declare_dependency(dependencies: real_device_needs,
+  link_with: static_library('real_device',
+    'file.c', 'file_device.c', 'real_loop.c', 'remote.c', 'remote_command.c', 'remote_connect.c',
+    'workers.c', dependencies: real_device_needs))

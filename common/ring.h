@@ -1,0 +1,69 @@
+/*
+ * The protocol between the plugin and the daemon. The plugin connects to RUN_DIR/rings/NAME.sock
+ * and gets a greeting with a sealed memfd that holds a struct ring. From then on a byte on the
+ * socket is a doorbell, and its end is the end of the session.
+ *
+ * The plugin fills a free slot and sets its bit in `submitted`. The daemon copies the descriptor
+ * once, checks the copy, and answers through the slot's `state`, which is a futex.
+ */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "common/extent.h"
+
+#define RING_MAGIC 0x6e626463U
+#define RING_VERSION 1U
+#define RING_SLOTS 64U
+#define RING_SLOT_BYTES MIB
+#define RING_DIRECTORY "rings"
+#define SOCKET_SUFFIX ".sock"
+
+struct ring_greeting {
+    uint32_t magic, version;
+    uint64_t size_bytes;
+    uint32_t read_only;
+    uint32_t block_bytes;
+};
+
+enum ring_command {
+    RING_READ,
+    RING_WRITE,
+    RING_FLUSH,
+    RING_TRIM,
+    RING_ZERO,
+    RING_EXTENTS, /* the answer is a struct extent_list */
+    RING_CACHE,
+    RING_COMMANDS,
+};
+
+enum ring_flag {
+    RING_FUA = 1 << 0,
+    RING_NO_HOLE = 1 << 1,
+    RING_FAST_ZERO = 1 << 2,
+};
+
+enum ring_state {
+    RING_PENDING,
+    RING_SLEEPING, /* pending, and its thread must be woken */
+    RING_ANSWERED,
+};
+
+struct ring_descriptor {
+    uint64_t offset;
+    uint32_t length;
+    uint16_t command, flags;
+};
+
+struct ring_slot {
+    _Alignas(64) struct ring_descriptor descriptor;
+    int32_t error; /* an errno, or 0 */
+    _Atomic uint32_t state;
+};
+
+struct ring {
+    _Atomic uint64_t submitted;
+    _Atomic uint32_t daemon_awake; /* it will look at `submitted` without a doorbell */
+    struct ring_slot slots[RING_SLOTS];
+    _Alignas(4096) uint8_t data[RING_SLOTS][RING_SLOT_BYTES];
+};

@@ -1,0 +1,112 @@
+#include "device/file_device.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "common/memory.h"
+#include "device/workers.h"
+
+#define THREADS_MAX 16U
+
+struct file_device {
+    struct device device;
+    struct real_loop *real;
+    struct file file;
+    struct workers *workers;
+    char *name;
+};
+
+/* Lives in the request's room for its device. */
+struct flight {
+    union {
+        struct uring_request uring;
+        struct job job;
+    };
+};
+
+_Static_assert(sizeof(struct flight) <= sizeof(((struct io *)NULL)->room), "it must fit");
+
+static struct io *io_of(void *flight)
+{
+    return CONTAINER_OF(flight, struct io, room);
+}
+
+static struct file_device *owner_of(const struct io *io)
+{
+    return CONTAINER_OF(io->device, struct file_device, device);
+}
+
+static void run_job(struct job *job)
+{
+    file_perform(&owner_of(io_of(job))->file, io_of(job));
+}
+
+static void job_done(struct job *job)
+{
+    io_of(job)->done(io_of(job));
+}
+
+static void submit(struct device *device, struct io *io);
+
+static void uring_done(struct uring_request *request, int result)
+{
+    struct io *io = io_of(request);
+    if (io->type == IO_FLUSH)
+        io->result = result;
+    if (io->type == IO_FLUSH || file_note_transfer(io, result))
+        io->done(io);
+    else
+        submit(io->device, io);
+}
+
+static void submit(struct device *device, struct io *io)
+{
+    struct file_device *self = CONTAINER_OF(device, struct file_device, device);
+    struct flight *flight = (struct flight *)io->room;
+    bool suits_uring = io->type == IO_READ || io->type == IO_WRITE || io->type == IO_FLUSH;
+    struct io_uring_sqe *sqe =
+        self->real->has_uring && suits_uring ? real_loop_sqe(self->real) : NULL;
+    if (!sqe) {
+        flight->job = (struct job){.run = run_job, .done = job_done};
+        workers_submit(self->workers, &flight->job);
+        return;
+    }
+    if (io->type == IO_FLUSH)
+        io_uring_prep_fsync(sqe, self->file.buffered, IORING_FSYNC_DATASYNC);
+    else
+        io_uring_prep_rw(io->type == IO_READ ? IORING_OP_READ : IORING_OP_WRITE, sqe,
+                         file_descriptor_for(&self->file, io), (uint8_t *)io->data + io->progress,
+                         io->length - io->progress, io->offset + io->progress);
+    flight->uring.done = uring_done;
+    io_uring_sqe_set_data(sqe, &flight->uring);
+}
+
+static void close_device(struct device *device)
+{
+    struct file_device *self = CONTAINER_OF(device, struct file_device, device);
+    workers_free(self->workers);
+    file_close(&self->file);
+    free(self->name);
+    free(self);
+}
+
+struct device *file_device_new(struct real_loop *real, const struct file *file, const char *name)
+{
+    struct file_device *self = must_calloc(1, sizeof(*self));
+    self->real = real;
+    self->file = *file;
+    self->workers = workers_new(real, THREADS_MAX);
+    self->name = must_strdup(name);
+    self->device = (struct device){.submit = submit,
+                                   .close = close_device,
+                                   .loop = &real->loop,
+                                   .name = self->name,
+                                   .size_bytes = file->size_bytes};
+    return &self->device;
+}
+
+const struct file *file_of_device(const struct device *device)
+{
+    return device->submit == submit ? &CONTAINER_OF(device, struct file_device, device)->file
+                                    : NULL;
+}

@@ -1,0 +1,323 @@
+/*
+ * The connection's life. When it breaks, unanswered requests are sent again on the next, and the
+ * next flush fails if answered changes were not flushed: the server may have restarted.
+ */
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "device/remote_private.h"
+
+#define RECONNECT_NS (200 * NS_PER_MS)
+#define GHOST_TIMEOUTS 10
+#define PAYLOAD_BYTES_MAX (32 * MIB)
+
+static struct command *command_of(struct list *node)
+{
+    return CONTAINER_OF(node, struct command, link);
+}
+
+static void wake(struct remote *remote)
+{
+    loop_defer(&remote->real->loop, &remote->pump);
+}
+
+static void finish(struct command *command)
+{
+    struct io *io = command->io;
+    list_remove(&command->link);
+    free(command->unit);
+    free(command);
+    io->done(io);
+}
+
+static void lay_ghost(struct remote *remote)
+{
+    ev_io *watcher = &remote->ghost.watcher;
+    if (!ev_is_active(watcher))
+        return;
+    ev_io_stop(remote->real->ev, watcher);
+    close(watcher->fd);
+}
+
+static void on_ghost(struct ev_loop *ev, ev_io *watcher, int events)
+{
+    struct remote *remote = CONTAINER_OF(watcher, struct remote, ghost.watcher);
+    char discarded[16384];
+    (void)ev, (void)events;
+    ssize_t result = recv(watcher->fd, discarded, sizeof(discarded), MSG_DONTWAIT);
+    if (result == 0 || (result < 0 && errno != EAGAIN && errno != EINTR)) {
+        lay_ghost(remote);
+        wake(remote);
+    }
+}
+
+/* An old write that lands late would undo a newer one, so its range waits for the server's EOF. */
+static void raise_ghost(struct remote *remote, uint64_t now_ns)
+{
+    struct ghost *ghost = &remote->ghost;
+    uint64_t start = UINT64_MAX, end = 0;
+    LIST_FOR_EACH (node, &remote->issued) {
+        const struct io *io = command_of(node)->io;
+        start = changes_data(io) ? min_u64(start, round_down(io->offset, PAGE_BYTES)) : start;
+        end = changes_data(io) ? max_u64(end, round_up(io->offset + io->length, PAGE_BYTES)) : end;
+    }
+    int fd = ev_is_active(&ghost->watcher) ? -1 : fcntl(remote->watcher.fd, F_DUPFD_CLOEXEC, 0);
+    if (fd < 0)
+        return;
+    shutdown(fd, SHUT_WR);
+    ghost->start = start;
+    ghost->end = end;
+    ghost->until_ns = now_ns + GHOST_TIMEOUTS * remote->address.timeout_ns;
+    ev_io_init(&ghost->watcher, on_ghost, fd, EV_READ);
+    ev_io_start(remote->real->ev, &ghost->watcher);
+}
+
+/* There is room for one ghost, so while it lasts no change goes out that could make another. */
+static bool is_haunted(const struct remote *remote, const struct io *io)
+{
+    const struct ghost *ghost = &remote->ghost;
+    return ev_is_active(&ghost->watcher) && ghost->end > 0 &&
+           (changes_data(io) ||
+            (io->offset < ghost->end && ghost->start < io->offset + io->length));
+}
+
+static void disconnect(struct remote *remote, const char *why)
+{
+    if (log_limit_allows(&remote->log_limit, monotonic_ns()))
+        log_warning("%s %s; reconnecting", remote->address.uri, why);
+    ev_io_stop(remote->real->ev, &remote->watcher);
+    nbd_close(remote->handle);
+    remote->handle = NULL;
+    remote->lost_changes |= remote->changes > remote->flushed_changes;
+    remote->flushed_changes = remote->changes;
+    list_splice(&remote->issued, &remote->waiting);
+    list_splice(&remote->waiting, &remote->issued);
+}
+
+static void on_socket(struct ev_loop *ev, ev_io *watcher, int events)
+{
+    struct remote *remote = CONTAINER_OF(watcher, struct remote, watcher);
+    unsigned direction = nbd_aio_get_direction(remote->handle);
+    if ((events & EV_READ) && (direction & LIBNBD_AIO_DIRECTION_READ))
+        nbd_aio_notify_read(remote->handle);
+    else if ((events & EV_WRITE) && (direction & LIBNBD_AIO_DIRECTION_WRITE))
+        nbd_aio_notify_write(remote->handle);
+    if (nbd_aio_is_dead(remote->handle) || nbd_aio_is_closed(remote->handle))
+        ev_io_stop(ev, watcher);
+    wake(remote);
+}
+
+static void watch(struct remote *remote)
+{
+    unsigned direction = nbd_aio_get_direction(remote->handle);
+    int events = (direction & LIBNBD_AIO_DIRECTION_READ ? EV_READ : 0) |
+                 (direction & LIBNBD_AIO_DIRECTION_WRITE ? EV_WRITE : 0);
+    if (ev_is_active(&remote->watcher) && (remote->watcher.events & (EV_READ | EV_WRITE)) == events)
+        return;
+    ev_io_stop(remote->real->ev, &remote->watcher);
+    ev_io_modify(&remote->watcher, events);
+    ev_io_start(remote->real->ev, &remote->watcher);
+}
+
+static void adopt(struct remote *remote, struct nbd_handle *handle)
+{
+    int64_t most = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
+    remote->handle = handle;
+    remote->unit_bytes = (uint32_t)max_u64(nbd_get_block_size(handle, LIBNBD_SIZE_MINIMUM), 1);
+    remote->most_bytes =
+        (uint32_t)(most > 0 ? min_u64(most, PAYLOAD_BYTES_MAX) : PAYLOAD_BYTES_MAX);
+    ev_io_init(&remote->watcher, on_socket, nbd_aio_get_fd(handle), 0);
+    wake(remote);
+}
+
+static void destroy(struct remote *remote)
+{
+    workers_free(remote->workers);
+    nbd_close(remote->new_handle);
+    free((char *)remote->address.uri);
+    free(remote);
+}
+
+static void run_connect(struct job *job)
+{
+    struct remote *remote = CONTAINER_OF(job, struct remote, connect);
+    if (remote_connect(&remote->address, &remote->new_handle, &remote->connect_error) == 0 &&
+        nbd_get_size(remote->new_handle) < (int64_t)remote->device.size_bytes) {
+        error_set(&remote->connect_error, 0, "%s came back smaller than it was; not using it",
+                  remote->address.uri);
+        nbd_close(remote->new_handle);
+        remote->new_handle = NULL;
+    }
+}
+
+static void connect_done(struct job *job)
+{
+    struct remote *remote = CONTAINER_OF(job, struct remote, connect);
+    remote->connecting = false;
+    if (remote->closed) {
+        destroy(remote);
+        return;
+    }
+    remote->next_connect_ns = monotonic_ns() + RECONNECT_NS;
+    if (remote->new_handle) {
+        log_info("%s is connected again", remote->address.uri);
+        adopt(remote, remote->new_handle);
+    } else if (log_limit_allows(&remote->log_limit, monotonic_ns())) {
+        log_warning("%s", remote->connect_error.text);
+    }
+    remote->new_handle = NULL;
+    wake(remote);
+}
+
+static bool is_broken(const struct remote *remote)
+{
+    return nbd_aio_is_dead(remote->handle) || nbd_aio_is_closed(remote->handle);
+}
+
+/* The server's own errors are final. Those of a connection that ends are tried again. */
+static void take_answers(struct remote *remote)
+{
+    bool leaving = false;
+    for (struct list *node; (node = list_pop(&remote->answered));) {
+        struct command *command = command_of(node);
+        bool retry = command->error == ESHUTDOWN || (command->error && is_broken(remote));
+        leaving |= retry;
+        if (retry || !command_note_answer(command))
+            list_append(&remote->waiting, node);
+        else
+            finish(command);
+    }
+    if (leaving && !is_broken(remote))
+        raise_ghost(remote, monotonic_ns());
+    if (leaving || is_broken(remote))
+        disconnect(remote, "closed the connection");
+}
+
+static uint64_t first_deadline(const struct list *commands)
+{
+    uint64_t first_ns = LOOP_NEVER;
+    LIST_FOR_EACH (node, commands)
+        first_ns = min_u64(first_ns, command_of(node)->deadline_ns);
+    return first_ns;
+}
+
+static void expire(struct remote *remote, uint64_t now_ns)
+{
+    if (now_ns >= remote->ghost.until_ns)
+        lay_ghost(remote);
+    if (first_deadline(&remote->issued) <= now_ns) {
+        if (remote->ghost.end == 0)
+            lay_ghost(remote);
+        raise_ghost(remote, now_ns);
+        disconnect(remote, "does not answer");
+    }
+    LIST_FOR_EACH_SAFE (node, &remote->waiting) {
+        if (command_of(node)->deadline_ns > now_ns)
+            continue;
+        command_of(node)->io->result = -EIO;
+        finish(command_of(node));
+    }
+}
+
+static void issue_waiting(struct remote *remote)
+{
+    LIST_FOR_EACH_SAFE (node, &remote->waiting) {
+        struct command *command = command_of(node);
+        if (is_haunted(remote, command->io))
+            continue;
+        list_remove(node);
+        list_append(&remote->issued, node);
+        if (!command_issue(command)) {
+            command->error = EIO;
+            list_remove(node);
+            list_append(&remote->answered, node);
+        }
+    }
+    if (!list_is_empty(&remote->answered) || is_broken(remote)) {
+        ev_io_stop(remote->real->ev, &remote->watcher);
+        wake(remote);
+    } else {
+        watch(remote);
+    }
+}
+
+static void pump(struct task *task)
+{
+    struct remote *remote = CONTAINER_OF(task, struct remote, pump);
+    uint64_t now_ns = monotonic_ns();
+    if (remote->handle)
+        take_answers(remote);
+    expire(remote, now_ns);
+    if (remote->handle)
+        issue_waiting(remote);
+
+    uint64_t due_ns = min_u64(first_deadline(&remote->issued), first_deadline(&remote->waiting));
+    if (!remote->handle && !remote->connecting && due_ns != LOOP_NEVER) {
+        remote->connecting = now_ns >= remote->next_connect_ns;
+        if (remote->connecting)
+            workers_submit(remote->workers, &remote->connect);
+        else
+            due_ns = min_u64(due_ns, remote->next_connect_ns);
+    }
+    if (ev_is_active(&remote->ghost.watcher))
+        due_ns = min_u64(due_ns, remote->ghost.until_ns);
+    if (due_ns != LOOP_NEVER && (!task_is_pending(&remote->timer) || remote->timer.due_ns > due_ns))
+        loop_schedule(&remote->real->loop, &remote->timer, due_ns);
+}
+
+static void timer_fired(struct task *task)
+{
+    wake(CONTAINER_OF(task, struct remote, timer));
+}
+
+static void submit(struct device *device, struct io *io)
+{
+    struct remote *remote = CONTAINER_OF(device, struct remote, device);
+    struct command *command = must_calloc(1, sizeof(*command));
+    command->remote = remote;
+    command->io = io;
+    command->deadline_ns = monotonic_ns() + remote->address.timeout_ns;
+    list_append(&remote->waiting, &command->link);
+    wake(remote);
+}
+
+static void close_device(struct device *device)
+{
+    struct remote *remote = CONTAINER_OF(device, struct remote, device);
+    task_cancel(&remote->pump);
+    task_cancel(&remote->timer);
+    lay_ghost(remote);
+    ev_io_stop(remote->real->ev, &remote->watcher);
+    if (remote->handle)
+        nbd_aio_disconnect(remote->handle, 0);
+    nbd_close(remote->handle);
+    remote->closed = true;
+    if (!remote->connecting)
+        destroy(remote);
+}
+
+struct device *remote_device_new(struct real_loop *real, const struct remote_address *address,
+                                 struct nbd_handle *handle)
+{
+    struct remote *remote = must_calloc(1, sizeof(*remote));
+    remote->real = real;
+    remote->address = *address;
+    remote->address.uri = must_strdup(address->uri);
+    remote->device = (struct device){.submit = submit,
+                                     .close = close_device,
+                                     .loop = &real->loop,
+                                     .name = remote->address.uri,
+                                     .size_bytes = (uint64_t)nbd_get_size(handle)};
+    remote->workers = workers_new(real, 1);
+    remote->connect = (struct job){.run = run_connect, .done = connect_done};
+    task_init(&remote->pump, pump);
+    task_init(&remote->timer, timer_fired);
+    list_init(&remote->waiting);
+    list_init(&remote->issued);
+    list_init(&remote->answered);
+    adopt(remote, handle);
+    return &remote->device;
+}

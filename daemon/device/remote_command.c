@@ -1,0 +1,180 @@
+/* Turns a request into the NBD commands that this server accepts. */
+#include <errno.h>
+#include <string.h>
+
+#include "device/remote_private.h"
+
+#define ZEROES_BYTES (256 * KIB)
+#define DISCARD_BYTES_MAX GIB
+
+/* libnbd holds its lock here, so the pump does the rest. */
+static int on_answer(void *data, int *error) /* NOLINT(readability-non-const-parameter) */
+{
+    struct command *command = data;
+    command->error = *error;
+    list_remove(&command->link);
+    list_append(&command->remote->answered, &command->link);
+    return 1;
+}
+
+static int on_extents(void *data, const char *context, uint64_t offset, uint32_t *entries,
+                      size_t count, int *error) /* NOLINT(readability-non-const-parameter) */
+{
+    const struct io *io = ((struct command *)data)->io;
+    struct extent_list *list = io->data;
+    uint32_t left = io->length;
+    (void)error;
+    if (strcmp(context, LIBNBD_CONTEXT_BASE_ALLOCATION) != 0 || offset != io->offset)
+        return 0;
+    list->count = 0;
+    for (size_t i = 0; i + 1 < count && entries[i] && left && list->count < EXTENTS_MAX; i += 2) {
+        uint32_t length = (uint32_t)min_u64(entries[i], left);
+        list->extents[list->count++] =
+            (struct extent){length, entries[i + 1] & (EXTENT_HOLE | EXTENT_ZERO)};
+        left -= length;
+    }
+    return 0;
+}
+
+static nbd_completion_callback completion(struct command *command)
+{
+    return (nbd_completion_callback){.callback = on_answer, .user_data = command};
+}
+
+static int64_t answer_now(struct command *command, int error)
+{
+    return on_answer(command, &error);
+}
+
+static int64_t issue_extents(struct command *command)
+{
+    const struct remote *remote = command->remote;
+    const struct io *io = command->io;
+    uint64_t length = round_down(min_u64(io->length, DISCARD_BYTES_MAX), remote->unit_bytes);
+    ((struct extent_list *)io->data)->count = 0;
+    if (io->offset % remote->unit_bytes || length == 0 ||
+        nbd_can_meta_context(remote->handle, LIBNBD_CONTEXT_BASE_ALLOCATION) != 1)
+        return answer_now(command, 0);
+    return nbd_aio_block_status(remote->handle, length, io->offset,
+                                (nbd_extent_callback){.callback = on_extents, .user_data = command},
+                                completion(command), 0);
+}
+
+static bool is_at_ragged_end(const struct command *command)
+{
+    const struct io *io = command->io;
+    uint32_t unit_bytes = command->remote->unit_bytes;
+    return (io->offset + io->progress) % unit_bytes || io->length - io->progress < unit_bytes;
+}
+
+static int64_t issue_unit(struct command *command)
+{
+    const struct remote *remote = command->remote;
+    const struct io *io = command->io;
+    uint64_t at = io->offset + io->progress, start = round_down(at, remote->unit_bytes);
+    uint64_t length = min_u64(remote->unit_bytes, remote->device.size_bytes - start);
+    command->step_bytes = (uint32_t)min_u64(io->length - io->progress, start + length - at);
+    if (!command->unit)
+        command->unit = must_calloc(1, remote->unit_bytes);
+    if (!command->has_unit)
+        return nbd_aio_pread(remote->handle, command->unit, length, start, completion(command), 0);
+    if (io->type == IO_WRITE)
+        memcpy(command->unit + (at - start), (uint8_t *)io->data + io->progress,
+               command->step_bytes);
+    else
+        memset(command->unit + (at - start), 0, command->step_bytes);
+    return nbd_aio_pwrite(remote->handle, command->unit, length, start, completion(command), 0);
+}
+
+static int64_t issue_units(struct command *command)
+{
+    static const uint8_t zeroes[ZEROES_BYTES];
+    struct nbd_handle *handle = command->remote->handle;
+    const struct io *io = command->io;
+    uint64_t at = io->offset + io->progress;
+    uint64_t length = round_down(io->length - io->progress, command->remote->unit_bytes);
+    if (io->type == IO_TRIM || (io->type == IO_ZERO && nbd_can_zero(handle) == 1)) {
+        uint32_t flags = (io->flags & IO_NO_HOLE ? LIBNBD_CMD_FLAG_NO_HOLE : 0) |
+                         (io->flags & IO_FAST ? LIBNBD_CMD_FLAG_FAST_ZERO : 0);
+        command->step_bytes = (uint32_t)min_u64(length, DISCARD_BYTES_MAX);
+        if (io->type == IO_TRIM)
+            return nbd_aio_trim(handle, command->step_bytes, at, completion(command), 0);
+        return nbd_aio_zero(handle, command->step_bytes, at, completion(command), flags);
+    }
+    command->step_bytes = (uint32_t)min_u64(length, command->remote->most_bytes);
+    if (io->type == IO_ZERO) {
+        command->step_bytes = (uint32_t)min_u64(command->step_bytes, ZEROES_BYTES);
+        return nbd_aio_pwrite(handle, zeroes, command->step_bytes, at, completion(command), 0);
+    }
+    uint8_t *data = (uint8_t *)io->data + io->progress;
+    if (io->type == IO_READ)
+        return nbd_aio_pread(handle, data, command->step_bytes, at, completion(command), 0);
+    return nbd_aio_pwrite(handle, data, command->step_bytes, at, completion(command), 0);
+}
+
+static bool is_unsupported(const struct remote *remote, const struct io *io)
+{
+    if (io->type == IO_TRIM)
+        return nbd_can_trim(remote->handle) != 1;
+    return (io->flags & IO_FAST) && (nbd_can_fast_zero(remote->handle) != 1 ||
+                                     (io->offset | io->length) % remote->unit_bytes);
+}
+
+static int64_t issue_flush(struct command *command)
+{
+    struct remote *remote = command->remote;
+    command->covers = remote->changes;
+    if (nbd_can_flush(remote->handle) != 1)
+        return answer_now(command, 0);
+    return nbd_aio_flush(remote->handle, completion(command), 0);
+}
+
+bool command_issue(struct command *command)
+{
+    const struct io *io = command->io;
+    if (io->type == IO_FLUSH)
+        return issue_flush(command) >= 0;
+    if (io->type == IO_EXTENTS)
+        return issue_extents(command) >= 0;
+    if (is_unsupported(command->remote, io))
+        return answer_now(command, ENOTSUP) >= 0;
+    return (is_at_ragged_end(command) ? issue_unit(command) : issue_units(command)) >= 0;
+}
+
+static int flush_result(const struct command *command)
+{
+    struct remote *remote = command->remote;
+    if (remote->lost_changes) {
+        remote->lost_changes = false;
+        return -EIO;
+    }
+    if (command->error == 0)
+        remote->flushed_changes = max_u64(remote->flushed_changes, command->covers);
+    return -command->error;
+}
+
+bool command_note_answer(struct command *command)
+{
+    struct io *io = command->io;
+    io->result = io->type == IO_FLUSH ? flush_result(command) : -command->error;
+    if (io->result < 0 || io->type == IO_FLUSH)
+        return true;
+    if (io->type == IO_EXTENTS) {
+        struct extent_list *list = io->data;
+        if (list->count == 0)
+            list->extents[list->count++] = (struct extent){.length = io->length};
+        return true;
+    }
+    if (is_at_ragged_end(command) && !command->has_unit) {
+        command->has_unit = io->type != IO_READ;
+        if (command->has_unit)
+            return false;
+        memcpy((uint8_t *)io->data + io->progress,
+               command->unit + (io->offset + io->progress) % command->remote->unit_bytes,
+               command->step_bytes);
+    }
+    command->has_unit = false;
+    command->remote->changes += changes_data(io);
+    io->progress += command->step_bytes;
+    return io->progress == io->length;
+}

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <libnbd.h>
+
+#include "common/log.h"
+#include "common/memory.h"
+#include "device/remote.h"
+#include "device/workers.h"
+
+/* A request, which may take several commands: the server has limits on size and alignment. */
+struct command {
+    struct list link;
+    struct remote *remote;
+    struct io *io;
+    uint64_t deadline_ns;
+    uint32_t step_bytes;
+    int error;
+    bool has_unit; /* `unit` holds the server's block around an unaligned end */
+    uint8_t *unit;
+    uint64_t covers; /* a flush: the changes that were answered before it */
+};
+
+/* A connection that timed out, whose writes the server may still carry out. */
+struct ghost {
+    ev_io watcher; /* active while there is one */
+    uint64_t start, end;
+    uint64_t until_ns;
+};
+
+struct remote {
+    struct device device;
+    struct real_loop *real;
+    struct remote_address address;
+    struct nbd_handle *handle; /* NULL while disconnected */
+    uint32_t unit_bytes, most_bytes;
+    ev_io watcher;
+    struct task pump, timer;
+    struct list waiting, issued, answered;
+    struct ghost ghost;
+
+    uint64_t changes, flushed_changes;
+    bool lost_changes;
+
+    struct workers *workers;
+    struct job connect;
+    bool connecting, closed;
+    uint64_t next_connect_ns;
+    struct nbd_handle *new_handle;
+    struct error connect_error;
+    struct log_limit log_limit;
+};
+
+static inline bool changes_data(const struct io *io)
+{
+    return io->type == IO_WRITE || io->type == IO_ZERO || io->type == IO_TRIM;
+}
+
+/* Sends the request's next command; it goes to `answered` when that is over. False if it cannot. */
+bool command_issue(struct command *command);
+/* True if the request is over, with its `result` set. */
+bool command_note_answer(struct command *command);

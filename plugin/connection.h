@@ -1,0 +1,26 @@
+/* An NBD connection's way to its disk, which outlasts a restart of the daemon. */
+#pragma once
+
+#include "link.h"
+
+struct settings {
+    char *run_dir;
+    const char *client; /* NULL: the export name chooses */
+    unsigned timeout_s;
+    int lifeline; /* -1 unless the daemon started this nbdkit */
+};
+
+struct connection {
+    const struct settings *settings;
+    char *path;
+    struct ring_greeting greeting;
+    pthread_rwlock_t lock; /* held for writing to replace the link */
+    struct link link;
+    unsigned generation;
+};
+
+/* These report their errors to nbdkit, and give NULL or -1. */
+struct connection *connection_open(const struct settings *settings, const char *name);
+int connection_call(struct connection *connection, struct ring_descriptor descriptor,
+                    const void *in, void *out);
+void connection_close(struct connection *connection);

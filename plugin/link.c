@@ -1,0 +1,112 @@
+#include "link.h"
+
+#include <errno.h>
+#include <linux/futex.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "common/unix_socket.h"
+
+/* A dead daemon wakes nobody, so a sleeper looks at the socket this often. */
+#define LIVENESS_NS (200 * NS_PER_MS)
+
+int link_open(struct link *link, const char *path)
+{
+    *link = (struct link){.socket = socket_connect(path), .free_slots = UINT64_MAX};
+    if (link->socket < 0)
+        return link->socket;
+    int memory = socket_receive_with_fd(link->socket, &link->greeting, sizeof(link->greeting));
+    int result = memory < 0 ? memory : 0;
+    if (result == 0 &&
+        (link->greeting.magic != RING_MAGIC || link->greeting.version != RING_VERSION))
+        result = -EPROTO;
+    if (result == 0) {
+        link->ring = mmap(NULL, sizeof(struct ring), PROT_READ | PROT_WRITE, MAP_SHARED, memory, 0);
+        result = link->ring == MAP_FAILED ? -errno : 0;
+    }
+    if (memory >= 0)
+        close(memory);
+    if (result < 0) {
+        close(link->socket);
+        return result;
+    }
+    pthread_mutex_init(&link->lock, NULL);
+    pthread_cond_init(&link->slot_freed, NULL);
+    return 0;
+}
+
+void link_close(struct link *link)
+{
+    munmap(link->ring, sizeof(struct ring));
+    close(link->socket);
+    pthread_cond_destroy(&link->slot_freed);
+    pthread_mutex_destroy(&link->lock);
+}
+
+/* The lowest, so that a light load touches little memory. */
+static unsigned take_slot(struct link *link)
+{
+    pthread_mutex_lock(&link->lock);
+    while (link->free_slots == 0)
+        pthread_cond_wait(&link->slot_freed, &link->lock);
+    unsigned index = (unsigned)__builtin_ctzll(link->free_slots);
+    link->free_slots &= link->free_slots - 1;
+    pthread_mutex_unlock(&link->lock);
+    return index;
+}
+
+static void give_slot(struct link *link, unsigned index)
+{
+    pthread_mutex_lock(&link->lock);
+    link->free_slots |= UINT64_C(1) << index;
+    pthread_mutex_unlock(&link->lock);
+    pthread_cond_signal(&link->slot_freed);
+}
+
+static bool is_broken(const struct link *link)
+{
+    struct pollfd watched = {.fd = link->socket, .events = POLLIN};
+    return poll(&watched, 1, 0) > 0;
+}
+
+static bool await_answer(const struct link *link, struct ring_slot *slot)
+{
+    uint32_t expected = RING_PENDING;
+    atomic_compare_exchange_strong(&slot->state, &expected, RING_SLEEPING);
+    while (atomic_load(&slot->state) != RING_ANSWERED) {
+        struct timespec patience = {.tv_nsec = LIVENESS_NS};
+        if (syscall(SYS_futex, &slot->state, FUTEX_WAIT, RING_SLEEPING, &patience, NULL, 0) < 0 &&
+            errno == ETIMEDOUT && is_broken(link))
+            return false;
+    }
+    return true;
+}
+
+int link_call(struct link *link, struct ring_descriptor descriptor, const void *in, void *out)
+{
+    struct ring *ring = link->ring;
+    unsigned index = take_slot(link);
+    struct ring_slot *slot = &ring->slots[index];
+    slot->descriptor = descriptor;
+    if (in)
+        memcpy(ring->data[index], in, descriptor.length);
+    atomic_store(&slot->state, RING_PENDING);
+    /*
+     * Sequentially consistent on both sides: the daemon clears `daemon_awake` and then reads
+     * `submitted`, so either it sees this bit or this sees it asleep. An earlier bit has rung.
+     */
+    if (atomic_fetch_or(&ring->submitted, UINT64_C(1) << index) == 0 &&
+        !atomic_load(&ring->daemon_awake))
+        send(link->socket, "", 1, MSG_NOSIGNAL | MSG_DONTWAIT);
+
+    int result = await_answer(link, slot) ? slot->error : LINK_BROKEN;
+    if (result == 0 && out)
+        memcpy(out, ring->data[index],
+               descriptor.command == RING_EXTENTS ? sizeof(struct extent_list) : descriptor.length);
+    give_slot(link, index);
+    return result;
+}

@@ -1,0 +1,24 @@
+/* One session with the daemon, which any number of threads use at once. */
+#pragma once
+
+#include <pthread.h>
+
+#include "common/ring.h"
+
+/* Not an errno: the daemon is gone, and the request may or may not have been carried out. */
+#define LINK_BROKEN (-1)
+
+struct link {
+    int socket;
+    struct ring *ring;
+    struct ring_greeting greeting;
+    pthread_mutex_t lock;
+    pthread_cond_t slot_freed;
+    uint64_t free_slots;
+};
+
+/* 0 or a negative errno. */
+int link_open(struct link *link, const char *path);
+void link_close(struct link *link);
+/* Waits for the answer: 0, an errno, or LINK_BROKEN. At most one slot's worth of data moves. */
+int link_call(struct link *link, struct ring_descriptor descriptor, const void *in, void *out);
