@@ -1,0 +1,33 @@
+/* What the planner knows of one client's requests. Its memory is bounded. */
+#pragma once
+
+#include "policy/curve.h"
+#include "policy/heat.h"
+#include "policy/settings.h"
+
+#define PROFILE_ENTRIES 8192U
+
+struct profile {
+    uint64_t serial;
+    struct reuse reuse;
+    struct reuses reuses; /* earlier epochs fade */
+    struct heat heat;
+
+    /* Of the last epoch that had requests. */
+    double classes[ACCESS_CLASSES];
+    double accesses, reused_blocks;
+    double lru_hits, fifo_hits; /* in a cache of `quota` blocks */
+    bool epoch_is_over;
+    unsigned idle_epochs;
+
+    uint64_t quota;
+    double fifo_inserts;
+    struct client_counters counters; /* at the end of the last epoch */
+    double disk_latency_ns;
+};
+
+struct profile *profile_new(uint64_t serial);
+void profile_free(struct profile *profile);
+void profile_observe(struct profile *profile, const struct policy_settings *settings,
+                     const struct sample *sample, uint32_t block_bytes);
+void profile_end_epoch(struct profile *profile, const struct client_counters *counters);

@@ -1,0 +1,73 @@
+/* What a partitioner works with. It sets each client's quota, and may change the other defaults. */
+#pragma once
+
+#include "policy/planner.h"
+#include "policy/profile.h"
+
+/* Sizes are in cache blocks. */
+struct party {
+    struct planned_client *client;
+    struct client_plan *plan;
+    struct profile *profile;
+    uint64_t min, max; /* the minimums fit together */
+    double weight;
+    uint64_t *bins; /* for the plan; the planner frees them */
+};
+
+/* What the bin schemes remember between epochs. */
+struct zones_state {
+    double private_share;
+    size_t last_working_set;
+};
+
+struct planning {
+    const struct policy_settings *settings;
+    uint64_t capacity;
+    uint32_t block_bytes;
+    bool ends_epoch;
+    struct party *parties;
+    size_t count;
+    struct zones_state *zones;
+};
+
+struct partitioner {
+    const char *name;
+    void (*plan)(struct planning *planning);
+    bool uses_heat;
+};
+
+void party_explain(struct party *party, const char *format, ...) PRINTF_LIKE(2);
+double blocks_in_mib(const struct planning *planning, uint64_t blocks);
+
+/* Sets quotas in proportion to `claims`, each within its min and its `ceilings` entry. */
+void share_out(struct planning *planning, uint64_t total, const double *claims,
+               const uint64_t *ceilings);
+/* Each gets its demand if they all fit, and otherwise a share in proportion to it and its weight.
+ */
+void share_by_demand(struct planning *planning,
+                     uint64_t (*demand)(const struct planning *planning, struct party *party));
+/* Each gets the top of its curve if they all fit, and otherwise what gives the most in sum. */
+void share_by_curves(struct planning *planning, enum curve_kind kind,
+                     double (*worth)(const struct party *party));
+void raise_minimums(struct planning *planning);
+/* Ends lending, if the settings ask for that. */
+void hold_to_quotas(struct planning *planning);
+/* The client's curve, with each size raised by the doubt that sampling leaves. */
+void party_curve(const struct party *party, enum curve_kind kind, struct curve *curve);
+uint64_t working_set_of(const struct planning *planning, const struct curve *curve);
+
+void plan_shared(struct planning *planning);
+void plan_static(struct planning *planning);
+void plan_hybrid(struct planning *planning);
+void plan_wss(struct planning *planning);
+void plan_eci(struct planning *planning);
+void plan_centaur(struct planning *planning);
+void plan_vcacheshare(struct planning *planning);
+void plan_cloudcache(struct planning *planning);
+void plan_fair(struct planning *planning);
+void plan_slo(struct planning *planning);
+void plan_vfrm(struct planning *planning);
+void plan_g1_vfrm(struct planning *planning);
+void plan_g2_vfrm(struct planning *planning);
+void plan_grem(struct planning *planning);
+void plan_d_grem(struct planning *planning);

@@ -1,0 +1,15 @@
+/* Each client gets the blocks that it used more than N times in an epoch (Rao's survey, 3.2.1). */
+#include "policy/scheme.h"
+
+static uint64_t reuse_working_set(const struct planning *planning, struct party *party)
+{
+    uint64_t size = (uint64_t)party->profile->reused_blocks;
+    party_explain(party, "it used %.1f MiB more than %.0f times in an epoch",
+                  blocks_in_mib(planning, size), planning->settings->reuse_count);
+    return size;
+}
+
+void plan_cloudcache(struct planning *planning)
+{
+    share_by_demand(planning, reuse_working_set);
+}

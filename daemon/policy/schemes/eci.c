@@ -1,0 +1,38 @@
+/*
+ * ECI-Cache (Ahmadian, Mutlu and Asadi, 2018) and its baseline Centaur. Both latencies are the
+ * same for every client in their equation 2, so the least latency is the greatest sum of hit
+ * ratios.
+ */
+#include <stdio.h>
+#include <string.h>
+
+#include "policy/scheme.h"
+
+static void choose_write_policy(const struct planning *planning, struct party *party)
+{
+    const double *classes = party->profile->classes;
+    double total = 0;
+    for (size_t i = 0; i < ACCESS_CLASSES; i++)
+        total += classes[i];
+    if (total == 0)
+        return;
+    double write_ratio = (classes[ACCESS_WAW] + classes[ACCESS_WAR]) / total;
+    if (write_ratio >= planning->settings->write_threshold)
+        party->plan->write_policy = WRITE_POLICY_RO;
+    char *reason = party->client->reason;
+    snprintf(reason + strlen(reason), REASON_BYTES - strlen(reason),
+             "; %.0f%% of its accesses overwrite, and from %.0f%% writes go around the cache",
+             100 * write_ratio, 100 * planning->settings->write_threshold);
+}
+
+void plan_eci(struct planning *planning)
+{
+    share_by_curves(planning, CURVE_USEFUL, NULL);
+    for (size_t i = 0; i < planning->count; i++)
+        choose_write_policy(planning, &planning->parties[i]);
+}
+
+void plan_centaur(struct planning *planning)
+{
+    share_by_curves(planning, CURVE_ALL, NULL);
+}

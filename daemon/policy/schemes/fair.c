@@ -1,0 +1,33 @@
+/* The fair shares of Tran and others, from each client's miss equation (Rao's survey, 3.2.2). */
+#include <math.h>
+#include <stdlib.h>
+
+#include "common/memory.h"
+#include "policy/scheme.h"
+#include "policy/schemes/miss_equation.h"
+
+void plan_fair(struct planning *planning)
+{
+    struct miss_equation *equations = must_calloc(planning->count, sizeof(*equations));
+    double *weights = must_calloc(planning->count, sizeof(*weights));
+    double *claims = must_calloc(planning->count, sizeof(*claims));
+    raise_minimums(planning);
+    for (size_t i = 0; i < planning->count; i++) {
+        struct party *party = &planning->parties[i];
+        struct curve curve;
+        party_curve(party, CURVE_ALL, &curve);
+        equations[i] = miss_equation_fit(&curve, working_set_of(planning, &curve));
+        weights[i] = party->weight;
+        party_explain(party, "its fair share; its misses stop falling at %.1f MiB, at %.0f%%",
+                      blocks_in_mib(planning, (uint64_t)equations[i].full_size),
+                      100 * equations[i].least_misses);
+    }
+    miss_equation_shares(equations, weights, planning->count, (double)planning->capacity, claims);
+    for (size_t i = 0; i < planning->count; i++)
+        claims[i] = fmax(claims[i], 0);
+    share_out(planning, planning->capacity, claims, NULL);
+    hold_to_quotas(planning);
+    free(equations);
+    free(weights);
+    free(claims);
+}

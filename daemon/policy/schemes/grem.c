@@ -1,0 +1,79 @@
+/* GREM and D_GREM (Yang, Tai, Bhimani, Wang, Mi and Sheng, 2016). */
+#include <math.h>
+
+#include "policy/schemes/zones.h"
+
+/* What the last epoch did with the zones as they were. */
+struct window {
+    size_t working_set, long_term_bins;
+    double long_term_requests;
+    double long_term_bytes, short_term_bytes;
+};
+
+/* It differs from G2-vFRM in how the history ages. */
+void plan_grem(struct planning *planning)
+{
+    plan_g2_vfrm(planning);
+}
+
+static struct window look_back(const struct selection *selection)
+{
+    struct window window = {0};
+    for (size_t i = 0; i < selection->count; i++) {
+        const struct candidate *candidate = &selection->candidates[i];
+        const struct bin *bin = candidate->bin;
+        if (bin->requests[0] == 0)
+            continue;
+        window.working_set++;
+        if (candidate->last_zone == ZONE_PUBLIC)
+            window.short_term_bytes += (double)bin->bytes;
+        if (candidate->last_zone == ZONE_PRIVATE) {
+            window.long_term_bins++;
+            window.long_term_requests += bin->requests[0];
+            window.long_term_bytes += (double)bin->bytes;
+        }
+    }
+    return window;
+}
+
+/* Equations 5 to 7. */
+static double short_term_share_in_burst(const struct selection *selection,
+                                        const struct window *window)
+{
+    double threshold = selection->planning->settings->grem_gamma * window->long_term_requests /
+                       fmax((double)window->long_term_bins, 1);
+    size_t qualified = 0;
+    for (size_t i = 0; i < selection->count; i++)
+        qualified += selection->candidates[i].last_zone != ZONE_PRIVATE &&
+                     selection->candidates[i].bin->requests[0] > threshold;
+    return (double)qualified / fmax((double)selection->room, 1);
+}
+
+static void move_split(const struct selection *selection)
+{
+    const struct policy_settings *settings = selection->planning->settings;
+    struct zones_state *zones = selection->planning->zones;
+    struct window window = look_back(selection);
+    double short_term = 1 - zones->private_share, now = (double)window.working_set;
+    double before = (double)zones->last_working_set;
+    double long_term_worth = settings->grem_alpha * window.long_term_bytes;
+    if (window.working_set == 0)
+        return;
+    if (before > 0 && fabs(now - before) / now >= settings->grem_beta)
+        short_term = fmax(short_term, short_term_share_in_burst(selection, &window));
+    else if (window.short_term_bytes + long_term_worth > 0)
+        short_term = window.short_term_bytes / (window.short_term_bytes + long_term_worth);
+    zones->private_share =
+        1 - fmin(fmax(short_term, settings->grem_min_zone), 1 - settings->grem_min_zone);
+    zones->last_working_set = window.working_set;
+}
+
+void plan_d_grem(struct planning *planning)
+{
+    struct selection selection;
+    selection_begin(&selection, planning);
+    if (planning->ends_epoch)
+        move_split(&selection);
+    select_by_frequency_and_recency(&selection, planning->zones->private_share);
+    selection_finish(&selection);
+}

@@ -1,0 +1,13 @@
+/* The greatest sum of hit ratio x read ratio x reuse intensity x latency (Rao's survey, 3.2.1). */
+#include "policy/scheme.h"
+
+/* The useful curve is the first two factors already. */
+static double intensity_and_latency(const struct party *party)
+{
+    return party->profile->accesses * party->profile->disk_latency_ns;
+}
+
+void plan_vcacheshare(struct planning *planning)
+{
+    share_by_curves(planning, CURVE_USEFUL, intensity_and_latency);
+}

@@ -1,0 +1,23 @@
+/* Each client gets its working set, where its miss-ratio curve flattens (Rao's thesis, 3). */
+#include "policy/scheme.h"
+
+/* FIFO has to win by this share of the accesses, so that noise does not flip the choice. */
+#define FIFO_LEAD 0.01
+
+static uint64_t working_set(const struct planning *planning, struct party *party)
+{
+    const struct profile *profile = party->profile;
+    struct curve curve;
+    party_curve(party, CURVE_ALL, &curve);
+    uint64_t size = working_set_of(planning, &curve);
+    if (profile->fifo_hits > profile->lru_hits + FIFO_LEAD * profile->accesses)
+        party->plan->eviction = EVICTION_FIFO;
+    party_explain(party, "its working set is %.1f MiB; at its last size LRU hit %.0f and FIFO %.0f",
+                  blocks_in_mib(planning, size), profile->lru_hits, profile->fifo_hits);
+    return size;
+}
+
+void plan_wss(struct planning *planning)
+{
+    share_by_demand(planning, working_set);
+}

@@ -1,0 +1,31 @@
+/* Fills zones with the best-ranked bins of all clients, for the schemes that move whole bins. */
+#pragma once
+
+#include "policy/scheme.h"
+
+struct candidate {
+    struct bin *bin;
+    struct party *party;
+    enum zone last_zone;
+    int tier; /* ranks before the score; a negative one rules the bin out */
+    double score;
+};
+
+struct selection {
+    struct planning *planning;
+    struct candidate *candidates;
+    size_t count;
+    size_t room;   /* bins for the scheme, after the clients' minimums */
+    size_t *taken; /* by party */
+};
+
+typedef void ranking(const struct selection *selection, struct candidate *candidate);
+
+void selection_begin(struct selection *selection, struct planning *planning);
+/* Puts up to `count` more bins in the zone, and at most `count_each` of one client. */
+void selection_fill(struct selection *selection, enum zone zone, ranking *rank, size_t count,
+                    size_t count_each);
+void selection_finish(struct selection *selection);
+
+/* The private zone by frequency and the public one by recency: G2-vFRM and GREM alike. */
+void select_by_frequency_and_recency(struct selection *selection, double private_share);

@@ -1,0 +1,61 @@
+/* What the user may say about planning. */
+#pragma once
+
+#include "common/plan.h"
+
+/* Name, default, least, most. The defaults are the papers' own where they give one. */
+#define POLICY_PARAMETERS(X)                                                                       \
+    X(history, 0.5, 0, 0.99)                                                                       \
+    X(min_blocks, 1000, 0, 1e12)                                                                   \
+    X(write_threshold, 0.5, 0, 1)                                                                  \
+    X(hybrid_reserved, 0.5, 0, 1)                                                                  \
+    X(wss_tolerance, 0.01, 0, 1)                                                                   \
+    X(reuse_count, 1, 0, 254)                                                                      \
+    X(slo_probability, 0.05, 0, 1)                                                                 \
+    X(private_share, 0.5, 0, 1)                                                                    \
+    X(aging_epochs, 8, 1, 1e6)                                                                     \
+    X(grem_aging, 0.9, 0, 1)                                                                       \
+    X(grem_alpha, 0.35, 0, 1)                                                                      \
+    X(grem_beta, 0.6, 0, 1e6)                                                                      \
+    X(grem_gamma, 1.2, 0, 1e6)                                                                     \
+    X(grem_min_zone, 0.1, 0, 0.5)
+
+#define POLICY_FIELD(name, initial, least, most) double name;
+#define POLICY_DEFAULT(name, initial, least, most) .name = (initial),
+
+struct partitioner;
+
+struct policy_settings {
+    const struct partitioner *partitioner;
+    uint64_t epoch_ns;
+    bool plain;
+    bool lend; /* space beyond a quota may be used while nobody else needs it */
+    POLICY_PARAMETERS(POLICY_FIELD)
+};
+
+/* Bytes, or a share of the cache. */
+struct amount {
+    uint64_t bytes;
+    double share;
+};
+
+struct client_settings {
+    struct amount min, max;
+    double weight;
+    enum write_policy write_policy;
+    enum eviction eviction;
+    uint64_t latency_target_ns; /* 0: none */
+};
+
+#define CLIENT_DEFAULT_SETTINGS ((struct client_settings){.max.share = 1, .weight = 1})
+
+struct policy_settings policy_default_settings(void);
+/* NULL past the last. */
+const struct partitioner *partitioner_at(size_t index);
+const struct partitioner *partitioner_find(const char *name);
+const char *partitioner_name(const struct partitioner *partitioner);
+
+static inline uint64_t amount_bytes(struct amount amount, uint64_t cache_bytes)
+{
+    return amount.bytes + (uint64_t)(amount.share * (double)cache_bytes);
+}
