@@ -69,3 +69,10 @@ struct client_plan {
     const uint64_t *bins;
     size_t bin_count;
 };
+
+/* Write-back LRU in a common pool. */
+#define CLIENT_DEFAULT_PLAN                                                                        \
+    ((struct client_plan){.limit_blocks = UINT64_MAX,                                              \
+                          .weight = 1,                                                             \
+                          .write_policy = WRITE_POLICY_WB,                                         \
+                          .eviction = EVICTION_LRU})

@@ -1,0 +1,48 @@
+#include "common/choices.h"
+
+#include <ctype.h>
+#include <stdio.h>
+#include <string.h>
+
+#define WORD_MAX 40U
+
+/* Levenshtein's, blind to case. */
+static size_t distance(const char *typed, const char *word)
+{
+    size_t length = strnlen(word, WORD_MAX), row[WORD_MAX + 1];
+    for (size_t j = 0; j <= length; j++)
+        row[j] = j;
+    for (size_t i = 0; typed[i] && i < WORD_MAX; i++) {
+        size_t diagonal = row[0]++;
+        for (size_t j = 1; j <= length; j++) {
+            size_t changed = diagonal + (tolower((unsigned char)typed[i]) != word[j - 1]);
+            diagonal = row[j];
+            row[j] = min_u64(changed, min_u64(row[j], row[j - 1]) + 1);
+        }
+    }
+    return row[length];
+}
+
+void choices_begin(struct choices *choices, const char *typed)
+{
+    *choices = (struct choices){.typed = typed, .nearest_distance = strlen(typed) / 4 + 2};
+}
+
+void choices_add(struct choices *choices, const char *word)
+{
+    size_t used = strlen(choices->list), apart = distance(choices->typed, word);
+    snprintf(choices->list + used, sizeof(choices->list) - used, "%s%s", used ? ", " : "", word);
+    if (apart < choices->nearest_distance && apart < strlen(word) - 1) {
+        choices->nearest = word;
+        choices->nearest_distance = apart;
+    }
+}
+
+const char *choices_hint(struct choices *choices)
+{
+    if (choices->nearest)
+        snprintf(choices->hint, sizeof(choices->hint), "did you mean \"%s\"?", choices->nearest);
+    else
+        snprintf(choices->hint, sizeof(choices->hint), "the choices are %s", choices->list);
+    return choices->hint;
+}

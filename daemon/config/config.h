@@ -1,0 +1,82 @@
+/* The daemon's settings, as nbdcache.conf(5) describes them. Paths are absolute. */
+#pragma once
+
+#include <sys/types.h>
+
+#include "common/error.h"
+#include "engine/engine.h"
+#include "policy/settings.h"
+
+#define CONFIG_DEFAULT_PATH "/etc/nbdcache.conf"
+
+struct device_config {
+    char *path;
+    uint64_t size_bytes; /* 0: what it has */
+    char *place;         /* "FILE:LINE", for messages */
+};
+
+struct client_config {
+    char name[CLIENT_NAME_MAX + 1];
+    char backing[LOCATOR_MAX + 1];
+    struct client_settings settings;
+    bool read_only, exclusive, is_raw;
+    uint64_t timeout_ns;
+    uid_t socket_owner; /* -1: the daemon's own */
+    gid_t socket_group;
+    mode_t socket_mode;
+    char *place;
+};
+
+struct config {
+    char *path; /* NULL if the settings came from the command line */
+    char *run_dir, *state_dir, *rescue_path;
+    struct device_config devices[CACHE_DEVICES_MAX];
+    unsigned device_count;
+    uint32_t block_bytes;
+    bool use_uring, use_direct;
+    struct engine_settings engine;
+    struct policy_settings policy;
+    enum write_policy write_policy; /* for clients that name none */
+    enum eviction eviction;
+    struct client_config *clients;
+    size_t client_count;
+};
+
+struct config *config_new(void);
+void config_free(struct config *config);
+struct client_config client_config_default(const struct config *config);
+const struct client_config *config_find_client(const struct config *config, const char *name);
+
+/* Reads and checks only the text. NULL on an error. */
+struct config *config_parse(const char *path, struct error *error);
+/* The same, and checks that it is enough to serve from. It may block on a disk's file system. */
+struct config *config_load(const char *path, struct error *error);
+
+struct quick_options {
+    const char *cache, *run_dir; /* the second is optional */
+    uint64_t size_bytes;
+    char *const *disks;
+    size_t disk_count;
+};
+
+/* The settings of the form without a file. */
+struct config *config_from_options(const struct quick_options *options, struct error *error);
+char *default_run_dir(void);
+/* From a file that has a mistake in it. NULL if it cannot be read at all. */
+char *config_guess_run_dir(const char *path);
+
+/* The caller frees these. */
+char *config_control_path(const char *run_dir);
+char *config_socket_path(const char *run_dir, const char *directory, const char *name);
+char *config_client_uri(const char *run_dir, const char *name);
+
+/* For the command line too. Each names the choices in its error. */
+int parse_write_policy(const char *text, enum write_policy *policy, struct error *error);
+int parse_eviction(const char *text, enum eviction *eviction, struct error *error);
+int parse_partitioner(const char *text, const struct partitioner **partitioner,
+                      struct error *error);
+
+/* For the files of this directory. */
+bool is_client_name(const char *name);
+void config_complete(struct config *config);
+int config_check(const struct config *config, struct error *error);

@@ -1,0 +1,239 @@
+/* The keys of the config file. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "common/paths.h"
+#include "config/values.h"
+
+#define DAY_NS (86400.0 * NS_PER_S)
+#define IN_CONFIG(field) offsetof(struct config, field)
+#define IN_CLIENT(field) offsetof(struct client_config, field)
+
+static int read_name(const struct reading *reading, const config_setting_t *setting,
+                     const struct key *key, void *field)
+{
+    const char *text = text_of(reading, setting);
+    (void)key;
+    if (!text)
+        return -EINVAL;
+    if (!is_client_name(text))
+        return reject(reading, setting,
+                      "a name has up to %u letters, digits, '.', '_' and '-', and starts with none "
+                      "of '.' and '-'",
+                      CLIENT_NAME_MAX);
+    const struct client_config *twin = config_find_client(reading->config, text);
+    if (twin)
+        return reject(reading, setting, "duplicate client \"%s\"; the first is at %s", text,
+                      twin->place);
+    snprintf(field, CLIENT_NAME_MAX + 1, "%s", text);
+    return 0;
+}
+
+static int read_backing(const struct reading *reading, const config_setting_t *setting,
+                        const struct key *key, void *field)
+{
+    const char *text = text_of(reading, setting);
+    char *path = NULL;
+    int result = !text ? -EINVAL : is_uri(text) ? 0 : read_path(reading, setting, key, &path);
+    if (result == 0 && !path && (strncmp(text, "nbd", 3) != 0 || strlen(text) > LOCATOR_MAX))
+        result = reject(reading, setting, "it needs a path, or an NBD URI of up to %u bytes",
+                        LOCATOR_MAX);
+    if (result == 0)
+        snprintf(field, LOCATOR_MAX + 1, "%s", path ?: text);
+    free(path);
+    return result;
+}
+
+static int read_format(const struct reading *reading, const config_setting_t *setting,
+                       const struct key *key, void *field)
+{
+    (void)key;
+    *(bool *)field = strcasecmp(config_setting_get_string(setting) ?: "", "raw") == 0;
+    return *(bool *)field ? 0
+                          : reject(reading, setting,
+                                   "only \"raw\" is read; export other formats with qemu-nbd and "
+                                   "give its URI as the backing");
+}
+
+static int read_io(const struct reading *reading, const config_setting_t *setting,
+                   const struct key *key, void *field)
+{
+    const char *text = config_setting_get_string(setting) ?: "";
+    (void)key;
+    *(bool *)field = strcasecmp(text, "io_uring") == 0;
+    if (*(bool *)field || strcasecmp(text, "threads") == 0)
+        return 0;
+    return reject(reading, setting, "write \"io_uring\" or \"threads\"");
+}
+
+static int read_block_size(const struct reading *reading, const config_setting_t *setting,
+                           const struct key *key, void *field)
+{
+    uint64_t bytes = 0;
+    int result = read_size(reading, setting, key, &bytes);
+    *(uint32_t *)field = (uint32_t)bytes;
+    return result == 0 && (bytes & (bytes - 1))
+               ? reject(reading, setting, "it must be a power of two")
+               : result;
+}
+
+static int read_ram(const struct reading *reading, const config_setting_t *setting,
+                    const struct key *key, void *field)
+{
+    uint64_t bytes = 0;
+    int result = read_size(reading, setting, key, &bytes);
+    (void)field;
+    return result == 0 && bytes ? reject(reading, setting, "there is no RAM level; write \"0\"")
+                                : result;
+}
+
+static int check_list(const struct reading *reading, const config_setting_t *list, unsigned most)
+{
+    if (!config_setting_is_list(list) &&
+        !(config_setting_is_array(list) && config_setting_length(list) == 0))
+        return reject(reading, list, "write it as a list: ( { ... }, { ... } )");
+    if ((unsigned)config_setting_length(list) > most)
+        return reject(reading, list, "there may be at most %u", most);
+    return 0;
+}
+
+static int read_devices(const struct reading *reading, const config_setting_t *list,
+                        const struct key *key, void *field)
+{
+    static const struct key keys[] = {
+        {"path", read_path, offsetof(struct device_config, path), 0, 0},
+        {"size", read_size, offsetof(struct device_config, size_bytes), CACHE_DEVICE_BYTES_MIN,
+         256 * TIB},
+        {0}};
+    struct config *config = field;
+    int result = check_list(reading, list, CACHE_DEVICES_MAX);
+    (void)key;
+    for (int i = 0; result == 0 && i < config_setting_length(list); i++) {
+        const config_setting_t *group = config_setting_get_elem(list, (unsigned)i);
+        struct device_config *device = &config->devices[config->device_count++];
+        device->place = place_of(reading, group);
+        result = read_group(reading, group, keys, device);
+        if (result == 0 && !device->path)
+            result = reject(reading, group, "a cache device needs a path");
+    }
+    return result;
+}
+
+static int read_clients(const struct reading *reading, const config_setting_t *list,
+                        const struct key *key, void *field)
+{
+    static const struct key keys[] = {
+        {"name", read_name, IN_CLIENT(name), 0, 0},
+        {"backing", read_backing, IN_CLIENT(backing), 0, 0},
+        {"write_policy", read_write_policy, IN_CLIENT(settings.write_policy), 0, 0},
+        {"eviction", read_eviction, IN_CLIENT(settings.eviction), 0, 0},
+        {"min", read_amount, IN_CLIENT(settings.min), 0, 0},
+        {"max", read_amount, IN_CLIENT(settings.max), 0, 0},
+        {"weight", read_double, IN_CLIENT(settings.weight), 0.001, 1e6},
+        {"latency_target", read_duration, IN_CLIENT(settings.latency_target_ns), NS_PER_US, DAY_NS},
+        {"read_only", read_bool, IN_CLIENT(read_only), 0, 0},
+        {"exclusive", read_bool, IN_CLIENT(exclusive), 0, 0},
+        {"format", read_format, IN_CLIENT(is_raw), 0, 0},
+        {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, DAY_NS},
+        {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},
+        {"socket_group", read_group_id, IN_CLIENT(socket_group), 0, 0},
+        {"socket_mode", read_mode, IN_CLIENT(socket_mode), 0, 0},
+        {0}};
+    struct config *config = field;
+    int result = check_list(reading, list, CLIENTS_MAX);
+    (void)key;
+    if (result == 0)
+        config->clients =
+            must_calloc((size_t)config_setting_length(list), sizeof(*config->clients));
+    for (int i = 0; result == 0 && i < config_setting_length(list); i++) {
+        const config_setting_t *group = config_setting_get_elem(list, (unsigned)i);
+        struct client_config *client = &config->clients[config->client_count++];
+        *client = client_config_default(config);
+        client->place = place_of(reading, group);
+        result = read_group(reading, group, keys, client);
+        if (result == 0 && !client->name[0])
+            result = reject(reading, group, "a client needs a name");
+    }
+    return result;
+}
+
+static int read_cache(const struct reading *reading, const config_setting_t *group,
+                      const struct key *key, void *field)
+{
+    static const struct key keys[] = {
+        {"devices", read_devices, 0, 0, 0},
+        {"ram", read_ram, 0, 0, 256 * TIB},
+        {"block_size", read_block_size, IN_CONFIG(block_bytes), BLOCK_BYTES_MIN, BLOCK_BYTES_MAX},
+        {"dirty_limit", read_percent, IN_CONFIG(engine.dirty_percent), 1, 100},
+        {"dirty_age", read_duration, IN_CONFIG(engine.dirty_age_ns), 100 * NS_PER_MS, 365 * DAY_NS},
+        {"error_limit", read_unsigned, IN_CONFIG(engine.error_limit), 1, 1e9},
+        {"io", read_io, IN_CONFIG(use_uring), 0, 0},
+        {"direct", read_bool, IN_CONFIG(use_direct), 0, 0},
+        {0}};
+    (void)key;
+    return read_group(reading, group, keys, field);
+}
+
+#define PARAMETER_KEY(name, initial, least, most)                                                  \
+    {#name, read_double, IN_CONFIG(policy.name), least, most},
+
+static int read_policy(const struct reading *reading, const config_setting_t *group,
+                       const struct key *key, void *field)
+{
+    static const struct key keys[] = {
+        {"partitioner", read_partitioner, IN_CONFIG(policy.partitioner), 0, 0},
+        {"epoch", read_duration, IN_CONFIG(policy.epoch_ns), 10 * NS_PER_MS, 365 * DAY_NS},
+        {"plain", read_bool, IN_CONFIG(policy.plain), 0, 0},
+        {"lend", read_bool, IN_CONFIG(policy.lend), 0, 0},
+        {"write_policy", read_write_policy, IN_CONFIG(write_policy), 0, 0},
+        {"eviction", read_eviction, IN_CONFIG(eviction), 0, 0},
+        POLICY_PARAMETERS(PARAMETER_KEY){0}};
+    (void)key;
+    return read_group(reading, group, keys, field);
+}
+
+static int parse(struct config *config, const struct source *source, struct error *error)
+{
+    /* The clients come last, as the policy gives them defaults. */
+    static const struct key keys[] = {{"run_dir", read_path, IN_CONFIG(run_dir), 0, 0},
+                                      {"state_dir", read_path, IN_CONFIG(state_dir), 0, 0},
+                                      {"cache", read_cache, 0, 0, 0},
+                                      {"policy", read_policy, 0, 0, 0},
+                                      {"clients", read_clients, 0, 0, 0},
+                                      {0}};
+    config_t tree;
+    int result;
+    config_init(&tree);
+    if (config_read_string(&tree, source->text)) {
+        char *directory = path_directory(config->path);
+        result = read_group(&(struct reading){config, source, directory, error},
+                            config_root_setting(&tree), keys, config);
+        free(directory);
+    } else {
+        struct origin origin = source_origin(source, (unsigned)config_error_line(&tree));
+        const char *cause = config_error_text(&tree);
+        result =
+            error_set(error, -EINVAL, "%s:%u: %s%s", origin.file, origin.line, cause,
+                      strstr(cause, "syntax") ? "; is a comma, a bracket or '=' missing?" : "");
+    }
+    config_destroy(&tree);
+    return result;
+}
+
+struct config *config_parse(const char *path, struct error *error)
+{
+    struct config *config = config_new();
+    struct source source;
+    config->path = path_absolute(NULL, path);
+    int result = source_read(&source, config->path, error);
+    if (result == 0)
+        result = parse(config, &source, error);
+    source_destroy(&source);
+    if (result < 0) {
+        config_free(config);
+        return NULL;
+    }
+    config_complete(config);
+    return config;
+}

@@ -1,0 +1,32 @@
+/*
+ * A config file as text that is safe to hand to libconfig, which would otherwise wrap integers,
+ * drop all after an unclosed comment, and end the process over a bad @include.
+ */
+#pragma once
+
+#include "common/error.h"
+
+#define SOURCE_BYTES_MAX (4 * MIB)
+#define SOURCE_FILES_MAX 1100U
+
+struct origin {
+    const char *file;
+    unsigned line;
+};
+
+struct source {
+    char *text; /* UTF-8, with every @include replaced and no comments */
+    size_t length, read_bytes;
+    struct origin *origins; /* of each line */
+    size_t line_count;
+    char *files[SOURCE_FILES_MAX];
+    size_t file_count;
+};
+
+int source_read(struct source *source, const char *path, struct error *error);
+void source_destroy(struct source *source);
+/* Lines count from 1, as libconfig's do. */
+struct origin source_origin(const struct source *source, unsigned line);
+
+/* The file's text in UTF-8 with LF line ends, if it has at most that many bytes. */
+int read_text_file(const char *path, size_t most_bytes, char **text, struct error *error);
