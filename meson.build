@@ -12,6 +12,7 @@ add_project_arguments(
 
 includes = include_directories('.', 'daemon')
 
+blkid = dependency('blkid')
 jansson = dependency('jansson')
 judy = cc.find_library('Judy', has_headers: 'Judy.h')
 libconfig = dependency('libconfig')

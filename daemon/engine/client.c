@@ -185,10 +185,7 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     client->id = id;
     client->record = *record;
     client->record_waiter.wake = record_wait_ended;
-    client->plan = (struct client_plan){.limit_blocks = UINT64_MAX,
-                                        .weight = 1,
-                                        .write_policy = WRITE_POLICY_WB,
-                                        .eviction = EVICTION_LRU};
+    client->plan = CLIENT_DEFAULT_PLAN;
     eviction_choose(client, EVICTION_LRU);
     list_init(&client->idle_ops);
     list_init(&client->queued);

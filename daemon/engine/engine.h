@@ -89,6 +89,7 @@ typedef void client_callback(void *context, int result);
 
 /* The next client by id; NULL gives the first. */
 struct client *engine_next_client(const struct engine *engine, const struct client *previous);
+struct client *engine_client_at(const struct engine *engine, uint16_t id);
 struct client *engine_find_client(const struct engine *engine, const char *name);
 
 int client_create(struct engine *engine, const struct disk_record *record, struct client **created,
@@ -109,7 +110,7 @@ void client_detach(struct client *client, client_callback *done, void *context);
 /* Drops a detached client and its blocks, DIRTY ONES TOO. It is freed before `done` is called. */
 void client_forget(struct client *client, client_callback *done, void *context);
 
-/* Copies the plan. Until the first, a client is write-back LRU in a common pool. */
+/* Copies the plan. Until the first, a client has CLIENT_DEFAULT_PLAN. */
 void client_set_plan(struct client *client, const struct client_plan *plan);
 
 /*

@@ -46,6 +46,11 @@ struct client *engine_next_client(const struct engine *engine, const struct clie
     return NULL;
 }
 
+struct client *engine_client_at(const struct engine *engine, uint16_t id)
+{
+    return engine->by_id[id];
+}
+
 struct client *engine_find_client(const struct engine *engine, const char *name)
 {
     struct client *client = engine_next_client(engine, NULL);

@@ -84,6 +84,17 @@ static void compact(struct reuse *reuse)
             (uint32_t)(min_u64(node, kept) - min_u64(node - (node & -node), kept));
 }
 
+void reuse_copy(struct reuse *copy, const struct reuse *reuse)
+{
+    *copy = *reuse;
+    copy->entries = must_calloc(reuse->count, sizeof(*copy->entries));
+    for (size_t i = 0; i < reuse->count; i++)
+        copy->entries[i] = reuse->entries[i];
+    copy->live_counts = NULL;
+    copy->places = NULL;
+    compact(copy);
+}
+
 bool reuse_touch(struct reuse *reuse, uint64_t block, bool is_write, struct access *access)
 {
     if (!is_followed(reuse, block))

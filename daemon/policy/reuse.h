@@ -45,6 +45,7 @@ struct access {
 };
 
 void reuse_init(struct reuse *reuse, size_t most_entries);
+void reuse_copy(struct reuse *copy, const struct reuse *reuse);
 void reuse_destroy(struct reuse *reuse);
 /* False if the block is not among those followed. */
 bool reuse_touch(struct reuse *reuse, uint64_t block, bool is_write, struct access *access);

@@ -1,0 +1,104 @@
+#include "control/describe.h"
+
+#include "common/json.h"
+
+#define COUNTER(name)                                                                              \
+    {                                                                                              \
+#name, offsetof(struct client_counters, name)                                              \
+    }
+
+static const struct {
+    const char *name;
+    size_t offset;
+} counter_fields[] = {
+    COUNTER(read_requests),
+    COUNTER(write_requests),
+    COUNTER(flush_requests),
+    COUNTER(failed_requests),
+    COUNTER(read_blocks),
+    COUNTER(read_hit_blocks),
+    COUNTER(write_blocks),
+    COUNTER(evicted_blocks),
+    COUNTER(read_ns),
+    COUNTER(write_ns),
+    COUNTER(ssd_reads),
+    COUNTER(ssd_read_bytes),
+    COUNTER(ssd_read_ns),
+    COUNTER(ssd_write_bytes),
+    COUNTER(backing_reads),
+    COUNTER(backing_read_bytes),
+    COUNTER(backing_read_ns),
+    COUNTER(backing_writes),
+    COUNTER(backing_write_bytes),
+    COUNTER(backing_write_ns),
+    COUNTER(backing_errors),
+};
+
+static uint64_t counter_at(const struct client_counters *counters, size_t index)
+{
+    return *(const uint64_t *)(const void *)((const char *)counters + counter_fields[index].offset);
+}
+
+void describe_counters(json_t *object, const struct client_counters *counters)
+{
+    for (size_t i = 0; i < ARRAY_LENGTH(counter_fields); i++)
+        json_put_count(object, counter_fields[i].name, counter_at(counters, i));
+}
+
+void add_counters(struct client_counters *sum, const struct client_counters *counters)
+{
+    for (size_t i = 0; i < ARRAY_LENGTH(counter_fields); i++)
+        *(uint64_t *)(void *)((char *)sum + counter_fields[i].offset) += counter_at(counters, i);
+}
+
+json_t *describe_ranges(const struct client *client,
+                        bool (*next)(const struct client *, uint64_t, struct byte_range *),
+                        size_t most)
+{
+    json_t *ranges = json_array();
+    struct byte_range range = {0};
+    while (json_array_size(ranges) < most && next(client, range.offset + range.length, &range))
+        json_array_append_new(ranges, json_pack("{s:I, s:I}", "offset", (json_int_t)range.offset,
+                                                "length", (json_int_t)range.length));
+    return ranges;
+}
+
+static json_t *describe_device(const struct cache_device_status *status)
+{
+    static const char *const states[] = {"online", "failed", "missing"};
+    json_t *device = json_object();
+    json_put_text(device, "path", status->device ? status->device->name : "");
+    json_put_text(device, "state", states[status->state]);
+    json_put_count(device, "size_bytes", status->size_bytes);
+    json_put_count(device, "capacity_bytes", status->capacity_bytes);
+    json_put_count(device, "used_bytes", status->used_bytes);
+    json_put_count(device, "errors", status->errors);
+    return device;
+}
+
+json_t *describe_cache(const struct engine *engine)
+{
+    static const char *const journals[] = {"cache", "rescue", "unwritable"};
+    struct engine_status status;
+    json_t *cache = json_object(), *devices = json_array();
+    bool is_whole = true;
+    engine_status(engine, &status);
+    for (unsigned i = 0; i < status.device_count; i++) {
+        json_array_append_new(devices, describe_device(&status.devices[i]));
+        is_whole &= status.devices[i].state == CACHE_DEVICE_ONLINE;
+    }
+    json_put_text(cache, "state",
+                  is_whole                ? "online"
+                  : status.capacity_bytes ? "degraded"
+                                          : "failed");
+    json_put_count(cache, "block_bytes", status.block_bytes);
+    json_put_count(cache, "capacity_bytes", status.capacity_bytes);
+    json_put_count(cache, "used_bytes", status.used_bytes);
+    json_put_count(cache, "dirty_bytes", status.dirty_bytes);
+    json_put_count(cache, "lost_bytes", status.lost_bytes);
+    json_put_count(cache, "ssd_write_bytes", status.ssd_write_bytes);
+    json_put_count(cache, "checkpoints", status.checkpoints);
+    json_put_text(cache, "journal", journals[status.journal]);
+    json_object_set_new(cache, "devices", devices);
+    return cache;
+}

@@ -1,0 +1,14 @@
+/* The engine's figures as JSON, with the same names wherever they appear. */
+#pragma once
+
+#include <jansson.h>
+
+#include "engine/engine.h"
+
+void describe_counters(json_t *object, const struct client_counters *counters);
+void add_counters(struct client_counters *sum, const struct client_counters *counters);
+/* The first `most` of a client's dirty or lost ranges. */
+json_t *describe_ranges(const struct client *client,
+                        bool (*next)(const struct client *, uint64_t, struct byte_range *),
+                        size_t most);
+json_t *describe_cache(const struct engine *engine);

@@ -1,0 +1,146 @@
+#include "control/server.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "common/json.h"
+#include "common/memory.h"
+
+#define BACKLOG_BYTES_MAX (16 * MIB)
+
+static void free_call(struct call *call)
+{
+    struct ev_loop *ev = call->server->listener.real->ev;
+    ev_io_stop(ev, &call->reader);
+    ev_io_stop(ev, &call->writer);
+    list_remove(&call->link);
+    free(call->output);
+    free(call);
+}
+
+static void hang_up(struct call *call)
+{
+    int fd = call->reader.fd;
+    free_call(call);
+    close(fd);
+}
+
+static bool send_some(struct call *call)
+{
+    ssize_t sent = send(call->writer.fd, call->output + call->output_sent,
+                        call->output_length - call->output_sent, MSG_NOSIGNAL);
+    if (sent < 0)
+        return errno == EAGAIN || errno == EINTR;
+    call->output_sent += (size_t)sent;
+    if (call->output_sent == call->output_length)
+        call->output_sent = call->output_length = 0;
+    return true;
+}
+
+static void on_writable(struct ev_loop *ev, ev_io *watcher, int events)
+{
+    struct call *call = CONTAINER_OF(watcher, struct call, writer);
+    (void)events;
+    if (!send_some(call) || (call->output_length == 0 && call->is_answered))
+        hang_up(call);
+    else if (call->output_length == 0)
+        ev_io_stop(ev, watcher);
+}
+
+static void queue_line(struct call *call, json_t *message)
+{
+    char *text = json_dumps(message, JSON_COMPACT | JSON_REAL_PRECISION(JSON_DIGITS));
+    size_t length = text ? strlen(text) : 0;
+    call->output = must_realloc(call->output, call->output_length + length + 1, 1);
+    memcpy(call->output + call->output_length, text ?: "", length);
+    call->output_length += length;
+    call->output[call->output_length++] = '\n';
+    free(text);
+    json_decref(message);
+    ev_io_start(call->server->listener.real->ev, &call->writer);
+}
+
+bool call_send(struct call *call, const char *kind, json_t *value)
+{
+    bool has_room = call->output_length < BACKLOG_BYTES_MAX;
+    if (has_room)
+        queue_line(call, json_pack("{s:o}", kind, value));
+    else
+        json_decref(value);
+    return has_room;
+}
+
+void call_finish(struct call *call, json_t *result, const char *error)
+{
+    call->is_open = false;
+    call->is_answered = true;
+    queue_line(call, json_pack("{s:o*, s:o*}", "result", result || error ? result : json_object(),
+                               "error", error ? json_text(error) : NULL));
+}
+
+static void take_request(struct call *call)
+{
+    struct error error;
+    const char *end = memchr(call->input, '\n', call->input_length);
+    if (!end && call->input_length < sizeof(call->input))
+        return;
+    if (!end) {
+        call_finish(call, NULL, "the request is too long");
+    } else if (control_parse(call->input, (size_t)(end - call->input), &call->request, &error) <
+               0) {
+        call_finish(call, NULL, error.text);
+    } else {
+        call->is_open = true;
+        call->server->on_request(call->server);
+    }
+}
+
+static void on_readable(struct ev_loop *ev, ev_io *watcher, int events)
+{
+    struct call *call = CONTAINER_OF(watcher, struct call, reader);
+    bool has_asked = call->is_open || call->is_answered;
+    (void)ev, (void)events;
+    if (has_asked)
+        call->input_length = 0;
+    ssize_t count = recv(watcher->fd, call->input + call->input_length,
+                         sizeof(call->input) - call->input_length, 0);
+    if (count == 0 || (count < 0 && errno != EAGAIN && errno != EINTR)) {
+        hang_up(call);
+    } else if (count > 0 && !has_asked) {
+        call->input_length += (size_t)count;
+        take_request(call);
+    }
+}
+
+static void accepted(struct listener *listener, int fd)
+{
+    struct call *call = must_calloc(1, sizeof(*call));
+    call->server = CONTAINER_OF(listener, struct control_server, listener);
+    list_append(&call->server->calls, &call->link);
+    ev_io_init(&call->reader, on_readable, fd, EV_READ);
+    ev_io_init(&call->writer, on_writable, fd, EV_WRITE);
+    ev_io_start(listener->real->ev, &call->reader);
+}
+
+int control_open(struct control_server *server, struct real_loop *real, const char *path,
+                 void (*on_request)(struct control_server *server), struct error *error)
+{
+    server->on_request = on_request;
+    list_init(&server->calls);
+    return listener_open(&server->listener, real, path, accepted, error);
+}
+
+void control_close(struct control_server *server)
+{
+    if (!server->listener.path)
+        return;
+    listener_close(&server->listener);
+    LIST_FOR_EACH_SAFE (node, &server->calls) {
+        if (call_of(node)->output_length)
+            send_some(call_of(node));
+        free_call(call_of(node));
+    }
+}

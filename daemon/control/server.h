@@ -1,0 +1,44 @@
+/* The control socket. Each connection carries one request, and never holds up the loop. */
+#pragma once
+
+#include <jansson.h>
+
+#include "control/protocol.h"
+#include "frontend/listener.h"
+
+struct control_server {
+    struct listener listener;
+    struct list calls;
+    void (*on_request)(struct control_server *server);
+};
+
+struct call {
+    struct list link;
+    struct control_server *server;
+    bool is_open; /* it has a request, and no last answer yet */
+    struct control_request request;
+    uint64_t mark; /* the handler's, and 0 at first */
+
+    ev_io reader, writer;
+    char input[CONTROL_REQUEST_BYTES_MAX];
+    size_t input_length;
+    char *output;
+    size_t output_length, output_sent;
+    bool is_answered;
+};
+
+int control_open(struct control_server *server, struct real_loop *real, const char *path,
+                 void (*on_request)(struct control_server *server), struct error *error);
+/* Sends what it can at once. The sockets are left to close with the process, which callers await.
+ */
+void control_close(struct control_server *server);
+
+/* These take the values over. False if the caller is too slow, and the message was dropped. */
+bool call_send(struct call *call, const char *kind, json_t *value);
+/* Either may be NULL. */
+void call_finish(struct call *call, json_t *result, const char *error);
+
+static inline struct call *call_of(struct list *node)
+{
+    return CONTAINER_OF(node, struct call, link);
+}

@@ -1,0 +1,156 @@
+#include "disk/cache.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/random.h>
+#include <unistd.h>
+
+#include "common/log.h"
+#include "common/paths.h"
+#include "common/units.h"
+#include "device/file_device.h"
+#include "disk/locks.h"
+
+static int open_devices(struct cache *cache, unsigned flags, struct error *error)
+{
+    const struct config *config = cache->config;
+    struct store_params *store = &cache->params.store;
+    for (unsigned i = 0; i < config->device_count; i++) {
+        int result = cache_device_open(cache, &config->devices[i], flags,
+                                       &store->devices[store->device_count], error);
+        bool is_gone = result == -ENOENT || result == -ENXIO || result == -ENODEV;
+        if (result == 0)
+            store->device_count++;
+        else if (is_gone && (store->device_count > 0 || i + 1 < config->device_count))
+            log_error("%s; going on without it", error->text);
+        else
+            return result;
+    }
+    return 0;
+}
+
+static int open_rescue(struct cache *cache, unsigned flags, struct error *error)
+{
+    const char *path = cache->config->rescue_path;
+    bool inspects = flags & CACHE_INSPECT;
+    struct file file;
+    if (inspects && access(path, F_OK) < 0 && errno == ENOENT)
+        return 0;
+    int result = inspects ? 0 : make_directories(cache->config->state_dir, 0700);
+    if (result < 0)
+        return error_set(error, result, "cannot make %s: %s; set state_dir to a directory of yours",
+                         cache->config->state_dir, strerror(-result));
+    result =
+        file_open(&file, path, FILE_NO_DIRECT | (inspects ? FILE_READ_ONLY : FILE_CREATE), error);
+    if (result < 0)
+        return result;
+    if (lock_file(&file, inspects, NS_PER_S) < 0) {
+        file_close(&file);
+        return error_set(error, -EBUSY,
+                         "%s is in use by another nbdcached; give each its own state_dir", path);
+    }
+    sync_directory_of(path);
+    cache->params.store.rescue = file_device_new(cache->real, &file, path);
+    return 0;
+}
+
+static int open_engine(struct cache *cache, struct error *error)
+{
+    struct store_params *store = &cache->params.store;
+    INVARIANT(getrandom(&store->seed, sizeof(store->seed), 0) == sizeof(store->seed));
+    int result = engine_open(&cache->params, &cache->engine, error);
+    size_t used = result < 0 ? strlen(error->text) : 0;
+    if (result == -EUCLEAN)
+        snprintf(error->text + used, sizeof(error->text) - used,
+                 ", so its dirty data may be incomplete. 'nbdcachectl recover --salvage' writes "
+                 "back what is left, some of which may be old");
+    if (result == -EMEDIUMTYPE)
+        snprintf(error->text + used, sizeof(error->text) - used,
+                 "; to drop all that it held, start once with --force-format");
+    return result;
+}
+
+static uint64_t wanted_bytes(const struct cache *cache, const struct cache_device_status *status)
+{
+    for (unsigned i = 0; i < cache->config->device_count && status->device; i++)
+        if (strcmp(cache->config->devices[i].path, status->device->name) == 0)
+            return cache->config->devices[i].size_bytes;
+    return 0;
+}
+
+static bool has_other_shape(const struct cache *cache, const struct engine_status *status)
+{
+    for (unsigned i = 0; i < status->device_count; i++) {
+        uint64_t wanted = wanted_bytes(cache, &status->devices[i]);
+        if (wanted &&
+            wanted / status->block_bytes != status->devices[i].size_bytes / status->block_bytes)
+            return true;
+    }
+    return status->block_bytes != cache->config->block_bytes;
+}
+
+/* After a clean stop with nothing dirty, no disk depends on this cache. */
+static int reshape(struct cache *cache, struct error *error)
+{
+    struct engine_status status;
+    engine_status(cache->engine, &status);
+    if (!has_other_shape(cache, &status))
+        return 0;
+    if (status.dirty_bytes || (!status.was_stopped_cleanly && !status.was_formatted)) {
+        log_warning("the cache keeps its size and block size until it starts after a full drain");
+        return 0;
+    }
+    log_info("the cache's size or block size has changed; formatting it anew");
+    int result = engine_close(cache->engine, error);
+    engine_free(cache->engine);
+    cache->engine = NULL;
+    for (unsigned i = 0; i < status.device_count && result == 0; i++) {
+        struct device *device = (struct device *)status.devices[i].device;
+        uint64_t wanted = wanted_bytes(cache, &status.devices[i]);
+        result = device ? store_erase(device, error) : 0;
+        if (result == 0 && wanted)
+            result = cache_device_resize(device, wanted, error);
+    }
+    return result == 0 ? open_engine(cache, error) : result;
+}
+
+int cache_open(struct cache *cache, struct real_loop *real, const struct config *config,
+               unsigned flags, struct error *error)
+{
+    cache->real = real;
+    cache->config = config;
+    cache->params.settings = config->engine;
+    cache->params.store = (struct store_params){.loop = &real->loop,
+                                                .block_bytes = config->block_bytes,
+                                                .inspect = flags & CACHE_INSPECT,
+                                                .salvage = flags & CACHE_SALVAGE};
+    int result = open_devices(cache, flags, error);
+    if (result == 0)
+        result = open_rescue(cache, flags, error);
+    if (result == 0)
+        result = open_engine(cache, error);
+    if (result == 0 && (flags & CACHE_CREATE))
+        result = reshape(cache, error);
+    if (result < 0)
+        cache_free(cache);
+    return result;
+}
+
+int cache_close(struct cache *cache, struct error *error)
+{
+    cache->is_closing = true;
+    return engine_close(cache->engine, error);
+}
+
+void cache_free(struct cache *cache)
+{
+    struct store_params *store = &cache->params.store;
+    if (cache->engine)
+        engine_free(cache->engine);
+    for (unsigned i = 0; i < store->device_count; i++)
+        store->devices[i].device->close(store->devices[i].device);
+    if (store->rescue)
+        store->rescue->close(store->rescue);
+    *cache = (struct cache){0};
+}

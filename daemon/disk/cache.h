@@ -1,0 +1,32 @@
+/* The cache that a config describes: its devices opened and locked, and the engine on them. */
+#pragma once
+
+#include "config/config.h"
+#include "device/real_loop.h"
+
+enum cache_flag {
+    CACHE_CREATE = 1 << 0,       /* make, format and resize devices as the config says */
+    CACHE_FORCE_FORMAT = 1 << 1, /* even over other data */
+    CACHE_INSPECT = 1 << 2,
+    CACHE_SALVAGE = 1 << 3,
+};
+
+struct cache {
+    struct real_loop *real;
+    const struct config *config; /* must outlive it */
+    struct engine_params params; /* set `observe` before opening, if wanted */
+    struct engine *engine;
+    bool is_closing; /* a disk that opens or closes now is too late */
+};
+
+/* Blocks, and turns the loop. */
+int cache_open(struct cache *cache, struct real_loop *real, const struct config *config,
+               unsigned flags, struct error *error);
+int cache_close(struct cache *cache, struct error *error);
+/* After cache_close, with no request in flight. */
+void cache_free(struct cache *cache);
+
+/* cache_device.c: opens one device, and says whether it may be formatted. */
+int cache_device_open(const struct cache *cache, const struct device_config *config, unsigned flags,
+                      struct cache_device *opened, struct error *error);
+int cache_device_resize(struct device *device, uint64_t size_bytes, struct error *error);

@@ -1,0 +1,104 @@
+/* nbdcached's command line. */
+#include <getopt.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "common/log.h"
+#include "common/units.h"
+#include "service/service.h"
+
+#define EXIT_USAGE 2
+
+static const char usage[] =
+    "usage: nbdcached -c FILE [--check]\n"
+    "       nbdcached --cache FILE [--size SIZE] [--run-dir DIR] DISK...\n"
+    "\n"
+    "Serves disks over NBD through an SSD cache, in the foreground, and prints their URIs.\n"
+    "\n"
+    "  -c, --config FILE   the config; see nbdcache.conf(5)\n"
+    "      --check         only check the config\n"
+    "      --cache FILE    the cache file or device, with no config\n"
+    "      --size SIZE     its size, such as 10G; needed to create it\n"
+    "      --run-dir DIR   where the sockets go\n"
+    "      --force-format  format a cache device even if it holds other data\n"
+    "      --version\n"
+    "\n"
+    "A DISK is a raw image, a block device or an NBD URI.\n"
+    "example: nbdcached --cache /ssd/cache.img --size 10G /hdd/web.raw /hdd/db.raw\n";
+
+struct arguments {
+    const char *config;
+    struct quick_options quick;
+    bool check, force_format;
+};
+
+static _Noreturn void misuse(const char *complaint)
+{
+    if (complaint)
+        log_error("%s", complaint);
+    fprintf(stderr, "%.*s", (int)(strstr(usage, "\n\n") + 1 - usage), usage);
+    fprintf(stderr, "'nbdcached --help' says more.\n");
+    exit(EXIT_USAGE);
+}
+
+static void take_option(struct arguments *arguments, int option)
+{
+    if (option == 'h' || option == 'V') {
+        fputs(option == 'h' ? usage : "nbdcached " NBDCACHE_VERSION "\n", stdout);
+        exit(EXIT_SUCCESS);
+    }
+    if (option == '?')
+        misuse(NULL);
+    if (option == 's' && (!parse_size(optarg, &arguments->quick.size_bytes) ||
+                          arguments->quick.size_bytes < CACHE_DEVICE_BYTES_MIN))
+        misuse("--size needs a size of 4M or more, such as 10G");
+    arguments->config = option == 'c' ? optarg : arguments->config;
+    arguments->quick.cache = option == 'C' ? optarg : arguments->quick.cache;
+    arguments->quick.run_dir = option == 'r' ? optarg : arguments->quick.run_dir;
+    arguments->check |= option == 'k';
+    arguments->force_format |= option == 'F';
+}
+
+static struct arguments parse_arguments(int argc, char **argv)
+{
+    static const struct option options[] = {{"config", required_argument, NULL, 'c'},
+                                            {"check", no_argument, NULL, 'k'},
+                                            {"cache", required_argument, NULL, 'C'},
+                                            {"size", required_argument, NULL, 's'},
+                                            {"run-dir", required_argument, NULL, 'r'},
+                                            {"force-format", no_argument, NULL, 'F'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {"version", no_argument, NULL, 'V'},
+                                            {0}};
+    struct arguments arguments = {0};
+    struct quick_options *quick = &arguments.quick;
+    for (int option; (option = getopt_long(argc, argv, "c:h", options, NULL)) != -1;)
+        take_option(&arguments, option);
+    quick->disks = argv + optind;
+    quick->disk_count = (size_t)(argc - optind);
+    bool is_quick = quick->cache || quick->size_bytes || quick->run_dir || quick->disk_count;
+    if (arguments.config && is_quick)
+        misuse("give either a config file, or a cache and disks");
+    if (!arguments.config && (!quick->cache || quick->disk_count == 0))
+        misuse("give a config file, or a cache and at least one disk");
+    return arguments;
+}
+
+int main(int argc, char **argv)
+{
+    struct arguments arguments = parse_arguments(argc, argv);
+    struct error error;
+    struct config *config = arguments.config ? config_load(arguments.config, &error)
+                                             : config_from_options(&arguments.quick, &error);
+    if (!config) {
+        log_error("%s", error.text);
+        return EXIT_FAILURE;
+    }
+    if (!arguments.check)
+        return service_run(config, arguments.force_format);
+    printf("%s is valid; cache devices: %u, clients: %zu\n", config->path ?: "the command line",
+           config->device_count, config->client_count);
+    config_free(config);
+    return EXIT_SUCCESS;
+}

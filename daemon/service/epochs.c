@@ -1,0 +1,188 @@
+/*
+ * The loop's side of the epoch thread. Samples go over in batches, and are dropped if the thread
+ * falls behind. A round goes over with all that it needs, and comes back as plans.
+ */
+#include <stdlib.h>
+#include <string.h>
+
+#include "common/log.h"
+#include "service/service.h"
+
+#define BATCH_SAMPLES 2048U
+#define BATCHES_MAX 64U
+
+struct sample_batch {
+    struct job job;
+    struct epochs *epochs;
+    size_t count;
+    struct sample samples[BATCH_SAMPLES];
+};
+
+static struct sample_batch *batch_of(struct list *node)
+{
+    return CONTAINER_OF(node, struct sample_batch, job.link);
+}
+
+static void study_batch(struct job *job)
+{
+    const struct sample_batch *batch = batch_of(&job->link);
+    for (size_t i = 0; i < batch->count; i++)
+        planner_observe(batch->epochs->planner, &batch->samples[i]);
+}
+
+static void batch_studied(struct job *job)
+{
+    struct epochs *epochs = batch_of(&job->link)->epochs;
+    epochs->batches_out--;
+    list_append(&epochs->free_batches, &job->link);
+}
+
+static void send_batch(struct epochs *epochs)
+{
+    if (!epochs->filling)
+        return;
+    epochs->batches_out++;
+    workers_submit(epochs->thread, &epochs->filling->job);
+    epochs->filling = NULL;
+}
+
+static struct sample_batch *empty_batch(struct epochs *epochs)
+{
+    struct list *node = list_pop(&epochs->free_batches);
+    if (!node && epochs->batches_out == BATCHES_MAX)
+        return NULL;
+    struct sample_batch *batch = node ? batch_of(node) : must_calloc(1, sizeof(*batch));
+    batch->job = (struct job){.run = study_batch, .done = batch_studied};
+    batch->epochs = epochs;
+    batch->count = 0;
+    return batch;
+}
+
+void epochs_observe(struct service *service, const struct sample *sample)
+{
+    struct epochs *epochs = &service->epochs;
+    if (!epochs->filling)
+        epochs->filling = empty_batch(epochs);
+    if (!epochs->filling) {
+        epochs->dropped_samples++;
+        return;
+    }
+    epochs->filling->samples[epochs->filling->count++] = *sample;
+    if (epochs->filling->count == BATCH_SAMPLES)
+        send_batch(epochs);
+}
+
+static void plan_round(struct job *job)
+{
+    struct epochs *epochs = CONTAINER_OF(job, struct epochs, job);
+    planner_plan(epochs->planner, &epochs->round);
+}
+
+static void apply_plan(struct guest *guest, const struct planned_client *planned)
+{
+    client_set_plan(guest->binding.client, &planned->plan);
+    if (planned->misses_target && !guest->misses_target)
+        log_warning("client %s cannot meet its latency target: %s", guest->config.name,
+                    planned->reason);
+    guest->misses_target = planned->misses_target;
+    guest->is_planned = true;
+    memcpy(guest->reason, planned->reason, sizeof(guest->reason));
+}
+
+static void begin_round(struct service *service);
+
+static void round_planned(struct job *job)
+{
+    struct service *service = CONTAINER_OF(job, struct service, epochs.job);
+    struct epochs *epochs = &service->epochs;
+    LIST_FOR_EACH (node, &service->guests)
+        for (size_t i = 0; i < epochs->round.count; i++)
+            if (guest_of(node)->stage == GUEST_ATTACHED &&
+                guest_of(node)->serial == epochs->round.clients[i].serial)
+                apply_plan(guest_of(node), &epochs->round.clients[i]);
+    free(epochs->round.clients);
+    epochs->count += epochs->round.ends_epoch;
+    epochs->is_planning = false;
+    if (epochs->wants_plan)
+        begin_round(service);
+    service_wake(service);
+}
+
+static void begin_round(struct service *service)
+{
+    struct epochs *epochs = &service->epochs;
+    struct round *round = &epochs->round;
+    struct engine_status status;
+    epochs->wants_plan = false;
+    if (service->is_stopping)
+        return;
+    engine_status(service->cache.engine, &status);
+    *round = (struct round){.settings = service->config->policy,
+                            .capacity_bytes = status.capacity_bytes,
+                            .block_bytes = status.block_bytes,
+                            .ends_epoch = epochs->epoch_is_due,
+                            .clients = must_calloc(CLIENTS_MAX, sizeof(*round->clients))};
+    LIST_FOR_EACH (node, &service->guests) {
+        const struct guest *guest = guest_of(node);
+        struct client_status client;
+        if (guest->stage != GUEST_ATTACHED)
+            continue;
+        client_status(guest->binding.client, &client);
+        round->clients[round->count++] =
+            (struct planned_client){.id = client_id(guest->binding.client),
+                                    .serial = guest->serial,
+                                    .settings = guest->config.settings,
+                                    .counters = client.counters};
+    }
+    send_batch(epochs);
+    epochs->epoch_is_due = false;
+    epochs->is_planning = true;
+    epochs->job = (struct job){.run = plan_round, .done = round_planned};
+    workers_submit(epochs->thread, &epochs->job);
+}
+
+void epochs_replan(struct service *service)
+{
+    service->epochs.wants_plan = true;
+    if (!service->epochs.is_planning)
+        begin_round(service);
+}
+
+void epochs_restart_timer(struct service *service)
+{
+    loop_schedule(&service->real.loop, &service->epochs.timer,
+                  monotonic_ns() + service->config->policy.epoch_ns);
+}
+
+static void epoch_ended(struct task *task)
+{
+    struct service *service = CONTAINER_OF(task, struct service, epochs.timer);
+    service->epochs.epoch_is_due = true;
+    epochs_replan(service);
+    epochs_restart_timer(service);
+}
+
+void epochs_start(struct service *service)
+{
+    struct epochs *epochs = &service->epochs;
+    epochs->thread = workers_new(&service->real, 1);
+    epochs->planner = planner_new();
+    list_init(&epochs->free_batches);
+    task_init(&epochs->timer, epoch_ended);
+    epochs_restart_timer(service);
+}
+
+bool epochs_are_idle(const struct epochs *epochs)
+{
+    return !epochs->is_planning && epochs->batches_out == 0;
+}
+
+void epochs_stop(struct epochs *epochs)
+{
+    task_cancel(&epochs->timer);
+    workers_free(epochs->thread);
+    planner_free(epochs->planner);
+    free(epochs->filling);
+    for (struct list *node; (node = list_pop(&epochs->free_batches));)
+        free(batch_of(node));
+}

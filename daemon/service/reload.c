@@ -1,0 +1,135 @@
+/* Reads the config again, off the loop, and applies all of it that can change while running. */
+#include <stdio.h>
+#include <string.h>
+
+#include "common/log.h"
+#include "service/service.h"
+
+static void name_unapplied(struct reload *reload, const char *owner, const char *key)
+{
+    size_t used = strlen(reload->error.text);
+    snprintf(reload->error.text + used, sizeof(reload->error.text) - used, "%s%s%s%s",
+             used ? ", " : "the rest of the config was applied, but these need a restart: ", key,
+             owner ? " of client " : "", owner ?: "");
+}
+
+static bool has_same_devices(const struct config *a, const struct config *b)
+{
+    bool same = a->device_count == b->device_count;
+    for (unsigned i = 0; same && i < a->device_count; i++)
+        same = strcmp(a->devices[i].path, b->devices[i].path) == 0 &&
+               a->devices[i].size_bytes == b->devices[i].size_bytes;
+    return same;
+}
+
+static void compare_fixed(struct reload *reload, const struct config *old, const struct config *new)
+{
+    bool run_dir_moved = strcmp(old->run_dir, new->run_dir) != 0;
+    if (run_dir_moved)
+        name_unapplied(reload, NULL, "run_dir");
+    if (strcmp(old->state_dir, new->state_dir) != 0)
+        name_unapplied(reload, NULL, "state_dir");
+    if (!has_same_devices(old, new))
+        name_unapplied(reload, NULL, "cache.devices (a path or size)");
+    if (old->block_bytes != new->block_bytes)
+        name_unapplied(reload, NULL, "cache.block_size");
+    if (old->use_uring != new->use_uring)
+        name_unapplied(reload, NULL, "cache.io");
+    if (old->use_direct != new->use_direct)
+        name_unapplied(reload, NULL, "cache.direct");
+}
+
+/* A guest that is connected must never find another disk under it. */
+static void update_guest(struct reload *reload, struct guest *guest,
+                         const struct client_config *wanted)
+{
+    struct client_config *open = &guest->binding.config;
+    struct error error;
+    guest->config = *wanted;
+    guest_set_goal(guest, GOAL_SERVE);
+    if (guest->stage != GUEST_ATTACHED && guest->stage != GUEST_OPENING)
+        return;
+    if (strcmp(open->backing, wanted->backing) != 0 || open->read_only != wanted->read_only ||
+        open->timeout_ns != wanted->timeout_ns) {
+        if (guest->stage == GUEST_OPENING)
+            return;
+        name_unapplied(reload, wanted->name,
+                       strcmp(open->backing, wanted->backing) != 0 ? "backing"
+                       : open->read_only != wanted->read_only      ? "read_only"
+                                                                   : "timeout");
+        memcpy(guest->config.backing, open->backing, sizeof(open->backing));
+        guest->config.read_only = open->read_only;
+    }
+    if (guest->stage == GUEST_ATTACHED)
+        open->exclusive = wanted->exclusive;
+    if (guest_is_online(guest) && guest_set_access(guest, &error) < 0)
+        log_error("client %s: %s", wanted->name, error.text);
+}
+
+static void apply(struct service *service, struct config *config)
+{
+    struct reload *reload = &service->reload;
+    bool epoch_changed = config->policy.epoch_ns != service->config->policy.epoch_ns;
+    compare_fixed(reload, service->boot_config, config);
+    LIST_FOR_EACH (node, &service->guests) {
+        const struct client_config *wanted =
+            config_find_client(config, guest_of(node)->config.name);
+        if (wanted)
+            update_guest(reload, guest_of(node), wanted);
+        else
+            guest_set_goal(guest_of(node), GOAL_REMOVE);
+    }
+    for (size_t i = 0; i < config->client_count; i++)
+        if (!service_find_guest(service, config->clients[i].name))
+            guest_add(service, &config->clients[i]);
+    if (service->config != service->boot_config)
+        config_free(service->config);
+    service->config = config;
+    engine_configure(service->cache.engine, &config->engine);
+    if (epoch_changed)
+        epochs_restart_timer(service);
+    epochs_replan(service);
+}
+
+static void load(struct job *job)
+{
+    struct service *service = CONTAINER_OF(job, struct service, reload.job);
+    const char *path = service->boot_config->path;
+    service->reload.loaded = path ? config_load(path, &service->reload.load_error) : NULL;
+    if (!path)
+        error_set(&service->reload.load_error, 0, "this daemon was started without a config file");
+}
+
+static void loaded(struct job *job)
+{
+    struct service *service = CONTAINER_OF(job, struct service, reload.job);
+    struct reload *reload = &service->reload;
+    workers_free(reload->thread);
+    reload->thread = NULL;
+    reload->ended = reload->begun;
+    reload->error.text[0] = '\0';
+    reload->was_refused = !reload->loaded || service->is_stopping;
+    if (reload->was_refused) {
+        error_set(&reload->error, 0, "%s; nothing was changed",
+                  reload->loaded ? "the daemon is stopping" : reload->load_error.text);
+        config_free(reload->loaded);
+    } else {
+        apply(service, reload->loaded);
+    }
+    if (reload->error.text[0])
+        log_error("reload: %s", reload->error.text);
+    else
+        log_info("reloaded %s", service->config->path);
+    service_wake(service);
+}
+
+void reload_advance(struct service *service)
+{
+    struct reload *reload = &service->reload;
+    if (reload->thread || reload->begun == reload->wanted)
+        return;
+    reload->begun = reload->wanted;
+    reload->thread = workers_new(&service->real, 1);
+    reload->job = (struct job){.run = load, .done = loaded};
+    workers_submit(reload->thread, &reload->job);
+}

@@ -1,0 +1,225 @@
+/* Sets the daemon up, runs its loop, and takes it down. */
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "common/json.h"
+#include "common/log.h"
+#include "common/paths.h"
+#include "common/units.h"
+#include "disk/locks.h"
+#include "service/service.h"
+
+static int make_directory(const char *run_dir, const char *name, mode_t mode, struct error *error)
+{
+    char *path = must_format("%s%s", run_dir, name);
+    struct stat status;
+    int result = make_directories(path, mode);
+    if (result < 0)
+        error_set(error, result, "cannot make %s: %s; set run_dir to a directory of yours", path,
+                  strerror(-result));
+    /* Its owner could put a socket of their own in place of a client's. */
+    else if (stat(path, &status) == 0 && status.st_uid != geteuid() && status.st_uid != 0 &&
+             geteuid() != 0)
+        result = error_set(error, -EPERM,
+                           "%s belongs to another user; set run_dir to a directory of yours", path);
+    free(path);
+    return result;
+}
+
+static int claim_run_dir(struct service *service, struct error *error)
+{
+    const char *run_dir = service->config->run_dir;
+    int result = make_directory(run_dir, "", 0755, error);
+    if (result < 0)
+        return result;
+    service->run_dir_lock = open(run_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (service->run_dir_lock < 0)
+        return error_set(error, -errno, "cannot open %s: %s", run_dir, strerror(errno));
+    if (lock_descriptor(service->run_dir_lock, false, NS_PER_S) < 0)
+        return error_set(error, -EBUSY,
+                         "%s is in use by another nbdcached, which is already running; stop that "
+                         "one, or give this one its own run_dir and cache",
+                         run_dir);
+    result = make_directory(run_dir, "/clients", 0755, error);
+    return result < 0 ? result : make_directory(run_dir, "/" RING_DIRECTORY, 0700, error);
+}
+
+static void observe(void *context, const struct sample *sample)
+{
+    struct service *service = context;
+    epochs_observe(service, sample);
+    if (service->has_tracers)
+        calls_trace(service, sample);
+}
+
+static void on_request(struct control_server *server)
+{
+    service_wake(CONTAINER_OF(server, struct service, control));
+}
+
+/* A client that the cache remembers and the config does not is removed, unless it has dirty data.
+ */
+static void add_guests(struct service *service)
+{
+    const struct config *config = service->config;
+    for (size_t i = 0; i < config->client_count; i++)
+        guest_add(service, &config->clients[i]);
+    for (const struct client *client = NULL;
+         (client = engine_next_client(service->cache.engine, client));) {
+        struct client_config left_over = client_config_default(config);
+        memcpy(left_over.name, client_record(client)->name, sizeof(left_over.name));
+        if (!config_find_client(config, left_over.name))
+            guest_set_goal(guest_add(service, &left_over), GOAL_REMOVE);
+    }
+}
+
+static void announce(const struct service *service)
+{
+    struct engine_status status;
+    engine_status(service->cache.engine, &status);
+    log_info("%s the cache: room for %s, %s cached, %s dirty",
+             status.was_formatted         ? "formatted"
+             : status.was_stopped_cleanly ? "opened"
+                                          : "recovered",
+             size_text(status.capacity_bytes).text, size_text(status.used_bytes).text,
+             size_text(status.dirty_bytes).text);
+}
+
+static int start(struct service *service, bool force_format, struct error *error)
+{
+    int result = nbdkit_setup_init(&service->nbdkit_setup, service->config->run_dir, error);
+    if (result == 0)
+        result = claim_run_dir(service, error);
+    service->cache.params.observe = observe;
+    service->cache.params.observe_context = service;
+    if (result == 0)
+        result = cache_open(&service->cache, &service->real, service->config,
+                            CACHE_CREATE | (force_format ? CACHE_FORCE_FORMAT : 0), error);
+    if (result < 0)
+        return result;
+    announce(service);
+    char *path = config_control_path(service->config->run_dir);
+    result = control_open(&service->control, &service->real, path, on_request, error);
+    free(path);
+    if (result < 0)
+        return result;
+    service->is_running = true;
+    service->started_ns = monotonic_ns();
+    epochs_start(service);
+    add_guests(service);
+    service_wake(service);
+    return 0;
+}
+
+static int judge_stop(const struct service *service, uint64_t dirty_bytes, struct error *error)
+{
+    if (service->has_given_up)
+        return error_set(error, -EINVAL, "none of the disks can be served");
+    LIST_FOR_EACH (node, &service->guests)
+        if (guest_of(node)->failure && guest_of(node)->serial)
+            return error_set(error, -EIO, "client %s: %s", guest_of(node)->config.name,
+                             guest_of(node)->error.text);
+    if (dirty_bytes && !service->stop_deadline_ns)
+        return error_set(error, -EIO,
+                         "%s of dirty data could not be written back and stays in the cache; start "
+                         "the daemon again, or run 'nbdcachectl recover'",
+                         size_text(dirty_bytes).text);
+    return 0;
+}
+
+static int finish(struct service *service)
+{
+    struct engine_status status;
+    struct error error;
+    engine_status(service->cache.engine, &status);
+    int result = cache_close(&service->cache, &error);
+    if (result == 0)
+        result = judge_stop(service, status.dirty_bytes, &error);
+    if (result < 0)
+        log_error("%s", error.text);
+    else
+        log_info("stopped, with %s of dirty data in the cache", size_text(status.dirty_bytes).text);
+    LIST_FOR_EACH (node, &service->control.calls) {
+        struct call *call = call_of(node);
+        if (call->is_open && call->request.verb == CONTROL_STOP)
+            call_finish(call, json_pack("{s:I}", "dirty_bytes", (json_int_t)status.dirty_bytes),
+                        result < 0 ? error.text : NULL);
+        else if (call->is_open)
+            call_finish(call, NULL,
+                        call->request.verb == CONTROL_TRACE ? NULL : "the daemon has stopped");
+    }
+    return result;
+}
+
+/* A thread that waits for a disk cannot be joined, and nothing that it uses may be freed. */
+static bool is_stuck(const struct service *service)
+{
+    LIST_FOR_EACH (node, &service->guests)
+        if (guest_of(node)->stage != GUEST_CLOSED)
+            return true;
+    return service->reload.thread || !epochs_are_idle(&service->epochs);
+}
+
+static void tear_down(struct service *service, int status)
+{
+    if (is_stuck(service)) {
+        control_close(&service->control);
+        _exit(status);
+    }
+    for (struct list *node; (node = list_pop(&service->guests));)
+        free(guest_of(node));
+    if (service->epochs.thread)
+        epochs_stop(&service->epochs);
+    cache_free(&service->cache);
+    control_close(&service->control);
+    if (service->run_dir_lock >= 0)
+        close(service->run_dir_lock);
+    nbdkit_setup_destroy(&service->nbdkit_setup);
+    for (size_t i = 0; i < ARRAY_LENGTH(service->signals); i++) {
+        ev_signal_stop(service->real.ev, &service->signals[i]);
+        signal(service->signals[i].signum, SIG_IGN);
+    }
+    real_loop_destroy(&service->real);
+    if (service->config != service->boot_config)
+        config_free(service->config);
+    config_free(service->boot_config);
+    free(service);
+}
+
+/* Each client takes a few descriptors, and the usual soft limit is 1024. */
+static void raise_file_limit(void)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0)
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max});
+}
+
+int service_run(struct config *config, bool force_format)
+{
+    struct service *service = must_calloc(1, sizeof(*service));
+    struct error error;
+    service->config = service->boot_config = config;
+    service->run_dir_lock = -1;
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+    raise_file_limit();
+    real_loop_init(&service->real, config->use_uring);
+    service_init(service);
+    int result = start(service, force_format, &error);
+    if (result < 0)
+        log_error("%s", error.text);
+    while (service->is_running)
+        service->real.loop.turn(&service->real.loop);
+    if (result == 0)
+        result = finish(service);
+    int status = result < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
+    tear_down(service, status);
+    return status;
+}

@@ -1,0 +1,154 @@
+/*
+ * The running daemon. Signals, calls and completions only change goals and wake one task, which
+ * moves each guest towards its goal and answers whoever was waiting for that.
+ */
+#pragma once
+
+#include "common/ring.h"
+#include "control/server.h"
+#include "disk/binding.h"
+#include "frontend/nbdkit.h"
+#include "frontend/rings.h"
+#include "policy/planner.h"
+
+#define RETRY_NS (2 * NS_PER_S)
+
+enum guest_goal {
+    GOAL_SERVE,
+    GOAL_REMOVE,
+    GOAL_STOP,
+    GOAL_STOP_DIRTY,
+};
+
+enum guest_stage {
+    GUEST_CLOSED,
+    GUEST_OPENING,
+    GUEST_ATTACHED,
+    GUEST_CLOSING,
+    GUEST_FORGETTING,
+    GUEST_GONE,
+};
+
+/* A client as the config has it, whether or not its disk could be opened. */
+struct guest {
+    struct list link;
+    struct service *service;
+    struct client_config config;
+    enum guest_goal goal;
+    enum guest_stage stage;
+    struct binding binding;
+    struct rings rings;
+    struct nbdkit nbdkit;
+
+    bool is_stale; /* the config named another disk while this one was opening */
+    uint64_t serial;
+    bool is_planned, misses_target, is_forgotten;
+    char reason[REASON_BYTES];
+
+    bool is_draining, drain_is_last, has_last_drain;
+    uint64_t drains_wanted, drains_begun, drains_ended;
+    int drain_result;
+
+    int failure; /* of the last try at its goal, with `error` */
+    struct error error;
+    uint64_t retry_ns;
+};
+
+struct sample_batch;
+
+/* The epoch thread, which alone touches the planner. */
+struct epochs {
+    struct workers *thread;
+    struct planner *planner;
+    struct task timer;
+    uint64_t count, dropped_samples;
+    struct sample_batch *filling;
+    struct list free_batches;
+    unsigned batches_out;
+
+    struct job job;
+    struct round round;
+    bool is_planning, wants_plan, epoch_is_due;
+};
+
+struct reload {
+    struct workers *thread;
+    struct job job;
+    struct config *loaded;
+    struct error load_error;
+    bool was_refused;
+    struct error error; /* empty if all was applied */
+    uint64_t wanted, begun, ended;
+};
+
+struct service {
+    struct real_loop real;
+    struct config *boot_config; /* what needs a restart is taken from this one */
+    struct config *config;
+    struct cache cache;
+    struct nbdkit_setup nbdkit_setup;
+    struct control_server control;
+    int run_dir_lock;
+    ev_signal signals[3];
+
+    struct list guests;
+    uint64_t next_serial, started_ns;
+    struct epochs epochs;
+    struct reload reload;
+    struct task task, timer;
+
+    bool is_running; /* the cache is open, and not being closed */
+    bool is_ready, has_started, has_given_up, is_stopping, has_tracers;
+    uint64_t stop_deadline_ns; /* 0 unless dirty data is to be kept */
+    uint64_t next_progress_ns, next_log_ns;
+};
+
+static inline struct guest *guest_of(struct list *node)
+{
+    return CONTAINER_OF(node, struct guest, link);
+}
+
+/* run.c: takes the config over, and gives the exit status. */
+int service_run(struct config *config, bool force_format);
+
+/* service.c */
+void service_init(struct service *service);
+void service_wake(struct service *service);
+void service_stop(struct service *service, bool keep_dirty);
+struct guest *service_find_guest(const struct service *service, const char *name);
+/* No guest is on its way anywhere, though some may have failed. */
+bool service_is_settled(const struct service *service);
+
+/* guest.c */
+struct guest *guest_add(struct service *service, const struct client_config *config);
+void guest_advance(struct guest *guest);
+bool guest_is_online(const struct guest *guest);
+bool guest_is_settled(const struct guest *guest);
+uint64_t guest_dirty_bytes(const struct guest *guest);
+/* Also makes it try again at once. */
+void guest_set_goal(struct guest *guest, enum guest_goal goal);
+/* Why its last drain failed. */
+void guest_describe_drain(const struct guest *guest, struct error *error);
+int guest_set_access(struct guest *guest, struct error *error);
+
+/* epochs.c */
+void epochs_start(struct service *service);
+void epochs_observe(struct service *service, const struct sample *sample);
+void epochs_replan(struct service *service);
+/* After the length of an epoch has changed. */
+void epochs_restart_timer(struct service *service);
+bool epochs_are_idle(const struct epochs *epochs);
+void epochs_stop(struct epochs *epochs);
+
+/* reload.c */
+void reload_advance(struct service *service);
+
+/* calls.c */
+void calls_advance(struct service *service);
+void calls_trace(struct service *service, const struct sample *sample);
+
+/* status.c */
+json_t *status_of(struct service *service);
+
+/* notify.c: for systemd, if it listens. */
+void notify_manager(const char *state);

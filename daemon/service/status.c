@@ -1,0 +1,102 @@
+/* The answer to `status`. */
+#include <string.h>
+
+#include "common/json.h"
+#include "control/describe.h"
+#include "service/service.h"
+
+#define LOST_RANGES_LISTED 100
+
+static const char *state_of(const struct guest *guest)
+{
+    if (!guest)
+        return "orphaned";
+    if (guest->goal != GOAL_SERVE)
+        return guest->goal == GOAL_REMOVE ? "removing" : "stopping";
+    if (guest_is_online(guest))
+        return "online";
+    return guest->failure ? "failed" : "starting";
+}
+
+static void describe_guest(json_t *object, const struct guest *guest,
+                           const struct client_status *status)
+{
+    char *uri = config_client_uri(guest->service->boot_config->run_dir, guest->config.name);
+    json_put_text(object, "uri", uri);
+    free(uri);
+    json_put_bool(object, "read_only", guest->config.read_only);
+    json_put_count(object, "nbdkit_pid",
+                   ev_is_active(&guest->nbdkit.child) ? guest->nbdkit.child.pid : 0);
+    json_put_text(object, "reason", guest->reason);
+    json_put_bool(object, "misses_latency_target", guest->misses_target);
+    if (guest->failure)
+        json_put_text(object, "error", guest->error.text);
+    else if (status->backing_error)
+        json_put_text(object, "error", strerror(-status->backing_error));
+}
+
+/* Either may be NULL. */
+static json_t *describe_client(const struct guest *guest, const struct client *client,
+                               const struct engine_status *cache)
+{
+    struct client_status status = {.write_policy = WRITE_POLICY_OFF, .plan.eviction = EVICTION_LRU};
+    json_t *object = json_object();
+    if (client)
+        client_status(client, &status);
+    json_put_text(object, "name", guest ? guest->config.name : client_record(client)->name);
+    json_put_text(object, "state", state_of(guest));
+    json_put_text(object, "backing",
+                  guest ? guest->config.backing : client_record(client)->locator);
+    json_put_count(object, "size_bytes", client ? client_record(client)->size_bytes : 0);
+    json_put_text(object, "write_policy", write_policy_names[status.write_policy]);
+    json_put_text(object, "eviction", eviction_names[status.plan.eviction]);
+    json_put_bool(object, "draining", status.draining);
+    json_put_count(object, "quota_bytes", status.plan.quota_blocks * cache->block_bytes);
+    json_put_count(object, "limit_bytes",
+                   min_u64(status.plan.limit_blocks, cache->capacity_bytes / cache->block_bytes) *
+                       cache->block_bytes);
+    json_put_count(object, "used_bytes", status.used_bytes);
+    json_put_count(object, "dirty_bytes", status.dirty_bytes);
+    json_put_real(object, "dirty_age_seconds", (double)status.dirty_age_ns / NS_PER_S);
+    json_put_count(object, "lost_bytes", status.lost_bytes);
+    json_object_set_new(object, "lost_ranges",
+                        client ? describe_ranges(client, client_next_lost, LOST_RANGES_LISTED)
+                               : json_array());
+    describe_counters(object, &status.counters);
+    if (guest)
+        describe_guest(object, guest, &status);
+    else
+        json_put_text(object, "error",
+                      "it has dirty data but is not in the config; list it again, or stop the "
+                      "daemon and run 'nbdcachectl recover'");
+    return object;
+}
+
+json_t *status_of(struct service *service)
+{
+    const struct engine *engine = service->cache.engine;
+    json_t *status = json_object(), *clients = json_array();
+    struct engine_status cache;
+    engine_status(engine, &cache);
+    LIST_FOR_EACH (node, &service->guests) {
+        const struct guest *guest = guest_of(node);
+        json_array_append_new(
+            clients,
+            describe_client(guest,
+                            guest->binding.client ?: engine_find_client(engine, guest->config.name),
+                            &cache));
+    }
+    for (const struct client *client = NULL; (client = engine_next_client(engine, client));)
+        if (client_dirty_bytes(client) && !service_find_guest(service, client_record(client)->name))
+            json_array_append_new(clients, describe_client(NULL, client, &cache));
+    json_put_count(status, "epoch", service->epochs.count);
+    json_put_real(status, "epoch_seconds", (double)service->config->policy.epoch_ns / NS_PER_S);
+    json_put_text(status, "partitioner", partitioner_name(service->config->policy.partitioner));
+    json_put_real(status, "uptime_seconds",
+                  (double)(monotonic_ns() - service->started_ns) / NS_PER_S);
+    json_put_text(status, "io", service->real.has_uring ? "io_uring" : "threads");
+    json_put_count(status, "dropped_samples", service->epochs.dropped_samples);
+    json_object_set_new(status, "cache", describe_cache(engine));
+    json_object_set_new(status, "clients", clients);
+    return status;
+}
