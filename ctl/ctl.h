@@ -1,0 +1,71 @@
+/* What nbdcachectl's verbs share. Each verb gives the exit status. */
+#pragma once
+
+#include "common/json.h"
+#include "config/config.h"
+#include "control/protocol.h"
+
+#define EXIT_USAGE 2
+
+enum option_id {
+    OPTION_CONFIG,
+    OPTION_RUN_DIR,
+    OPTION_JSON,
+    OPTION_HELP,
+    OPTION_VERSION,
+    OPTION_KEEP_DIRTY,
+    OPTION_CACHE,
+    OPTION_DISCARD,
+    OPTION_FORCE,
+    OPTION_SALVAGE,
+    OPTION_FORMAT,
+    OPTION_SKIP_BAD_ROWS,
+    OPTION_SAMPLED,
+    OPTION_CACHE_SIZE,
+    OPTION_PARTITIONER,
+    OPTION_WRITE_POLICY,
+    OPTION_EVICTION,
+    OPTION_PLAIN,
+    OPTION_EPOCH,
+    OPTION_OVERWRITE,
+    OPTION_TIMED,
+    OPTION_DEPTH,
+    OPTION_VERIFY,
+    OPTION_WRAP,
+    OPTION_VOLUME,
+    OPTION_OUTPUT,
+    OPTION_DURATION,
+    OPTION_COUNT,
+    OPTIONS,
+};
+
+struct arguments {
+    const char *verb;
+    char *options[OPTIONS]; /* NULL if absent, empty for a switch; repeats are joined by commas */
+    char **words;
+    size_t word_count;
+};
+
+typedef int verb_function(const struct arguments *arguments);
+verb_function run_status, run_explain, run_metrics, run_reload, run_drain, run_stop, run_trace,
+    run_check, run_recover, run_analyze, run_simulate, run_replay;
+
+/* output.c: these give EXIT_FAILURE and EXIT_USAGE. */
+int report_failure(const struct arguments *arguments, const char *text);
+int report_misuse(const struct arguments *arguments, const char *format, ...) PRINTF_LIKE(2);
+void print_json(const json_t *value);
+/* "-" if the whole is 0. */
+const char *percent_text(uint64_t part, uint64_t whole, char text[8]);
+
+/* daemon_call.c */
+struct daemon_call {
+    struct control_request request;
+    /* Optional. False ends the call early, without an error. */
+    bool (*on_message)(struct daemon_call *call, json_t *message);
+    uint64_t deadline_ns; /* optional, and ends it in the same way, as SIGINT then does */
+    json_t *result;       /* the caller's to release */
+};
+
+int call_daemon(const struct arguments *arguments, struct daemon_call *call, struct error *error);
+/* From -c, or the default file if there is one; otherwise NULL with an empty error. */
+struct config *find_config(const struct arguments *arguments, struct error *error);

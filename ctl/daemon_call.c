@@ -1,0 +1,142 @@
+/* Finds the running daemon, and makes one call to it. */
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "common/paths.h"
+#include "common/unix_socket.h"
+#include "ctl.h"
+#include "device/real_loop.h"
+
+#define CHUNK_BYTES 65536U
+
+struct config *find_config(const struct arguments *arguments, struct error *error)
+{
+    const char *path = arguments->options[OPTION_CONFIG];
+    error->text[0] = '\0';
+    if (!path && (arguments->options[OPTION_RUN_DIR] || access(CONFIG_DEFAULT_PATH, R_OK) < 0))
+        return NULL;
+    return config_parse(path ?: CONFIG_DEFAULT_PATH, error);
+}
+
+/* A mistake elsewhere in the file must not cut the operator off from the daemon. */
+static char *find_run_dir(const struct arguments *arguments, struct error *error)
+{
+    if (arguments->options[OPTION_RUN_DIR])
+        return path_absolute(NULL, arguments->options[OPTION_RUN_DIR]);
+    struct config *config = find_config(arguments, error);
+    char *run_dir = config ? must_strdup(config->run_dir) : NULL;
+    config_free(config);
+    if (run_dir || !error->text[0])
+        return run_dir ?: default_run_dir();
+    return config_guess_run_dir(arguments->options[OPTION_CONFIG] ?: CONFIG_DEFAULT_PATH);
+}
+
+static int connect_to_daemon(const struct arguments *arguments, struct error *error)
+{
+    error->text[0] = '\0';
+    char *run_dir = find_run_dir(arguments, error);
+    if (!run_dir)
+        return -EINVAL;
+    char *path = config_control_path(run_dir);
+    int fd = socket_connect(path);
+    if (fd < 0 && !error->text[0])
+        error_set(error, fd, "cannot reach the daemon at %s: %s. %s", path, strerror(-fd),
+                  fd == -EACCES
+                      ? "Run this as the daemon's user"
+                      : "nbdcached is not running, or has another config; name that with -c");
+    free(path);
+    free(run_dir);
+    return fd;
+}
+
+/* Gives 1 while the call goes on. */
+static int take_line(struct daemon_call *call, const char *line, size_t length, struct error *error)
+{
+    json_t *message = json_loadb(line, length, 0, NULL);
+    int result = 1;
+    call->result = json_incref(json_object_get(message, "result"));
+    if (!message)
+        result = error_set(error, -EPROTO, "the daemon's answer is garbled");
+    else if (json_object_get(message, "error"))
+        result = error_set(error, -EIO, "%s", json_text_at(message, "error"));
+    else if (call->result || (call->on_message && !call->on_message(call, message)))
+        result = 0;
+    json_decref(message);
+    return result;
+}
+
+static void interrupt(int number)
+{
+    (void)number;
+}
+
+/* The signals are let in only during the wait, so that none can slip by before it. */
+static bool await_input(const struct daemon_call *call, int fd)
+{
+    sigset_t none;
+    uint64_t left_ns = call->deadline_ns - min_u64(call->deadline_ns, monotonic_ns());
+    struct timespec left = {(time_t)(left_ns / NS_PER_S), (long)(left_ns % NS_PER_S)};
+    sigemptyset(&none);
+    return !call->deadline_ns ||
+           (left_ns && ppoll(&(struct pollfd){fd, POLLIN, 0}, 1, &left, &none) > 0);
+}
+
+static void catch_interrupts(void)
+{
+    sigset_t both;
+    sigemptyset(&both);
+    sigaddset(&both, SIGINT);
+    sigaddset(&both, SIGTERM);
+    sigprocmask(SIG_BLOCK, &both, NULL);
+    sigaction(SIGINT, &(struct sigaction){.sa_handler = interrupt}, NULL);
+    sigaction(SIGTERM, &(struct sigaction){.sa_handler = interrupt}, NULL);
+}
+
+static int converse(struct daemon_call *call, int fd, struct error *error)
+{
+    char *buffer = NULL;
+    size_t length = 0;
+    int result = 1;
+    while (result > 0 && await_input(call, fd)) {
+        buffer = must_realloc(buffer, length + CHUNK_BYTES, 1);
+        ssize_t count = read(fd, buffer + length, CHUNK_BYTES);
+        if (count <= 0)
+            result = error_set(error, -ECONNRESET,
+                               "the daemon went away before it answered; see its log");
+        char *start = buffer, *end = buffer + length + (count > 0 ? count : 0);
+        for (char *newline; result > 0 && (newline = memchr(start, '\n', (size_t)(end - start)));
+             start = newline + 1)
+            result = take_line(call, start, (size_t)(newline - start), error);
+        length = (size_t)(end - start);
+        memmove(buffer, start, length);
+    }
+    free(buffer);
+    return result > 0 ? 0 : result;
+}
+
+int call_daemon(const struct arguments *arguments, struct daemon_call *call, struct error *error)
+{
+    const char *client = arguments->word_count ? arguments->words[0] : "";
+    if (client[0] && !is_client_name(client))
+        return error_set(error, -EINVAL, "\"%.80s\" is not the name of a client", client);
+    if (call->request.verb != CONTROL_STATUS)
+        snprintf(call->request.client, sizeof(call->request.client), "%s", client);
+    if (call->deadline_ns)
+        catch_interrupts();
+    int fd = connect_to_daemon(arguments, error);
+    if (fd < 0)
+        return fd;
+    char *line = control_format(&call->request);
+    send(fd, line, strlen(line), MSG_NOSIGNAL);
+    free(line);
+    int result = converse(call, fd, error);
+    /* The socket closes with the process, and by then its locks are gone. */
+    for (char byte; call->request.verb == CONTROL_STOP && read(fd, &byte, 1) > 0;)
+        continue;
+    close(fd);
+    return result;
+}

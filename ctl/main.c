@@ -1,0 +1,192 @@
+/* nbdcachectl's verbs and options. */
+#include <getopt.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "common/choices.h"
+#include "common/log.h"
+#include "ctl.h"
+
+#define WITH(option) (UINT64_C(1) << OPTION_##option)
+#define EVERYWHERE (WITH(CONFIG) | WITH(RUN_DIR) | WITH(JSON) | WITH(HELP) | WITH(VERSION))
+#define READS_TRACES (WITH(FORMAT) | WITH(SKIP_BAD_ROWS))
+#define FIRST_OPTION_VALUE 256
+
+static const struct {
+    const char *name, *value, *help;
+} options[OPTIONS] = {
+    [OPTION_CONFIG] = {"config", "FILE",
+                       "the daemon's config (also -c; default " CONFIG_DEFAULT_PATH ")"},
+    [OPTION_RUN_DIR] = {"run-dir", "DIR", "the daemon's run_dir, in place of a config"},
+    [OPTION_JSON] = {"json", NULL, "print JSON"},
+    [OPTION_HELP] = {"help", NULL, "say more about a verb"},
+    [OPTION_VERSION] = {"version", NULL, "print the release"},
+    [OPTION_KEEP_DIRTY] = {"keep-dirty", NULL, "stop at once; dirty data stays in the cache"},
+    [OPTION_CACHE] = {"cache", "FILE", "the cache, in place of a config"},
+    [OPTION_DISCARD] = {"discard", NULL, "drop that client's dirty data for good"},
+    [OPTION_FORCE] = {"force", NULL, "go ahead although it may destroy data"},
+    [OPTION_SALVAGE] = {"salvage", NULL, "use a damaged journal up to the damage"},
+    [OPTION_FORMAT] = {"format", "NAME", "the trace's format, if it is not told right"},
+    [OPTION_SKIP_BAD_ROWS] = {"skip-bad-rows", NULL, "count bad rows instead of stopping"},
+    [OPTION_SAMPLED] = {"sampled", NULL, "estimate in bounded memory, for large traces"},
+    [OPTION_CACHE_SIZE] = {"cache-size", "SIZE,...", "the room for data"},
+    [OPTION_PARTITIONER] = {"partitioner", "NAME,...", "or \"all\""},
+    [OPTION_WRITE_POLICY] = {"write-policy", "NAME", "auto, wb, wt, ro or off"},
+    [OPTION_EVICTION] = {"eviction", "NAME", "auto, lru, fifo, arc, car or s3fifo"},
+    [OPTION_PLAIN] = {"plain", NULL, "no admission filter, bypass or read-around"},
+    [OPTION_EPOCH] = {"epoch", "TIME", "of trace time (default 60s)"},
+    [OPTION_OVERWRITE] = {"overwrite", NULL, "yes, destroy the data on that disk"},
+    [OPTION_TIMED] = {"timed", NULL, "keep the trace's times; the default is flat out"},
+    [OPTION_DEPTH] = {"depth", "N", "requests in flight (default 1, or 64 if timed)"},
+    [OPTION_VERIFY] = {"verify", NULL, "check each read against what was written or read before"},
+    [OPTION_WRAP] = {"wrap", NULL, "fold offsets into a disk that is too small"},
+    [OPTION_VOLUME] = {"volume", "NAME", "only this volume of the trace"},
+    [OPTION_OUTPUT] = {"output", "FILE", "write there (also -o), not to standard output"},
+    [OPTION_DURATION] = {"duration", "TIME", "stop after this long"},
+    [OPTION_COUNT] = {"count", "N", "stop after so many requests"},
+};
+
+static const struct verb {
+    const char *name, *words;
+    size_t least_words, most_words;
+    uint64_t options;
+    verb_function *run;
+    const char *summary, *example;
+} verbs[] = {
+    {"status", "[CLIENT]", 0, 1, 0, run_status, "show the cache and its clients", "status --json"},
+    {"explain", "[CLIENT]", 0, 1, 0, run_explain, "say what the last epoch decided, and why",
+     "explain db"},
+    {"metrics", "", 0, 0, 0, run_metrics, "print the figures for Prometheus",
+     "metrics > nbdcache.prom"},
+    {"reload", "", 0, 0, 0, run_reload, "apply the config file, and report the outcome", "reload"},
+    {"drain", "[CLIENT]", 0, 1, 0, run_drain, "write dirty data back, and go on serving",
+     "drain db"},
+    {"stop", "", 0, 0, WITH(KEEP_DIRTY), run_stop, "drain, and stop the daemon",
+     "stop --keep-dirty"},
+    {"trace", "[CLIENT]", 0, 1, WITH(OUTPUT) | WITH(DURATION) | WITH(COUNT), run_trace,
+     "record live requests until Ctrl-C", "trace db --duration 1h -o db.csv"},
+    {"check", "", 0, 0, WITH(CACHE) | WITH(SALVAGE), run_check,
+     "verify a stopped cache, and list its dirty data", "check --cache /ssd/cache.img"},
+    {"recover", "[CLIENT]", 0, 1, WITH(CACHE) | WITH(SALVAGE) | WITH(DISCARD) | WITH(FORCE),
+     run_recover, "write a stopped cache's dirty data back", "recover --discard old-vm"},
+    {"analyze", "TRACE", 1, 1, READS_TRACES | WITH(SAMPLED), run_analyze,
+     "show a trace's reuse and miss-ratio curve", "analyze db.csv"},
+    {"simulate", "TRACE...", 1, CLIENTS_MAX,
+     READS_TRACES | WITH(CACHE_SIZE) | WITH(PARTITIONER) | WITH(WRITE_POLICY) | WITH(EVICTION) |
+         WITH(PLAIN) | WITH(EPOCH),
+     run_simulate, "run traces through the engine on model disks",
+     "simulate --cache-size 256M,1G --partitioner shared,eci web.csv db.csv"},
+    {"replay", "TRACE URI", 2, 2,
+     READS_TRACES | WITH(OVERWRITE) | WITH(FORCE) | WITH(TIMED) | WITH(DEPTH) | WITH(VERIFY) |
+         WITH(WRAP) | WITH(VOLUME),
+     run_replay, "play a trace against an NBD server",
+     "replay --overwrite --verify db.csv 'nbd+unix:///?socket=scratch.sock'"},
+};
+
+static void print_options(uint64_t which)
+{
+    for (size_t i = 0; i < OPTIONS; i++) {
+        char left[40];
+        snprintf(left, sizeof(left), "--%s %s", options[i].name, options[i].value ?: "");
+        if (which >> i & 1)
+            printf("  %-22s %s\n", left, options[i].help);
+    }
+}
+
+static int print_help(const struct verb *verb)
+{
+    if (verb) {
+        printf("usage: nbdcachectl [-c FILE] %s [OPTION...] %s\n\n%s: %s.\n\n", verb->name,
+               verb->words, verb->name, verb->summary);
+        print_options(verb->options | WITH(CONFIG) | WITH(JSON));
+        printf("\nexample: nbdcachectl %s\n", verb->example);
+        return EXIT_SUCCESS;
+    }
+    printf("usage: nbdcachectl [-c FILE] VERB [OPTION...]\n\n");
+    for (size_t i = 0; i < ARRAY_LENGTH(verbs); i++)
+        printf("  %-8s %-10s %s\n", verbs[i].name, verbs[i].words, verbs[i].summary);
+    printf("\n");
+    print_options(EVERYWHERE);
+    return EXIT_SUCCESS;
+}
+
+static bool parse_options(int argc, char **argv, struct arguments *arguments)
+{
+    struct option table[OPTIONS + 1] = {0};
+    for (int i = 0; i < OPTIONS; i++)
+        table[i] =
+            (struct option){options[i].name, options[i].value ? required_argument : no_argument,
+                            NULL, FIRST_OPTION_VALUE + i};
+    for (int value; (value = getopt_long(argc, argv, "c:o:h", table, NULL)) != -1;) {
+        if (value == '?')
+            return false;
+        int id = value == 'c'   ? OPTION_CONFIG
+                 : value == 'o' ? OPTION_OUTPUT
+                 : value == 'h' ? OPTION_HELP
+                                : value - FIRST_OPTION_VALUE;
+        char *before = arguments->options[id];
+        bool joins = before && (id == OPTION_CACHE_SIZE || id == OPTION_PARTITIONER);
+        arguments->options[id] = must_format("%s%s%s", joins ? before : "", joins ? "," : "",
+                                             options[id].value ? optarg : "");
+        free(before);
+    }
+    arguments->words = argv + optind;
+    arguments->word_count = (size_t)(argc - optind);
+    return true;
+}
+
+static const char *take_word(struct arguments *arguments)
+{
+    return arguments->word_count ? (arguments->word_count--, *arguments->words++) : NULL;
+}
+
+static int run_verb(const struct verb *verb, struct arguments *arguments)
+{
+    arguments->verb = verb->name;
+    for (size_t i = 0; i < OPTIONS; i++)
+        if (arguments->options[i] && !((verb->options | EVERYWHERE) >> i & 1))
+            return report_misuse(arguments, "%s does not take --%s", verb->name, options[i].name);
+    if (arguments->word_count < verb->least_words || arguments->word_count > verb->most_words)
+        return report_misuse(arguments, "usage: nbdcachectl %s [OPTION...] %s", verb->name,
+                             verb->words);
+    int status = verb->run(arguments);
+    if (fflush(stdout) == 0 && !ferror(stdout))
+        return status;
+    log_error("cannot write the output");
+    return EXIT_FAILURE;
+}
+
+static int dispatch(struct arguments *arguments)
+{
+    const char *name = take_word(arguments);
+    bool wants_help = arguments->options[OPTION_HELP] || (name && strcmp(name, "help") == 0);
+    struct choices choices;
+    if (arguments->options[OPTION_VERSION])
+        return puts("nbdcachectl " NBDCACHE_VERSION) < 0;
+    if (name && strcmp(name, "help") == 0)
+        name = take_word(arguments);
+    if (!name)
+        return wants_help
+                   ? print_help(NULL)
+                   : report_misuse(arguments, "usage: nbdcachectl [-c FILE] VERB [OPTION...]");
+    choices_begin(&choices, name);
+    for (const struct verb *verb = verbs; verb < verbs + ARRAY_LENGTH(verbs); verb++) {
+        if (strcmp(verb->name, name) == 0)
+            return wants_help ? print_help(verb) : run_verb(verb, arguments);
+        choices_add(&choices, verb->name);
+    }
+    return report_misuse(arguments, "\"%.40s\" is not a verb; %s", name, choices_hint(&choices));
+}
+
+int main(int argc, char **argv)
+{
+    struct arguments arguments = {0};
+    signal(SIGXFSZ, SIG_IGN);
+    int status = parse_options(argc, argv, &arguments)
+                     ? dispatch(&arguments)
+                     : report_misuse(&arguments, "the options are wrong");
+    for (size_t i = 0; i < OPTIONS; i++)
+        free(arguments.options[i]);
+    return status;
+}

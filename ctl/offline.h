@@ -1,0 +1,16 @@
+/* A cache that no daemon is serving. */
+#pragma once
+
+#include "ctl.h"
+#include "disk/binding.h"
+
+struct offline {
+    struct real_loop real;
+    struct config *config;
+    struct cache cache;
+};
+
+/* Call offline_end whatever this gives. */
+int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
+                  struct error *error);
+void offline_end(struct offline *offline);

@@ -1,0 +1,19 @@
+/* The real engine and planner on model disks, in the time of the traces. */
+#pragma once
+
+#include "config/config.h"
+#include "trace/trace.h"
+
+struct simulation;
+
+/* NULL on an error. The config gives all but the size and the partitioner. */
+struct simulation *simulation_new(const struct config *config, uint64_t cache_bytes,
+                                  const struct partitioner *partitioner, struct error *error);
+void simulation_free(struct simulation *simulation);
+/* Clients are numbered in the order in which they are added. */
+int simulation_add_client(struct simulation *simulation, const struct client_settings *settings,
+                          struct error *error);
+void simulation_play(struct simulation *simulation, size_t client,
+                     const struct trace_request *request);
+/* Drains, and gives the figures. */
+json_t *simulation_finish(struct simulation *simulation, char *const *names);

@@ -1,0 +1,8 @@
+#pragma once
+
+#include "ctl.h"
+
+/* Asks for the status, cut down to the client that was named, and prints it with `print` or as
+ * JSON. */
+int show_status(const struct arguments *arguments, void (*print)(const json_t *status));
+void print_ranges(const char *label, const json_t *ranges);

@@ -1,0 +1,249 @@
+#include "trace/formats.h"
+
+#include <ctype.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "common/bounds.h"
+
+#define REQUEST_BYTES_MAX GIB
+#define NS_PER_TICK 100U
+/* For a log that has no times. */
+#define UNTIMED_STEP_NS NS_PER_MS
+
+static bool complain(struct row *row, const char *what, const char *cell, const char *why)
+{
+    bool is_rounded = isdigit((unsigned char)cell[0]) && strcasestr(cell, "e+");
+    snprintf(row->fault, sizeof(row->fault), "the %s \"%.40s\" %s", what, cell,
+             is_rounded ? "has lost digits, most likely in a spreadsheet" : why);
+    return false;
+}
+
+static bool integer(struct row *row, const char *what, const char *cell, uint64_t most,
+                    uint64_t *value)
+{
+    const char *c = cell;
+    for (*value = 0; isdigit((unsigned char)*c); c++)
+        if (__builtin_mul_overflow(*value, 10, value) ||
+            __builtin_add_overflow(*value, *c - '0', value))
+            return complain(row, what, cell, "is too large");
+    if (c == cell || *c)
+        return complain(row, what, cell, "is not a whole number from 0 up");
+    return *value <= most || complain(row, what, cell, "is too large");
+}
+
+static bool number(struct row *row, const char *what, const char *cell)
+{
+    uint64_t value;
+    return integer(row, what, cell, UINT64_MAX, &value);
+}
+
+/* With a fraction after a point or a comma, if it likes. */
+static bool take_time(struct row *row, const char *cell, uint64_t unit_ns)
+{
+    const char *c = cell;
+    for (row->time_ns = 0; isdigit((unsigned char)*c); c++)
+        row->time_ns = row->time_ns * 10 + (uint64_t)(*c - '0') * unit_ns;
+    if (c != cell && (*c == '.' || *c == ','))
+        for (c++; isdigit((unsigned char)*c); c++)
+            row->time_ns += (uint64_t)(*c - '0') * (unit_ns /= 10);
+    return (c != cell && !*c) || complain(row, "time", cell, "is not a number");
+}
+
+static bool take_range(struct row *row, const char *offset, uint64_t offset_unit,
+                       const char *length, uint64_t length_unit)
+{
+    if (!integer(row, "offset", offset, (DISK_BYTES_MAX - REQUEST_BYTES_MAX) / offset_unit,
+                 &row->offset) ||
+        !integer(row, "size", length, REQUEST_BYTES_MAX / length_unit, &row->length))
+        return false;
+    row->offset *= offset_unit;
+    row->length *= length_unit;
+    return true;
+}
+
+static bool is_among(const char *cell, const char *words)
+{
+    for (size_t length; *words; words += length + (words[length] != '\0')) {
+        length = strcspn(words, " ");
+        if (strncasecmp(cell, words, length) == 0 && !cell[length])
+            return true;
+    }
+    return false;
+}
+
+static bool take_type(struct row *row, const char *cell, const char *reads, const char *writes)
+{
+    row->is_write = is_among(cell, writes);
+    return row->is_write || is_among(cell, reads) ||
+           complain(row, "type", cell, "is neither a read nor a write");
+}
+
+static bool take_word_type(struct row *row, const char *cell)
+{
+    return take_type(row, cell, "r read", "w write");
+}
+
+static enum row_kind verdict(struct row *row, bool is_sound, const char *volume, const char *part)
+{
+    snprintf(row->volume, sizeof(row->volume), "%.48s%s%.15s", volume, part ? "_" : "", part ?: "");
+    return !is_sound ? ROW_BAD : row->length ? ROW_REQUEST : ROW_OTHER;
+}
+
+static enum row_kind parse_msr(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    return verdict(row,
+                   take_time(row, cell[0], NS_PER_TICK) && number(row, "disk", cell[2]) &&
+                       take_word_type(row, cell[3]) && take_range(row, cell[4], 1, cell[5], 1),
+                   cell[1], cell[2]);
+}
+
+static enum row_kind parse_short_msr(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    return verdict(row,
+                   take_time(row, cell[0], NS_PER_TICK) && take_word_type(row, cell[1]) &&
+                       take_range(row, cell[2], 1, cell[3], 1),
+                   "0", NULL);
+}
+
+static enum row_kind parse_spc(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    return verdict(row,
+                   number(row, "volume", cell[0]) &&
+                       take_range(row, cell[1], SECTOR_BYTES, cell[2], 1) &&
+                       take_word_type(row, cell[3]) && take_time(row, cell[4], NS_PER_S),
+                   cell[0], NULL);
+}
+
+static enum row_kind parse_fiu(const struct cells *cells, struct row *row)
+{
+    /* From the end, as the process's name may have spaces. */
+    const char *const *cell = cells->cell + cells->count - 6;
+    return verdict(row,
+                   take_time(row, cells->cell[0], 1) &&
+                       take_range(row, cell[0], SECTOR_BYTES, cell[1], SECTOR_BYTES) &&
+                       take_word_type(row, cell[2]) && number(row, "major", cell[3]) &&
+                       number(row, "minor", cell[4]),
+                   cell[3], cell[4]);
+}
+
+static enum row_kind parse_alibaba(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    return verdict(row,
+                   number(row, "volume", cell[0]) && take_word_type(row, cell[1]) &&
+                       take_range(row, cell[2], 1, cell[3], 1) &&
+                       take_time(row, cell[4], NS_PER_US),
+                   cell[0], NULL);
+}
+
+static enum row_kind parse_tencent(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    return verdict(row,
+                   take_time(row, cell[0], NS_PER_S) &&
+                       take_range(row, cell[1], SECTOR_BYTES, cell[2], SECTOR_BYTES) &&
+                       take_type(row, cell[3], "0", "1") && number(row, "volume", cell[4]),
+                   cell[4], NULL);
+}
+
+/* The types are SCSI operation codes. */
+static enum row_kind parse_cloudphysics(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    uint64_t version;
+    return verdict(row,
+                   integer(row, "version", cell[0], 2, &version) &&
+                       take_time(row, cell[1], NS_PER_US) &&
+                       take_type(row, cell[2], "8 08 28 88 a8", "a 0a 2a 8a aa") &&
+                       take_range(row, cell[4], SECTOR_BYTES, cell[3], 1),
+                   "0", NULL);
+}
+
+/* DiskSim's times are milliseconds with a fraction; MQSim writes whole nanoseconds. */
+static enum row_kind parse_disksim(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    uint64_t device, flags = 0;
+    bool is_sound = take_time(row, cell[0], strpbrk(cell[0], ".,") ? NS_PER_MS : 1) &&
+                    integer(row, "device", cell[1], UINT16_MAX, &device) &&
+                    take_range(row, cell[2], SECTOR_BYTES, cell[3], SECTOR_BYTES) &&
+                    integer(row, "flags", cell[4], 99, &flags);
+    row->is_write = flags % 2 == 0;
+    return verdict(row, is_sound, cell[1], NULL);
+}
+
+/* A request shows at every stage, so only the stage that is seen first counts. */
+static enum row_kind parse_blkparse(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    char device[VOLUME_NAME_MAX + 1];
+    size_t major = strspn(cell[0], "0123456789");
+    if (major == 0 || cell[0][major] != ',' || !isdigit((unsigned char)cell[0][major + 1]))
+        return ROW_OTHER;
+    if (cells->count < 7)
+        return verdict(row, complain(row, "event", cell[0], "is cut short"), "", NULL);
+    if (!is_among(cell[5], "Q D C") || !strpbrk(cell[6], "RWrw") || strpbrk(cell[6], "Dd") ||
+        cells->count < 10 || cell[8][0] != '+')
+        return ROW_OTHER;
+    char action = (char)toupper((unsigned char)cell[5][0]);
+    if (!row->blkparse_action || action == 'Q')
+        row->blkparse_action = action;
+    if (action != row->blkparse_action)
+        return ROW_OTHER;
+    row->is_write = strpbrk(cell[6], "Ww");
+    snprintf(device, sizeof(device), "%.*s", (int)major, cell[0]);
+    return verdict(row,
+                   take_time(row, cell[3], NS_PER_S) &&
+                       take_range(row, cell[7], SECTOR_BYTES, cell[9], SECTOR_BYTES),
+                   device, cell[0] + major + 1);
+}
+
+static enum row_kind parse_fio(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    size_t count = cells->count;
+    if (is_among(cell[0], "fio") || is_among(cell[count - 1], "add open close"))
+        return ROW_OTHER;
+    if (count < 4)
+        return verdict(row, complain(row, "action", cell[count - 1], "has no offset and size"), "",
+                       NULL);
+    const char *action = cell[count - 3], *file = cell[count - 4], *slash = strrchr(file, '/');
+    uint64_t wait_us = 0;
+    if (is_among(action, "wait") && integer(row, "wait", cell[count - 2], UINT32_MAX, &wait_us))
+        row->time_ns += wait_us * NS_PER_US;
+    if (is_among(action, "wait sync datasync trim"))
+        return ROW_OTHER;
+    row->time_ns += UNTIMED_STEP_NS;
+    return verdict(
+        row,
+        (count == 4 || take_time(row, cell[0], NS_PER_US)) &&
+            take_type(row, action, "read", "write") &&
+            (file[strspn(file, "0123456789")] || complain(row, "file", file, "is a number")) &&
+            take_range(row, cell[count - 2], 1, cell[count - 1], 1),
+        slash ? slash + 1 : file, NULL);
+}
+
+const struct trace_format trace_formats[] = {
+    {"msr", 7, 7, false, parse_msr},         {"msr", 6, 6, false, parse_msr},
+    {"msr", 4, 4, false, parse_short_msr},   {"spc", 5, CELLS_MAX, false, parse_spc},
+    {"fiu", 9, 12, false, parse_fiu},        {"alibaba", 5, 5, false, parse_alibaba},
+    {"tencent", 5, 5, false, parse_tencent}, {"cloudphysics", 5, 5, false, parse_cloudphysics},
+    {"disksim", 5, 5, false, parse_disksim}, {"blkparse", 1, CELLS_MAX, true, parse_blkparse},
+    {"fio", 2, 5, true, parse_fio},          {0},
+};
+
+enum row_kind row_parse(const struct trace_format *format, const struct cells *cells,
+                        struct row *row)
+{
+    if (cells->count == 0 || cells->cell[0][0] == '#')
+        return ROW_OTHER;
+    if (cells->count >= format->least_cells && cells->count <= format->most_cells)
+        return format->parse(cells, row);
+    snprintf(row->fault, sizeof(row->fault), "the row has %zu cells, not %zu", cells->count,
+             format->least_cells);
+    return ROW_BAD;
+}

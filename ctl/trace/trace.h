@@ -1,0 +1,40 @@
+/* The requests of a trace, one at a time, in bounded memory. */
+#pragma once
+
+#include "ctl.h"
+#include "trace/formats.h"
+#include "trace/input.h"
+
+struct trace_request {
+    uint64_t time_ns; /* from the first, and never less than the one before */
+    uint64_t offset;
+    uint32_t length;
+    bool is_write;
+    size_t volume;
+};
+
+struct trace {
+    const char *path;
+    struct input *input;
+    const struct trace_format *format;
+    bool skips_bad_rows;
+    char (*volumes)[VOLUME_NAME_MAX + 1]; /* in the order seen */
+    size_t volume_count;
+    uint64_t requests, skipped_rows, line_number;
+
+    char **first_lines; /* read to tell the format, and not yet handed on */
+    size_t first_line_count;
+    struct row row;
+    uint64_t first_time_ns, last_time_ns;
+};
+
+/* False, after saying so, if --format names none. */
+bool trace_check_options(const struct arguments *arguments);
+/* Call trace_close whatever this gives. */
+int trace_open(struct trace *trace, const char *path, const struct arguments *arguments,
+               struct error *error);
+void trace_close(struct trace *trace);
+/* 1 with a request, 0 at the end, or a negative errno. */
+int trace_next(struct trace *trace, struct trace_request *request, struct error *error);
+/* The file's name without its extensions, and with the volume's if asked. The caller frees it. */
+char *trace_client_name(const struct trace *trace, size_t volume, bool with_volume);
