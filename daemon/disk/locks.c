@@ -57,12 +57,14 @@ static bool is_taken(int fd, off_t byte)
     return fcntl(fd, F_OFD_GETLK, &range) == 0 && range.l_type != F_UNLCK;
 }
 
+/* Readers are kept out too: a copy of the image would lack the dirty data. */
 static int lock_against_qemu(int fd, bool read_only)
 {
     bool taken = take_byte(fd, QEMU_USES + QEMU_READ, F_RDLCK) &&
                  take_byte(fd, QEMU_FORBIDS + QEMU_WRITE, F_RDLCK) &&
                  take_byte(fd, QEMU_FORBIDS + QEMU_RESIZE, F_RDLCK) &&
-                 (read_only || take_byte(fd, QEMU_USES + QEMU_WRITE, F_RDLCK));
+                 (read_only || (take_byte(fd, QEMU_USES + QEMU_WRITE, F_RDLCK) &&
+                                take_byte(fd, QEMU_FORBIDS + QEMU_READ, F_RDLCK)));
     bool clashes = is_taken(fd, QEMU_USES + QEMU_WRITE) ||
                    (!read_only && is_taken(fd, QEMU_FORBIDS + QEMU_WRITE));
     return taken && !clashes ? 0 : -ETXTBSY;
