@@ -1,0 +1,1 @@
+install_data('nbdcache.conf', install_dir: get_option('datadir') / 'doc' / 'nbdcache' / 'examples')

@@ -1,0 +1,161 @@
+nbdcache.conf(5)
+
+# NAME
+
+nbdcache.conf - the config of nbdcached
+
+# EXAMPLE
+
+```
+run_dir = "/run/nbdcache";
+cache = { devices = ( { path = "/ssd/nbdcache.img"; size = "100G"; } ); };
+clients = (
+  { name = "web"; backing = "/hdd/web.raw"; },
+  { name = "db"; backing = "nbd://store/db"; min = "10G"; weight = 2; }
+);
+```
+
+# SYNTAX
+
+The syntax is libconfig's. Sizes ("10G", "1.5 TiB"; powers of 1024), times
+("500ms", "5m") and shares ("50%") go in quotes. Relative paths start at the
+config file, and that of an @include at the file that holds it. An unknown key
+is an error. A config may have 4 MiB, 1024 clients and 16 cache devices.
+
+A reload applies everything but the keys marked "restart", which it names.
+
+# TOP LEVEL
+
+*run_dir* (restart)
+	For the sockets. The default is /run/nbdcache for root, and otherwise
+	$XDG_RUNTIME_DIR/nbdcache or /tmp/nbdcache-UID.
+
+*state_dir* (restart)
+	For notes that must outlive the cache device, so keep it on other storage.
+	The default is RUN_DIR/state; for a run_dir of /run/NAME it is
+	/var/lib/NAME, and under /run/user it is ~/.local/state/NAME.
+
+*cache*, *policy*, *clients*
+	Two groups and a list of groups.
+
+# CACHE
+
+*devices* (restart)
+	A list of groups with a *path* and a *size*, from 4M. The size includes
+	about 3% of metadata, and is needed only to create a file. A new size takes
+	effect at a start that follows a full drain, and empties the cache.
+
+*block_size* (restart)
+	"4K" (the default) to "64K". It changes as the size does.
+
+*dirty_limit*
+	The share of a client's space that may be dirty; "60%".
+
+*dirty_age*
+	Write-back starts in time to keep dirty data younger than this; "10m".
+
+*error_limit*
+	Errors after which a cache device takes no new data; 32.
+
+*io* (restart)
+	"io_uring" (the default) or "threads".
+
+*direct* (restart)
+	false turns O_DIRECT off.
+
+*ram*
+	Must be "0": there is no RAM level.
+
+# POLICY
+
+*partitioner*
+	auto (the default), shared, static, hybrid, wss, eci, centaur, vcacheshare,
+	cloudcache, fair, slo, vfrm, g1-vfrm, g2-vfrm, grem or d-grem.
+	docs/policies.md describes them.
+
+*epoch*
+	How often the cache is planned; "60s".
+
+*write_policy*, *eviction*
+	For clients that name none.
+
+*plain*
+	true asks for the textbook behaviour: no admission filter, bypass or
+	read-around.
+
+*lend*
+	false holds each client to its quota even while space is free.
+
+*history*
+	The weight of earlier epochs in a hit-ratio curve; 0.5.
+
+*min_blocks*
+	The least quota under the schemes that measure; 1000.
+
+*write_threshold*
+	eci: the share of overwrites from which writes go around; 0.5.
+
+*hybrid_reserved*
+	hybrid: the share of the cache that is reserved; 0.5.
+
+*wss_tolerance*
+	wss, fair: how near its best hit ratio a working set ends; 0.01.
+
+*reuse_count*
+	cloudcache: a block counts when used more often in an epoch; 1.
+
+*slo_probability*
+	slo: the share of reads that may miss the latency target; 0.05.
+
+*private_share*, *aging_epochs*
+	The private or long-term zone's share (0.5), and the epochs after which
+	g2-vfrm halves its counts (8).
+
+*grem_aging*, *grem_alpha*, *grem_beta*, *grem_gamma*, *grem_min_zone*
+	What an epoch leaves of a bin's count (0.9); the paper's three constants
+	(0.35, 0.6, 1.2); the least share of a zone (0.1).
+
+# CLIENTS
+
+*name*
+	Up to 64 letters, digits, dots, hyphens and underscores.
+
+*backing* (restart)
+	A raw image, a block device or an NBD URI, of up to 1 PiB. To change it
+	without a restart, remove the client and add it again.
+
+*write_policy*
+	auto (the default); wb, write-back; wt, write-through; ro, where reads are
+	cached and writes go around; or off.
+
+*eviction*
+	auto (the default), lru, fifo, arc, car or s3fifo.
+
+*min*, *max*
+	Bounds on its space, as sizes or shares of the cache.
+
+*weight*
+	Its claim against the others'; 1.
+
+*latency_target*
+	For the slo partitioner.
+
+*read_only* (restart)
+	Guests cannot write. Read-only clients may share a disk.
+
+*exclusive*
+	true says that nothing else ever writes this disk. Without it, a block
+	device or a remote disk starts cold, as a change to it cannot be seen.
+
+*format*
+	"raw" serves a file although it looks like qcow2 or another format.
+
+*timeout* (restart)
+	How long a request waits for a remote disk; "30s".
+
+*socket_owner*, *socket_group*, *socket_mode*
+	Who may use the disk. The default is the daemon's user, and "0600".
+
+# SEE ALSO
+
+*nbdcached*(8), *nbdcachectl*(1)

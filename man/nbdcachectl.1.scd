@@ -1,0 +1,125 @@
+nbdcachectl(1)
+
+# NAME
+
+nbdcachectl - watch, repair and size an nbdcache
+
+# SYNOPSIS
+
+*nbdcachectl* [-c _FILE_] _VERB_ [_OPTION_...]
+
+# OPTIONS
+
+*-c*, *--config* _FILE_
+	The daemon's config. The default is /etc/nbdcache.conf if there is one.
+
+*--run-dir* _DIR_
+	The daemon's run_dir, in place of a config.
+
+*--json*, *--help*, *--version*
+
+# WITH A RUNNING DAEMON
+
+*status* [_CLIENT_]
+	Anything wrong, and then each client's hit ratio, space, dirty data, mean
+	read latency and SSD writes. A client's state is online, starting, failed,
+	removing, stopping, or orphaned: dirty, but not in the config.
+
+*explain* [_CLIENT_]
+	What the last epoch decided, and why.
+
+*metrics*
+	The status as Prometheus text.
+
+*reload*
+	Applies the config, and waits for new clients and for the drain of removed
+	ones. It fails if any part was not applied.
+
+*drain* [_CLIENT_]
+	Writes dirty data back. New writes go through meanwhile, so it ends.
+
+*stop* [*--keep-dirty*]
+	Drains and stops the daemon; or stops it at once.
+
+*trace* [_CLIENT_] [*--output* _FILE_] [*--duration* _TIME_] [*--count* _N_]
+	Records reads and writes in the msr format, until Ctrl-C.
+
+# WITH A STOPPED CACHE
+
+*--cache* _FILE_ names the cache in place of a config. *--salvage* uses a
+damaged journal up to the damage, which may bring back old data.
+
+*check*
+	Reads every block against its checksum, and lists dirty data by client. It
+	changes nothing, and fails if a block is bad.
+
+*recover* [_CLIENT_]
+	Writes dirty data back to the disk that it belongs to.
+
+*recover* *--force* _CLIENT_
+	The same, although the disk was replaced, shrunk or changed.
+
+*recover* *--discard* _CLIENT_
+	Drops the client's dirty data for good, or accepts that it went with a lost
+	cache. With no config, name the disk of a lost cache by its path.
+
+# WITH TRACES
+
+*analyze* _TRACE_ [*--sampled*]
+	Access classes, reuse distances, working set and miss-ratio curve, in 4 KiB
+	blocks, for the whole and for each volume.
+
+*simulate* *--cache-size* _SIZE_,... [*--partitioner* _NAME_,...|all] _TRACE_...
+	Runs the engine on model disks, with a client for each volume, and gives
+	read hits, disk time and SSD writes; with --json, also the plan by epoch.
+	Several sizes or partitioners give a comparison, in JSON under "runs".
+	*--write-policy*, *--eviction*, *--plain* and *--epoch* override the config,
+	whose clients are matched by the name of a trace's file or volume.
+
+*replay* *--overwrite* _TRACE_ _URI_
+	Plays a trace against any NBD server, DESTROYING ITS DATA, and gives latency
+	percentiles. *--force* means the same as --overwrite. *--timed* keeps the
+	trace's times, *--depth* sets the requests in flight, *--wrap* folds offsets
+	into a small disk, and *--volume* picks one volume. *--verify* checks each
+	sector against what was last written there or first read.
+
+A trace may be "-" for standard input, gzip or zstd, UTF-8 or UTF-16, with a
+title and a header, and cells split by commas, semicolons, tabs or spaces. A
+line may have 4096 bytes. A bad row is an error, unless *--skip-bad-rows* counts
+it. The format is told by content, or by *--format*:
+
+*msr*
+	time (100 ns), host, disk, Read or Write, byte offset, bytes, latency.
+	Host and disk, and the latency, may be absent.
+
+*spc*
+	volume, sector, bytes, r or w, seconds.
+
+*fiu*
+	time (ns), pid, process, sector, sectors, R or W, major, minor, hash.
+
+*alibaba*
+	volume, R or W, byte offset, bytes, time (us).
+
+*tencent*
+	seconds, sector, sectors, 1 for a write, volume.
+
+*cloudphysics*
+	version, time (us), SCSI operation, bytes, sector.
+
+*disksim*
+	time (ms with a fraction, or whole ns), device, sector, sectors, 1 for a read.
+
+*blkparse*
+	Its default output. Q events count, or D or C where there are none.
+
+*fio*
+	An iolog of version 2 or 3. Requests with no time are 1 ms apart.
+
+# EXIT STATUS
+
+0 when done, 1 on a failure, 2 on wrong usage.
+
+# SEE ALSO
+
+*nbdcached*(8), *nbdcache.conf*(5)

@@ -1,0 +1,32 @@
+nbdkit-nbdcache-plugin(1)
+
+# NAME
+
+nbdkit-nbdcache-plugin - serve the disks of nbdcached from nbdkit
+
+# SYNOPSIS
+
+*nbdkit* [_OPTION_...] *nbdcache* [[client=]_NAME_] [run_dir=_DIR_] [timeout=_SECONDS_]
+
+# DESCRIPTION
+
+*nbdcached*(8) starts an nbdkit with this plugin for each client. Start one
+yourself, as the daemon's user, to add filters or another transport.
+
+# PARAMETERS
+
+*client*
+	The disk to serve. Without it, every disk is an export under its name.
+
+*run_dir*
+	The daemon's; the default is /run/nbdcache.
+
+*timeout*
+	How long requests wait for a daemon that restarts; the default is 60.
+
+*lifeline*
+	For the daemon's own use: a descriptor whose end makes nbdkit exit.
+
+# SEE ALSO
+
+*nbdcached*(8), *nbdkit*(1)
