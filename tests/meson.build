@@ -1,5 +1,8 @@
-cmocka = dependency('cmocka')
-
-subdir('sim')
-subdir('unit')
-subdir('fuzz')
+if get_option('tests') or get_option('fuzz')
+  subdir('sim')
+  subdir('fuzz')
+endif
+if get_option('tests')
+  subdir('e2e')
+  subdir('unit')
+endif

@@ -1,0 +1,9 @@
+# Without libFuzzer the targets are still compiled, so that they are checked like all other code.
+foreach target : ['config', 'control', 'recovery', 'ring']
+  needs = [config_dep, control_dep, rig_dep]
+  if get_option('fuzz')
+    executable('fuzz-' + target, target + '.c', dependencies: needs, link_args: '-fsanitize=fuzzer')
+  else
+    static_library('fuzz-' + target, target + '.c', dependencies: needs)
+  endif
+endforeach

@@ -2,6 +2,10 @@ rig_sources = files('rig.c', 'sim_disk.c')
 rig_dep = declare_dependency(include_directories: include_directories('.'), dependencies: engine_dep,
   link_with: static_library('rig', rig_sources, dependencies: engine_dep))
 
+if get_option('fuzz')
+  subdir_done()
+endif
+
 # The engine's own sources once more, with rules that the sweep can break.
 crash_sweep = executable('crash-sweep',
   'crash_sweep.c', 'events.c', 'guests.c', 'model.c', 'world.c', rig_sources, engine_sources,

@@ -1,7 +1,5 @@
-subdir('common')
-subdir('device')
-subdir('engine')
-subdir('policy')
-subdir('config')
-subdir('frontend')
-subdir('trace')
+cmocka = dependency('cmocka')
+foreach name : ['engine', 'faults', 'random_ops', 'schemes', 'solver']
+  program = executable('test-' + name, name + '.c', dependencies: [cmocka, policy_dep, rig_dep])
+  test(name, program, suite: 'unit', timeout: 300)
+endforeach

@@ -1,0 +1,1 @@
+executable('without-uring', 'without_uring.c')

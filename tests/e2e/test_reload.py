@@ -1,0 +1,118 @@
+"""Reloads, the config file, and the command lines."""
+import re
+import signal
+import socket
+
+import pytest
+
+from harness import CTL, DAEMON, MIB, ROOT, noise, run, wait_for
+
+GOOD = 'cache = { devices = ( { path = "c.img"; size = "16M"; } ); };\n'
+
+
+@pytest.mark.threads
+def test_clients_come_and_go_while_another_stays_connected(host):
+    host.add("stays", max="2M")
+    gone = host.add("goes")
+    host.start()
+    stays = host.connect("stays")
+    stays.pwrite(b"kept", 0)
+    host.connect("goes").pwrite(noise(MIB), 0)
+    del host.clients["goes"], host.clients["stays"]["max"]
+    host.add("new", write_policy="wt", min="4M")
+    host.policy = {"epoch": "50ms", "partitioner": "static"}
+    host.write_config()
+    host.daemon.send_signal(signal.SIGHUP)
+    wait_for(lambda: [(c["name"], c["state"]) for c in host.status()["clients"]]
+             == [("stays", "online"), ("new", "online")] and host.status()["epoch"] > 2)
+    assert gone.read_bytes()[:MIB] == noise(MIB) and not host.socket("goes").exists()
+    assert host.status("new")["write_policy"] == "wt"
+    assert host.status("stays")["limit_bytes"] > 7 * MIB and stays.pread(4, 0) == b"kept"
+
+
+def test_a_bad_file_changes_nothing_and_a_restart_is_named(host):
+    host.add("a", write_policy="wt")
+    host.start()
+    handle = host.connect("a")
+    host.clients["a"].update(write_policy="ro", wieght=2)
+    assert re.search(r'test.conf:5: wieght.*did you mean "weight"', host.reload(status=1).stderr)
+    assert host.status("a")["write_policy"] == "wt"
+    del host.clients["a"]["wieght"]
+    host.device["size"], host.clients["a"]["backing"] = "32M", host.disk("other", data=b"no")
+    complaint = host.reload(status=1).stderr
+    assert "restart" in complaint and "cache.devices" in complaint and "backing" in complaint
+    assert host.status("a")["write_policy"] == "ro" and handle.pread(2, 0) == bytes(2)
+    host.stop()
+    host.start()
+    assert host.status()["cache"]["capacity_bytes"] == 30 * MIB
+
+
+@pytest.mark.parametrize("line, message", [
+    ("policy = { epoch = 10s; };", "epoch: put the value in quotes"),
+    ('clients = ( { name = "a"; min = 10737418240; } );', "min: the integer"),
+    ("run_dir = \u201crun\u201d;", "curly"),
+    ("/* never closed", "never closed"),
+    ('run_dir = "run;', "not closed"),
+    ('@include "."', "directory"),
+    ('@include "test.conf"', "include itself"),
+    ('policy = { partitioner = "ecj"; };', 'did you mean "eci"'),
+    ('clients = ( { name = "../a"; } );', "a name has"),
+    ('clients = ( { name = "a"; }, { name = "a"; } );', "duplicate client"),
+    ('clients = ( { name = "a"; backing = "a"; min = "1G"; } );', "add up to"),
+    ('clients = ( { name = "a"; backing = "a"; weight = 0; } );', "weight: it needs a number"),
+])
+def test_a_mistake_is_named_with_its_line(host, line, message):
+    host.config.write_text(GOOD + line)
+    complaint = run(DAEMON, "-c", host.config, "--check", status=1).stderr
+    assert "test.conf:2: " in complaint and message in complaint
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+def test_a_config_as_people_save_it(host, encoding):
+    host.disk("d\u00e9 j\u00e0")
+    host.clients["a"] = {}
+    (host.folder / "more.conf").write_text(GOOD.replace("16M", "0.015625 GiB"))
+    host.config.write_bytes(
+        'run_dir = "run";\r\n@include "more.conf"\r\nclients = ( { name = "a"; max = "1.5m";\r\n'
+        'backing = "d\u00e9 j\u00e0.raw"; write_policy = "Write-Through"; }, ); # end'
+        .encode(encoding))
+    host.launch(DAEMON, "-c", host.config)
+    host.await_start()
+    status = host.status("a")
+    assert (status["write_policy"], status["limit_bytes"]) == ("wt", 1.5 * MIB)
+
+
+def test_status_for_people_and_for_prometheus(host):
+    host.add("a")
+    host.start()
+    host.connect("a").pwrite(bytes(8192), 0)
+    with socket.socket(socket.AF_UNIX) as control:
+        control.connect(str(host.folder / "run/control.sock"))
+        control.sendall(b"garbage\n")
+        assert b"error" in control.recv(999)
+    table = host.ctl("status").stdout
+    assert re.search(r"^a +online +wb", table, re.M) and max(map(len, table.splitlines())) <= 80
+    assert 'nbdcache_dirty_bytes{client="a"} 8192\n' in host.ctl("metrics").stdout
+    assert "nobody" in host.ctl("drain", "nobody", status=1).stderr
+
+
+def test_wrong_usage_and_an_absent_daemon(host):
+    assert 'did you mean "status"' in run(CTL, "stauts", status=2).stderr
+    assert "--keep-dirty" in run(CTL, "status", "--keep-dirty", status=2).stderr
+    assert "usage" in run(DAEMON, status=2).stderr
+    assert "not running" in run(CTL, "--run-dir", host.folder, "status", status=1).stderr
+    assert "valid" in run(DAEMON, "-c", ROOT / "conf/nbdcache.conf", "--check").stdout
+
+
+def test_the_man_pages_have_every_key_verb_and_option():
+    def missing(words, page):
+        text = (ROOT / "man" / page).read_text().replace("\\_", "_")
+        assert words
+        return {word for word in words if f"*{word}*" not in text}
+    keys = re.findall(r'\{"(\w+)", read_', (ROOT / "daemon/config/keys.c").read_text())
+    keys += re.findall(r" X\((\w+),", (ROOT / "daemon/policy/settings.h").read_text())
+    assert not missing(keys, "nbdcache.conf.5.scd")
+    verbs = re.findall(r"^  ([a-z]+) ", run(CTL, "--help").stdout, re.M)
+    helps = "".join(run(CTL, verb, "--help").stdout for verb in verbs)
+    assert not missing(verbs + re.findall(r"--[a-z-]+", helps), "nbdcachectl.1.scd")
+    assert not missing(re.findall(r"--[a-z-]+", run(DAEMON, "--help").stdout), "nbdcached.8.scd")

@@ -1,0 +1,165 @@
+/* What the engine does while all is well. */
+#include "common/random.h"
+#include "guest_io.h"
+
+/* The blocks are letters; gives an 'h' or a '.' for each. */
+static void expect_hits(enum eviction eviction, uint64_t slots, const char *blocks,
+                        const char *hits)
+{
+    struct rig *rig = started((struct rig_shape){.slots = slots}, WRITE_POLICY_WB);
+    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+    char seen[32] = "";
+    plan.eviction = eviction;
+    client_set_plan(rig->clients[0], &plan);
+    for (size_t i = 0; blocks[i]; i++) {
+        uint64_t before = rig->disks[0]->reads;
+        assert_int_equal(get(rig, 0, (uint64_t)blocks[i]), 0);
+        seen[i] = rig->disks[0]->reads == before ? 'h' : '.';
+    }
+    assert_string_equal(seen, hits);
+    rig_free(rig);
+}
+
+TEST(each_eviction_policy_keeps_what_its_paper_says)
+{
+    expect_hits(EVICTION_LRU, 3, "abcadab", "...h.h.");
+    expect_hits(EVICTION_FIFO, 3, "abcadba", "...h.h.");
+    expect_hits(EVICTION_FIFO, 3, "abcada", "...h..");
+    /* A scan pushes out all under LRU, and only what was used once under the others. */
+    expect_hits(EVICTION_LRU, 4, "aaabbbcdefghab", ".hh.hh........");
+    expect_hits(EVICTION_ARC, 4, "aaabbbcdefghab", ".hh.hh......hh");
+    expect_hits(EVICTION_CAR, 4, "aaabbbcdefghab", ".hh.hh......hh");
+    expect_hits(EVICTION_S3FIFO, 4, "aaabbbcdefghab", ".hh.hh......hh");
+}
+
+TEST(a_partial_write_reads_nothing_and_neighbours_merge)
+{
+    static uint8_t data[256 * KIB];
+    struct rig *rig = started((struct rig_shape){.slots = 1024}, WRITE_POLICY_WB);
+    uint64_t ssd_writes = rig->caches[0]->writes;
+    assert_int_equal(
+        rig_run(rig, 0,
+                (struct request){
+                    .type = REQUEST_WRITE, .offset = 3584, .length = sizeof(data), .data = data}),
+        0);
+    assert_in_range(rig->caches[0]->writes - ssd_writes, 2, 5);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    assert_int_equal(rig->disks[0]->reads, 0);
+    assert_int_equal(rig->disks[0]->writes, 1);
+    rig_free(rig);
+}
+
+TEST(steady_writes_keep_dirty_data_within_its_amount_and_age)
+{
+    struct rig *rig = started((struct rig_shape){.slots = 100}, WRITE_POLICY_WB);
+    for (unsigned i = 0; i < 3000; i++) {
+        assert_int_equal(put(rig, 0, random_below(&rig->random, i < 1000 ? 1000 : 20), 1), 0);
+        rig_pass_time(rig, i < 1000 ? 0 : NS_PER_S);
+        assert_in_range(rig_status(rig, 0).dirty_bytes, 0, 60 * BLOCK);
+        if (i == 1100)
+            assert_int_equal(put(rig, 0, 500, 77), 0);
+        if (i == 1700)
+            assert_int_equal(rig->disks[0]->durable[500 * BLOCK], 77);
+    }
+    rig_free(rig);
+}
+
+TEST(a_quota_is_taken_back_from_a_borrower)
+{
+    struct rig *rig = started((struct rig_shape){.clients = 2, .slots = 100}, WRITE_POLICY_RO);
+    struct client_plan plan = rig_plan(WRITE_POLICY_RO);
+    plan.quota_blocks = 70;
+    client_set_plan(rig->clients[0], &plan);
+    for (uint64_t i = 0; i < 470; i++) {
+        get(rig, i < 200 || i >= 270, i % 200);
+        if (i == 199)
+            assert_int_equal(rig_status(rig, 1).used_bytes, 100 * BLOCK);
+    }
+    assert_int_equal(rig_status(rig, 0).used_bytes, 70 * BLOCK);
+    rig_free(rig);
+}
+
+TEST(a_clean_cache_is_warm_after_a_stop_and_never_dirty_after_a_crash)
+{
+    struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
+    put_all(rig, 0, 50, 5);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    assert_int_equal(rig_stop(rig), 0);
+    assert_int_equal(rig_start(rig), 0);
+    assert_int_equal(get(rig, 0, 49), 5);
+    assert_int_equal(rig->disks[0]->reads, 0);
+    rig = crashed(rig, CRASH_POWER);
+    assert_int_equal(rig_start(rig), 0);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    assert_int_equal(rig->disks[0]->writes, 0);
+    rig_free(rig);
+}
+
+TEST(a_hung_disk_and_its_cleaner_hold_up_no_hit_and_no_neighbour)
+{
+    struct rig *rig = started((struct rig_shape){.clients = 2, .slots = 100}, WRITE_POLICY_WB);
+    struct outcome drain = {0};
+    put_all(rig, 0, 40, 1);
+    sim_disk_set_hung(rig->disks[0], true);
+    client_drain(rig->clients[0], outcome_set, &drain);
+    put_all(rig, 1, 500, 2);
+    assert_int_equal(get(rig, 0, 3), 1);
+    assert_false(drain.done);
+    sim_disk_set_hung(rig->disks[0], false);
+    assert_int_equal(rig_wait(rig, &drain), 0);
+    rig_free(rig);
+}
+
+TEST(a_read_during_a_write_around_caches_nothing_stale)
+{
+    uint8_t data[BLOCK], seen[BLOCK];
+    struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_RO);
+    for (int value = 1; value < 100; value++) {
+        struct rig_request write, read;
+        memset(data, value, BLOCK);
+        rig_submit(
+            rig, 0, &write,
+            (struct request){
+                .type = REQUEST_WRITE, .offset = value * BLOCK, .length = BLOCK, .data = data});
+        rig_submit(
+            rig, 0, &read,
+            (struct request){
+                .type = REQUEST_READ, .offset = value * BLOCK, .length = BLOCK, .data = seen});
+        assert_int_equal(rig_wait(rig, &write.outcome) | rig_wait(rig, &read.outcome), 0);
+        assert_int_equal(get(rig, 0, (uint64_t)value), value);
+    }
+    rig_free(rig);
+}
+
+TEST(a_plan_of_bins_loads_them_and_misses_elsewhere_stay_out)
+{
+    struct rig *rig = started((struct rig_shape){.slots = 600}, WRITE_POLICY_WB);
+    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+    put_all(rig, 0, 10, 4);
+    plan.by_bins = true;
+    plan.bins = (uint64_t[]){2};
+    plan.bin_count = 1;
+    client_set_plan(rig->clients[0], &plan);
+    rig_pass_time(rig, NS_PER_S);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    uint64_t reads = rig->disks[0]->reads;
+    assert_int_equal(get(rig, 0, 512) | get(rig, 0, 767) | get(rig, 0, 768) | get(rig, 0, 768), 0);
+    assert_int_equal(rig->disks[0]->reads, reads + 2);
+    assert_int_equal(get(rig, 0, 9), 4);
+    rig_free(rig);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(each_eviction_policy_keeps_what_its_paper_says),
+        cmocka_unit_test(a_partial_write_reads_nothing_and_neighbours_merge),
+        cmocka_unit_test(steady_writes_keep_dirty_data_within_its_amount_and_age),
+        cmocka_unit_test(a_quota_is_taken_back_from_a_borrower),
+        cmocka_unit_test(a_clean_cache_is_warm_after_a_stop_and_never_dirty_after_a_crash),
+        cmocka_unit_test(a_hung_disk_and_its_cleaner_hold_up_no_hit_and_no_neighbour),
+        cmocka_unit_test(a_read_during_a_write_around_caches_nothing_stale),
+        cmocka_unit_test(a_plan_of_bins_loads_them_and_misses_elsewhere_stay_out),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,164 @@
+/* What the engine does when devices fail. */
+#include <errno.h>
+
+#include "guest_io.h"
+
+static void rot_all_slots(struct rig *rig)
+{
+    for (uint64_t slot = 0; slot < rig->shape.slots; slot++)
+        sim_disk_poke(rig->caches[0], RING_OFFSET + RIG_JOURNAL_BYTES + slot * BLOCK + 9, "rot", 3);
+}
+
+static struct engine_status cache_status(const struct rig *rig)
+{
+    struct engine_status status;
+    engine_status(rig->engine, &status);
+    return status;
+}
+
+TEST(rot_gives_the_disks_data_or_an_error_that_outlasts_a_crash)
+{
+    struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
+    struct byte_range lost;
+    put_all(rig, 0, 2, 1);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    assert_int_equal(put(rig, 0, 1, 2) | flush(rig, 0), 0);
+    rot_all_slots(rig);
+    assert_int_equal(get(rig, 0, 0), 1);
+    assert_int_equal(get(rig, 0, 1), -EIO);
+    rig = crashed(rig, CRASH_PROCESS);
+    assert_int_equal(rig_start(rig), 0);
+    assert_true(client_next_lost(rig->clients[0], 0, &lost) && lost.offset == BLOCK &&
+                lost.length == BLOCK);
+    assert_int_equal(rig_call(rig, 0, client_drain), -EBADMSG);
+    assert_int_equal(put(rig, 0, 1, 3), 0);
+    assert_int_equal(get(rig, 0, 1), 3);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    rig_free(rig);
+}
+
+TEST(an_ssd_that_stops_writing_is_drained_and_passed_and_brings_nothing_back)
+{
+    struct rig *rig = started((struct rig_shape){.has_rescue = true}, WRITE_POLICY_WB);
+    put_all(rig, 0, 60, 1);
+    assert_int_equal(flush(rig, 0), 0);
+    rig->caches[0]->faults = (struct sim_faults){.write_error = -EIO, .flush_error = -EIO};
+    put_all(rig, 0, 40, 2);
+    rig_pass_time(rig, NS_PER_S);
+    assert_int_equal(cache_status(rig).journal, JOURNAL_ON_RESCUE);
+    assert_int_equal(rig_status(rig, 0).write_policy, WRITE_POLICY_OFF);
+    assert_int_equal(rig->disks[0]->durable[59 * BLOCK], 1);
+    assert_int_equal(put(rig, 0, 59, 3) | flush(rig, 0), 0);
+    rig = crashed(rig, CRASH_POWER);
+    assert_int_equal(rig_start(rig), 0);
+    assert_int_equal(get(rig, 0, 59), 3);
+    assert_int_equal(get(rig, 0, 0), 2);
+    rig_free(rig);
+}
+
+TEST(a_full_disk_keeps_dirty_data_and_work_resumes)
+{
+    struct rig *rig = started((struct rig_shape){.slots = 50}, WRITE_POLICY_WB);
+    uint64_t written = 0;
+    int result;
+    rig->disks[0]->faults.write_error = -ENOSPC;
+    while ((result = put(rig, 0, written, 7)) == 0)
+        written++;
+    assert_int_equal(result, -ENOSPC);
+    assert_int_equal(rig_call(rig, 0, client_drain), -ENOSPC);
+    uint64_t tries = rig->disks[0]->writes;
+    rig_pass_time(rig, 60 * NS_PER_S);
+    assert_in_range(rig->disks[0]->writes - tries, 5, 40);
+    assert_int_equal(rig_status(rig, 0).dirty_bytes, written * BLOCK);
+    rig->disks[0]->faults.write_error = 0;
+    rig_pass_time(rig, 600 * NS_PER_S);
+    assert_int_equal(rig_status(rig, 0).dirty_bytes, 0);
+    assert_int_equal(rig->disks[0]->durable[(written - 1) * BLOCK], 7);
+    rig_free(rig);
+}
+
+TEST(a_failed_fsync_is_written_again_or_reported)
+{
+    struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
+    struct client_plan through = rig_plan(WRITE_POLICY_WT);
+    put_all(rig, 0, 5, 1);
+    rig->disks[0]->faults = (struct sim_faults){.flush_error = -EIO, .flush_error_drops = true};
+    client_set_plan(rig->clients[0], &through);
+    assert_int_equal(put(rig, 0, 100, 2), 0);
+    rig_pass_time(rig, NS_PER_S);
+    rig->disks[0]->faults.flush_error = 0;
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    assert_int_equal(rig->disks[0]->durable[4 * BLOCK], 1);
+    assert_int_equal(flush(rig, 0), -EIO);
+    assert_int_equal(get(rig, 0, 100), 0);
+    assert_int_equal(flush(rig, 0), 0);
+    rig_free(rig);
+}
+
+TEST(rot_in_the_committed_journal_is_not_taken_for_its_end)
+{
+    struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
+    for (uint64_t block = 0; block < 4; block++)
+        assert_int_equal(put(rig, 0, block, 1) | flush(rig, 0), 0);
+    rig = crashed(rig, CRASH_PROCESS);
+    sim_disk_poke(rig->caches[0], RING_OFFSET + 4 * BLOCK + 8, "rot", 3);
+    assert_int_equal(rig_open(rig), -EUCLEAN);
+    rig->params.store.salvage = true;
+    assert_int_equal(rig_start(rig), 0);
+    assert_int_equal(get(rig, 0, 0), 1);
+    rig_free(rig);
+}
+
+TEST(one_superblock_is_enough_and_a_newer_one_is_refused)
+{
+    struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
+    struct superblock super;
+    uint8_t page[PAGE_BYTES];
+    put_all(rig, 0, 1, 6);
+    assert_int_equal(rig_stop(rig), 0);
+    sim_disk_poke(rig->caches[0], 40, "rot", 3);
+    assert_int_equal(rig_start(rig), 0);
+    assert_int_equal(get(rig, 0, 0), 6);
+    assert_int_equal(rig_stop(rig) | superblock_decode(rig->caches[0]->current, &super), 0);
+    super.version++;
+    superblock_encode(&super, page);
+    sim_disk_poke(rig->caches[0], 0, page, PAGE_BYTES);
+    assert_int_equal(rig_open(rig), -EPROTONOSUPPORT);
+    assert_non_null(strstr(rig->error.text, "newer format"));
+    rig_free(rig);
+}
+
+TEST(a_missing_device_costs_only_its_blocks_until_it_is_back)
+{
+    struct rig *rig = started((struct rig_shape){.caches = 2}, WRITE_POLICY_WB);
+    put_all(rig, 0, 20, 8);
+    for (int is_missing = 1; is_missing >= 0; is_missing--) {
+        unsigned errors = 0;
+        assert_int_equal(rig_stop(rig), 0);
+        rig->unlisted[0] = is_missing;
+        assert_int_equal(rig_start(rig), 0);
+        for (uint64_t block = 0; block < 20; block++) {
+            int value = get(rig, 0, block);
+            assert_true(value == 8 || value == -EIO);
+            errors += value < 0;
+        }
+        assert_in_range(errors, is_missing, is_missing * 19);
+        assert_int_equal(rig_status(rig, 0).lost_bytes, errors * BLOCK);
+    }
+    rig_free(rig);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(rot_gives_the_disks_data_or_an_error_that_outlasts_a_crash),
+        cmocka_unit_test(an_ssd_that_stops_writing_is_drained_and_passed_and_brings_nothing_back),
+        cmocka_unit_test(a_full_disk_keeps_dirty_data_and_work_resumes),
+        cmocka_unit_test(a_failed_fsync_is_written_again_or_reported),
+        cmocka_unit_test(rot_in_the_committed_journal_is_not_taken_for_its_end),
+        cmocka_unit_test(one_superblock_is_enough_and_a_newer_one_is_refused),
+        cmocka_unit_test(a_missing_device_costs_only_its_blocks_until_it_is_back),
+    };
+    log_set_level(LOG_LEVEL_SILENT);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,12 @@
+#pragma once
+
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include <cmocka.h>
+
+#include "common/log.h"
+
+#define TEST(name) static void name(void **state __attribute__((unused)))
