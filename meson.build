@@ -10,6 +10,11 @@ add_project_arguments(
   '-Wshadow', '-Wstrict-prototypes', '-Wmissing-prototypes', '-Wformat=2', '-Wvla', '-Wundef',
   language: 'c')
 
+if get_option('fuzz')
+  add_project_arguments('-fsanitize=fuzzer-no-link', language: 'c')
+  add_project_link_arguments('-fsanitize=fuzzer-no-link', language: 'c')
+endif
+
 includes = include_directories('.', 'daemon')
 
 blkid = dependency('blkid')
@@ -29,6 +34,4 @@ subdir('daemon')
 subdir('ctl')
 subdir('conf')
 subdir('man')
-if get_option('tests')
-  subdir('tests')
-endif
+subdir('tests')
