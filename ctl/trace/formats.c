@@ -239,7 +239,7 @@ const struct trace_format trace_formats[] = {
 enum row_kind row_parse(const struct trace_format *format, const struct cells *cells,
                         struct row *row)
 {
-    if (cells->count == 0 || cells->cell[0][0] == '#')
+    if (cells->count == 0)
         return ROW_OTHER;
     if (cells->count >= format->least_cells && cells->count <= format->most_cells)
         return format->parse(cells, row);

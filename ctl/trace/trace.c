@@ -37,18 +37,40 @@ bool trace_check_options(const struct arguments *arguments)
     return false;
 }
 
+static enum row_kind parse_line(const struct trace_format *format, const char *line,
+                                struct row *row)
+{
+    char copy[LINE_BYTES_MAX + 1];
+    struct cells cells;
+    memcpy(copy, line, strlen(line) + 1);
+    cells_split(copy, format->by_spaces, &cells);
+    return row_parse(format, &cells, row);
+}
+
 static size_t requests_as(const struct trace *trace, const struct trace_format *format)
 {
     struct row row = {0};
     size_t count = 0;
-    for (size_t i = 0; i < trace->first_line_count; i++) {
-        char line[LINE_BYTES_MAX + 1];
-        struct cells cells;
-        snprintf(line, sizeof(line), "%s", trace->first_lines[i]);
-        cells_split(line, format->by_spaces, &cells);
-        count += row_parse(format, &cells, &row) == ROW_REQUEST;
-    }
+    for (size_t i = 0; i < trace->first_line_count; i++)
+        count += parse_line(format, trace->first_lines[i], &row) == ROW_REQUEST;
     return count;
+}
+
+static int reject_all_formats(const struct trace *trace, struct error *error)
+{
+    const char *path = shown_path(trace);
+    for (size_t i = 0; i < trace->first_line_count; i++)
+        if (strstr(trace->first_lines[i], "E+"))
+            return error_set(error, -EINVAL,
+                             "%s:%zu: a number has lost digits, most likely in a spreadsheet; use "
+                             "the original trace",
+                             path, i + 1);
+    if (trace->first_line_count == 0)
+        return error_set(error, -EINVAL, "%s is empty", path);
+    return error_set(error, -EINVAL,
+                     "%s:1: no row is in a known format, with plain digits for numbers; 'man "
+                     "nbdcachectl' lists the formats, and --format shows what is wrong with a row",
+                     path);
 }
 
 /* The one that makes sense of the most of the first lines. */
@@ -108,15 +130,21 @@ void trace_close(struct trace *trace)
     free(trace->volumes);
 }
 
-/* A title or a header has words where a row, even a bad one, has numbers. */
-static bool is_heading(const struct trace *trace, const struct cells *cells)
+/* A title, a header or a comment has words where a row, even a bad one, has separated numbers. */
+static bool is_remark(const struct trace *trace, const char *line)
 {
-    size_t numbers = 0;
-    for (size_t i = 0; i < cells->count; i++)
-        numbers += isdigit((unsigned char)cells->cell[i][cells->cell[i][0] == '-']) != 0;
-    bool starts_with_number = isdigit((unsigned char)cells->cell[0][0]);
-    return trace->requests + trace->skipped_rows == 0 &&
-           (numbers < 2 || (!starts_with_number && 2 * numbers <= cells->count));
+    const char *start = line + strspn(line, " 	\"");
+    size_t numbers = 0, bare_numbers = 0;
+    for (const char *c = start; *c; c++) {
+        if (!isdigit((unsigned char)*c))
+            continue;
+        numbers += c == start || strchr(",;	\"", c[-1]);
+        bare_numbers += c == start || strchr(",;	\" ", c[-1]);
+    }
+    if (isdigit((unsigned char)*start) || *start == '-')
+        numbers = bare_numbers;
+    bool is_early = trace->requests + trace->skipped_rows == 0;
+    return strncmp(start, "# ", 2) == 0 || ((is_early || *start == '#') && numbers < 3);
 }
 
 static int find_volume(struct trace *trace, size_t *volume, struct error *error)
@@ -159,18 +187,16 @@ int trace_next(struct trace *trace, struct trace_request *request, struct error 
 {
     for (;;) {
         char buffer[LINE_BYTES_MAX + 1];
-        struct cells cells;
         bool is_early = trace->line_number < trace->first_line_count;
         int result = is_early ? 1 : input_line(trace->input, buffer, error);
         if (result <= 0)
             return result < 0 ? result : finish(trace, error);
-        cells_split(is_early ? trace->first_lines[trace->line_number] : buffer,
-                    trace->format->by_spaces, &cells);
+        const char *line = is_early ? trace->first_lines[trace->line_number] : buffer;
         trace->line_number++;
-        enum row_kind kind = row_parse(trace->format, &cells, &trace->row);
+        enum row_kind kind = parse_line(trace->format, line, &trace->row);
         if (kind == ROW_REQUEST)
             return take_request(trace, request, error);
-        if (kind == ROW_OTHER || is_heading(trace, &cells))
+        if (kind == ROW_OTHER || is_remark(trace, line))
             continue;
         if (!trace->skips_bad_rows)
             return error_set(
