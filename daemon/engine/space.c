@@ -84,6 +84,9 @@ void space_return(struct op *op)
     if (op->reserved_dirty)
         cleaner_wake(client);
     op->reserved = op->reserved_dirty = 0;
+    /* Making room may have evicted a block that this op was only to replace. */
+    if (client->used > client_limit(client))
+        client_wake(client);
     space_wake(client);
 }
 

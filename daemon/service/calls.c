@@ -30,6 +30,10 @@ static void advance_reload(struct service *service, struct call *call)
     LIST_FOR_EACH (node, &service->guests)
         if (guest_of(node)->failure && !reload->was_refused)
             add_error(&error, guest_of(node), guest_of(node)->error.text);
+    if (service->orphans_made && !error.text[0])
+        error_set(&error, 0,
+                  "a removed client could not be drained, and its dirty data stays in the cache; "
+                  "see 'nbdcachectl status'");
     call_finish(call, json_pack("{s:b}", "applied", !reload->was_refused),
                 error.text[0] ? error.text : NULL);
 }

@@ -218,6 +218,7 @@ static void advance_closed(struct guest *guest, bool may_retry)
                 guest->config.name, size_text(guest_dirty_bytes(guest)).text);
         else
             log_info("client %s is removed", guest->config.name);
+        guest->service->orphans_made += guest_dirty_bytes(guest) > 0;
         guest->stage = GUEST_GONE;
     }
 }

@@ -107,6 +107,7 @@ static void loaded(struct job *job)
     workers_free(reload->thread);
     reload->thread = NULL;
     reload->ended = reload->begun;
+    service->orphans_made = 0;
     reload->error.text[0] = '\0';
     reload->was_refused = !reload->loaded || service->is_stopping;
     if (reload->was_refused) {

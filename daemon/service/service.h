@@ -95,6 +95,7 @@ struct service {
     uint64_t next_serial, started_ns;
     struct epochs epochs;
     struct reload reload;
+    unsigned orphans_made; /* since the last reload */
     struct task task, timer;
 
     bool is_running; /* the cache is open, and not being closed */

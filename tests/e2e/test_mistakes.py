@@ -166,3 +166,14 @@ def test_discarding_takes_a_name_and_a_stopped_daemon(host):
     assert "discarded 1.0M" in host.ctl("recover", "--discard", "a").stdout
     host.start()
     assert host.connect("a").pread(MIB, 0) == bytes(MIB)
+
+
+def test_removing_a_client_that_cannot_be_drained_is_reported(host):
+    disk = host.add("a")
+    host.add("b")
+    host.leave_dirty("a", DATA)
+    disk.unlink()
+    host.start()
+    del host.clients["a"]
+    assert "could not be drained" in host.reload(status=1).stderr
+    assert host.status("a")["dirty_bytes"] == MIB
