@@ -96,11 +96,7 @@ static int choose_format(struct trace *trace, const char *name, struct error *er
         return error_set(error, -EINVAL,
                          "%s could be in the %s or the %s format; say which with --format",
                          shown_path(trace), trace->format->name, rival->name);
-    return error_set(
-        error, -EINVAL,
-        "%s%s; 'man nbdcachectl' lists the formats, and --format shows what is wrong with a row",
-        shown_path(trace),
-        trace->first_line_count ? ":1: there are no requests in a known format" : " is empty");
+    return reject_all_formats(trace, error);
 }
 
 int trace_open(struct trace *trace, const char *path, const struct arguments *arguments,
