@@ -154,7 +154,8 @@ static void play_request(struct replay *replay, const struct trace *trace,
             "%s:%" PRIu64 ": the request ends at byte %" PRIu64
             ", beyond the disk's size of %" PRIu64 "; use a larger disk, or --wrap",
             trace->path, trace->line_number, request.offset + request.length, replay->disk_bytes);
-    for (uint64_t left = request.length; left && replay->result == 0; left -= request.length) {
+    for (uint64_t left = request.length; left && replay->disk_bytes && replay->result == 0;
+         left -= request.length) {
         request.offset %= replay->disk_bytes;
         request.length =
             (uint32_t)min_u64(min_u64(left, PIECE_BYTES_MAX), replay->disk_bytes - request.offset);

@@ -49,9 +49,10 @@ def stretched(source: Path, folder: Path) -> Path:
 
 def gaussian(path: Path, rate: float, sigma: int) -> Path:
     chance = random.Random(sigma)
-    return save(path, ((index / rate, False,
-                        int(chance.gauss(GAUSSIAN_BLOCKS / 2, sigma)) % GAUSSIAN_BLOCKS * 4096, 4096)
-                       for index in range(int(rate * GAUSSIAN_SECONDS))))
+    blocks = (int(chance.gauss(GAUSSIAN_BLOCKS / 2, sigma)) % GAUSSIAN_BLOCKS
+              for _ in range(int(rate * GAUSSIAN_SECONDS)))
+    return save(path, ((index / rate, False, block * 4096, 4096)
+                       for index, block in enumerate(blocks)))
 
 
 def simulate(ctl: str, traces: Sequence[Path], sizes: str, partitioners: str,

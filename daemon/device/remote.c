@@ -27,7 +27,6 @@ static void wake(struct remote *remote)
 static void finish(struct command *command)
 {
     struct io *io = command->io;
-    list_remove(&command->link);
     free(command->unit);
     free(command);
     io->done(io);
@@ -181,7 +180,8 @@ static bool is_broken(const struct remote *remote)
 static void take_answers(struct remote *remote)
 {
     bool leaving = false;
-    for (struct list *node; (node = list_pop(&remote->answered));) {
+    LIST_FOR_EACH_SAFE (node, &remote->answered) {
+        list_remove(node);
         struct command *command = command_of(node);
         bool retry = command->error == ESHUTDOWN || (command->error && is_broken(remote));
         leaving |= retry;
@@ -217,6 +217,7 @@ static void expire(struct remote *remote, uint64_t now_ns)
     LIST_FOR_EACH_SAFE (node, &remote->waiting) {
         if (command_of(node)->deadline_ns > now_ns)
             continue;
+        list_remove(node);
         command_of(node)->io->result = -EIO;
         finish(command_of(node));
     }

@@ -22,7 +22,7 @@ static struct bin *find_bin(struct heat *heat, uint64_t number, size_t most_bins
         return &heat->bins[*place];
     if (heat->count >= most_bins)
         return NULL;
-    if (heat->count == heat->room) {
+    if (!heat->bins || heat->count == heat->room) {
         heat->room = max_u64(2 * heat->room, 64);
         heat->bins = must_realloc(heat->bins, heat->room, sizeof(*heat->bins));
     }

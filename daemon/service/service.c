@@ -30,6 +30,7 @@ struct guest *service_find_guest(const struct service *service, const char *name
 
 bool service_is_settled(const struct service *service)
 {
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it loses track of list_remove. */
     LIST_FOR_EACH (node, &service->guests)
         if (!guest_is_settled(guest_of(node)))
             return false;

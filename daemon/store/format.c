@@ -6,8 +6,6 @@
 
 #include "common/random.h"
 
-#define MAGIC "NBDCACHE"
-#define MAGIC_BYTES 8
 #define SUPERBLOCK_CHECK_AT 504
 #define SUPERBLOCK_MEMBERS_AT 144
 #define MEMBER_RECORD_BYTES 12
@@ -16,6 +14,8 @@
 #define ENTRY_SECTORS_AT 28
 #define CLIENT_TEXTS_AT 16
 #define RING_ENTRIES_PER_SLOT 4
+
+static const char magic[8] = "NBDCACHE";
 
 static void put(uint8_t *at, unsigned bytes, uint64_t value)
 {
@@ -67,7 +67,7 @@ static struct log_range get_range(const uint8_t *at)
 void superblock_encode(const struct superblock *super, uint8_t page[PAGE_BYTES])
 {
     memset(page, 0, PAGE_BYTES);
-    memcpy(page, MAGIC, MAGIC_BYTES);
+    memcpy(page, magic, sizeof(magic));
     put(page + 8, 4, super->version);
     put(page + 12, 4, super->flags);
     put(page + 32, 8, super->generation);
@@ -109,7 +109,7 @@ static bool superblock_is_sane(const struct superblock *super)
 
 int superblock_decode(const uint8_t page[PAGE_BYTES], struct superblock *super)
 {
-    if (memcmp(page, MAGIC, MAGIC_BYTES) != 0)
+    if (memcmp(page, magic, sizeof(magic)) != 0)
         return -EMEDIUMTYPE;
     *super = (struct superblock){
         .version = (uint32_t)get(page + 8, 4),

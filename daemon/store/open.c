@@ -173,7 +173,7 @@ static int adopt_root(struct store *store, const struct candidate *newest, struc
 static int assemble(struct store *store, struct error *error)
 {
     const struct store_params *params = &store->params;
-    struct candidate candidates[CACHE_DEVICES_MAX], *newest = NULL;
+    struct candidate candidates[CACHE_DEVICES_MAX] = {0}, *newest = NULL;
     uint64_t pool_bytes = 0;
     int result = 0;
     for (unsigned i = 0; i < params->device_count && result == 0; i++) {

@@ -50,7 +50,7 @@ static void submit(struct run *run, struct slot_of_guest *slot, uint64_t most)
     if (request.type == REQUEST_WRITE) {
         uint64_t salt = random_next(random);
         for (uint32_t i = 0; i < request.length; i++)
-            slot->data[i] = (uint8_t)((salt + i * 0x9e3779b1U) >> 24);
+            slot->data[i] = (uint8_t)((salt + i * UINT64_C(0x9e3779b1)) >> 24);
         memcpy(run->array + request.offset, slot->data, request.length);
     }
     memcpy(slot->expected, run->array + request.offset, request.length);
