@@ -200,6 +200,7 @@ static uint64_t first_deadline(const struct list *commands)
 {
     uint64_t first_ns = LOOP_NEVER;
     LIST_FOR_EACH (node, commands)
+        /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it loses track of list_remove. */
         first_ns = min_u64(first_ns, command_of(node)->deadline_ns);
     return first_ns;
 }

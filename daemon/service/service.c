@@ -30,8 +30,8 @@ struct guest *service_find_guest(const struct service *service, const char *name
 
 bool service_is_settled(const struct service *service)
 {
-    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it loses track of list_remove. */
     LIST_FOR_EACH (node, &service->guests)
+        /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it loses track of list_remove. */
         if (!guest_is_settled(guest_of(node)))
             return false;
     return !service->epochs.is_planning;
