@@ -1,6 +1,7 @@
 /* The nbdkit plugin: passes each request to nbdcached, and has no cache logic of its own. */
 #include <dirent.h>
 #include <errno.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -71,6 +72,13 @@ static int nbdcache_after_fork(void)
     pthread_t thread;
     if (settings.lifeline < 0)
         return 0;
+    /*
+     * On these, and the first comes when the daemon dies, nbdkit would answer ESHUTDOWN while it
+     * quits. That fails a guest's request for good.
+     */
+    static const int quitting[] = {SIGTERM, SIGINT, SIGQUIT, SIGHUP};
+    for (size_t i = 0; i < ARRAY_LENGTH(quitting); i++)
+        signal(quitting[i], SIG_DFL);
     int error = pthread_create(&thread, NULL, watch_lifeline, NULL);
     if (error)
         nbdkit_error("cannot start a thread: %s", strerror(error));

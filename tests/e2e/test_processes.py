@@ -9,7 +9,7 @@ import threading
 import nbd
 import pytest
 
-from harness import DAEMON, KIB, MIB, PLUGIN, is_gone, noise, wait_for
+from harness import DAEMON, KIB, MIB, PLUGIN, errno_of, is_gone, noise, wait_for
 
 
 def test_qemu_rides_out_kill_9_and_loses_no_answered_write(host):
@@ -140,3 +140,21 @@ def test_a_drain_ends_under_load(host):
     wait_for(lambda: host.status("a")["dirty_bytes"] > MIB)
     host.ctl("drain")
     assert fio.poll() is None
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signalled_nbdkit_hangs_up_instead_of_failing_requests(host, number):
+    host.add("a")
+    host.start()
+    handle, pid = host.connect("a"), host.status("a")["nbdkit_pid"]
+    os.kill(pid, number)
+    wait_for(lambda: is_gone(pid))
+    assert errno_of(handle.pread, 512, 0) != "ESHUTDOWN"
+
+
+def test_a_service_manager_hears_when_it_is_ready(host):
+    host.add("a")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(host.folder / "notify"))
+        host.start(env={**os.environ, "NOTIFY_SOCKET": manager.getsockname()})
+        assert manager.recv(99) == b"READY=1"
