@@ -199,9 +199,21 @@ static void forgotten(void *context, int result)
     service_wake(guest->service);
 }
 
+/* A client that was renamed has to drain under its old name first. */
+static bool disk_is_being_left(const struct guest *guest)
+{
+    LIST_FOR_EACH (node, &guest->service->guests) {
+        const struct guest *other = guest_of(node);
+        if (other->goal == GOAL_REMOVE && other->stage != GUEST_CLOSED && !other->failure &&
+            strcmp(other->config.backing, guest->config.backing) == 0)
+            return true;
+    }
+    return false;
+}
+
 static void advance_closed(struct guest *guest, bool may_retry)
 {
-    if (guest->goal == GOAL_SERVE && may_retry) {
+    if (guest->goal == GOAL_SERVE && may_retry && !disk_is_being_left(guest)) {
         guest->stage = GUEST_OPENING;
         guest->is_forgotten = false;
         guest->binding.config = guest->config;

@@ -116,3 +116,12 @@ def test_the_man_pages_have_every_key_verb_and_option():
     helps = "".join(run(CTL, verb, "--help").stdout for verb in verbs)
     assert not missing(verbs + re.findall(r"--[a-z-]+", helps), "nbdcachectl.1.scd")
     assert not missing(re.findall(r"--[a-z-]+", run(DAEMON, "--help").stdout), "nbdcached.8.scd")
+
+
+def test_a_dirty_client_can_be_renamed_by_a_reload(host):
+    host.add("old")
+    host.start()
+    host.connect("old").pwrite(noise(MIB), 0)
+    host.clients = {"new": host.clients["old"]}
+    host.reload()
+    assert host.connect("new").pread(MIB, 0) == noise(MIB)
