@@ -67,5 +67,5 @@ struct daemon_call {
 };
 
 int call_daemon(const struct arguments *arguments, struct daemon_call *call, struct error *error);
-/* From -c, or the default file if there is one; otherwise NULL with an empty error. */
+/* From --cache, -c, or the default file if there is one; otherwise NULL with an empty error. */
 struct config *find_config(const struct arguments *arguments, struct error *error);

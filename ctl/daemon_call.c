@@ -1,5 +1,6 @@
 /* Finds the running daemon, and makes one call to it. */
 #include <errno.h>
+#include <glob.h>
 #include <poll.h>
 #include <signal.h>
 #include <string.h>
@@ -17,9 +18,44 @@ struct config *find_config(const struct arguments *arguments, struct error *erro
 {
     const char *path = arguments->options[OPTION_CONFIG];
     error->text[0] = '\0';
+    if (arguments->options[OPTION_CACHE])
+        return config_from_options(
+            &(struct quick_options){.cache = arguments->options[OPTION_CACHE],
+                                    .run_dir = arguments->options[OPTION_RUN_DIR]},
+            error);
     if (!path && (arguments->options[OPTION_RUN_DIR] || access(CONFIG_DEFAULT_PATH, R_OK) < 0))
         return NULL;
     return config_parse(path ?: CONFIG_DEFAULT_PATH, error);
+}
+
+static bool has_daemon(const char *run_dir)
+{
+    char *path = config_control_path(run_dir);
+    int fd = socket_connect(path);
+    free(path);
+    if (fd >= 0)
+        close(fd);
+    return fd >= 0;
+}
+
+/* A daemon that has no config runs in a directory of its own within the default one. */
+static char *search_run_dir(struct error *error)
+{
+    char *usual = default_run_dir(), *pattern = must_format("%s/*", usual), *found = NULL;
+    glob_t inner = {0};
+    size_t count = 0;
+    if (!has_daemon(usual))
+        glob(pattern, GLOB_ONLYDIR, NULL, &inner);
+    for (size_t i = 0; i < inner.gl_pathc; i++)
+        if (has_daemon(inner.gl_pathv[i]) && count++ == 0)
+            found = inner.gl_pathv[i];
+    if (count > 1)
+        error_set(error, 0, "%zu daemons run in %s; choose one with --cache FILE", count, usual);
+    char *run_dir = count > 1 ? NULL : must_strdup(found ?: usual);
+    globfree(&inner);
+    free(pattern);
+    free(usual);
+    return run_dir;
 }
 
 /* A mistake elsewhere in the file must not cut the operator off from the daemon. */
@@ -31,7 +67,7 @@ static char *find_run_dir(const struct arguments *arguments, struct error *error
     char *run_dir = config ? must_strdup(config->run_dir) : NULL;
     config_free(config);
     if (run_dir || !error->text[0])
-        return run_dir ?: default_run_dir();
+        return run_dir ?: search_run_dir(error);
     return config_guess_run_dir(arguments->options[OPTION_CONFIG] ?: CONFIG_DEFAULT_PATH);
 }
 

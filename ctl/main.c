@@ -9,7 +9,8 @@
 #include "ctl.h"
 
 #define WITH(option) (UINT64_C(1) << OPTION_##option)
-#define EVERYWHERE (WITH(CONFIG) | WITH(RUN_DIR) | WITH(JSON) | WITH(HELP) | WITH(VERSION))
+#define EVERYWHERE                                                                                 \
+    (WITH(CONFIG) | WITH(CACHE) | WITH(RUN_DIR) | WITH(JSON) | WITH(HELP) | WITH(VERSION))
 #define READS_TRACES (WITH(FORMAT) | WITH(SKIP_BAD_ROWS))
 #define FIRST_OPTION_VALUE 256
 
@@ -66,10 +67,10 @@ static const struct verb {
      "stop --keep-dirty"},
     {"trace", "[CLIENT]", 0, 1, WITH(OUTPUT) | WITH(DURATION) | WITH(COUNT), run_trace,
      "record live requests until Ctrl-C", "trace db --duration 1h -o db.csv"},
-    {"check", "", 0, 0, WITH(CACHE) | WITH(SALVAGE), run_check,
-     "verify a stopped cache, and list its dirty data", "check --cache /ssd/cache.img"},
-    {"recover", "[CLIENT]", 0, 1, WITH(CACHE) | WITH(SALVAGE) | WITH(DISCARD) | WITH(FORCE),
-     run_recover, "write a stopped cache's dirty data back", "recover --discard old-vm"},
+    {"check", "", 0, 0, WITH(SALVAGE), run_check, "verify a stopped cache, and list its dirty data",
+     "check --cache /ssd/cache.img"},
+    {"recover", "[CLIENT]", 0, 1, WITH(SALVAGE) | WITH(DISCARD) | WITH(FORCE), run_recover,
+     "write a stopped cache's dirty data back", "recover --discard old-vm"},
     {"analyze", "TRACE", 1, 1, READS_TRACES | WITH(SAMPLED), run_analyze,
      "show a trace's reuse and miss-ratio curve", "analyze db.csv"},
     {"simulate", "TRACE...", 1, CLIENTS_MAX,

@@ -5,14 +5,8 @@
 int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
                   struct error *error)
 {
-    const char *cache = arguments->options[OPTION_CACHE];
     *offline = (struct offline){0};
-    offline->config =
-        cache ? config_from_options(
-                    &(struct quick_options){.cache = cache,
-                                            .run_dir = arguments->options[OPTION_RUN_DIR]},
-                    error)
-              : find_config(arguments, error);
+    offline->config = find_config(arguments, error);
     if (!offline->config)
         return error->text[0]
                    ? -EINVAL

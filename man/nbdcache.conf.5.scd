@@ -81,7 +81,7 @@ A reload applies everything but the keys marked "restart", which it names.
 
 *plain*
 	true asks for the textbook behaviour: no admission filter, bypass or
-	read-around.
+	read-around. No partitioner here has any of those.
 
 *lend*
 	false holds each client to its quota even while space is free.

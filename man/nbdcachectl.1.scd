@@ -13,8 +13,9 @@ nbdcachectl - watch, repair and size an nbdcache
 *-c*, *--config* _FILE_
 	The daemon's config. The default is /etc/nbdcache.conf if there is one.
 
-*--run-dir* _DIR_
-	The daemon's run_dir, in place of a config.
+*--cache* _FILE_, *--run-dir* _DIR_
+	For a daemon that has no config: the same as it was given. Neither is needed
+	while only one such daemon runs in the default place.
 
 *--json*, *--help*, *--version*
 
@@ -46,8 +47,8 @@ nbdcachectl - watch, repair and size an nbdcache
 
 # WITH A STOPPED CACHE
 
-*--cache* _FILE_ names the cache in place of a config. *--salvage* uses a
-damaged journal up to the damage, which may bring back old data.
+*--salvage* uses a damaged journal up to the damage, which may bring back old
+data.
 
 *check*
 	Reads every block against its checksum, and lists dirty data by client. It

@@ -23,6 +23,8 @@ others are served; if none can be served at the start, and none is a server
 that may yet come up, the daemon exits.
 
 Give qemu *reconnect-delay*, and its guests ride out a restart of the daemon.
+Under systemd, use Type=notify; the daemon extends a stop's timeout while it
+drains.
 
 # OPTIONS
 
@@ -36,7 +38,8 @@ Give qemu *reconnect-delay*, and its guests ride out a restart of the daemon.
 	The cache, with no config. A file that is missing is created.
 
 *--run-dir* _DIR_
-	Where the sockets go; the default is that of *run_dir*.
+	Where the sockets go. By default each cache has a directory of its own within
+	the default *run_dir*.
 
 *--force-format*
 	Format a cache device that holds other data. A sound cache is kept.

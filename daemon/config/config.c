@@ -95,12 +95,20 @@ static char *default_state_dir(const char *run_dir)
 
 void config_complete(struct config *config)
 {
-    if (!config->run_dir)
+    const char *cache = config->path ? NULL : config->devices[0].path;
+    bool has_run_dir = config->run_dir != NULL;
+    if (!has_run_dir)
         config->run_dir = default_run_dir();
     if (!config->state_dir)
         config->state_dir = default_state_dir(config->run_dir);
-    /* Caches without a config file share a state directory. */
-    const char *cache = config->path ? NULL : config->devices[0].path;
+    /* Caches without a config share the state directory, but a guest must never find another's
+     * socket. */
+    if (cache && !has_run_dir) {
+        char *shared = config->run_dir;
+        config->run_dir =
+            must_format("%s/%08" PRIx32, shared, (uint32_t)XXH3_64bits(cache, strlen(cache)));
+        free(shared);
+    }
     config->rescue_path = cache ? must_format("%s/rescue-%016" PRIx64 ".journal", config->state_dir,
                                               (uint64_t)XXH3_64bits(cache, strlen(cache)))
                                 : must_format("%s/rescue.journal", config->state_dir);

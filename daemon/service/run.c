@@ -36,7 +36,13 @@ static int make_directory(const char *run_dir, const char *name, mode_t mode, st
 static int claim_run_dir(struct service *service, struct error *error)
 {
     const char *run_dir = service->config->run_dir;
-    int result = make_directory(run_dir, "", 0755, error);
+    char *usual = default_run_dir();
+    int result = strncmp(run_dir, usual, strlen(usual)) == 0 && run_dir[strlen(usual)] == '/'
+                     ? make_directory(usual, "", 0755, error)
+                     : 0;
+    free(usual);
+    if (result == 0)
+        result = make_directory(run_dir, "", 0755, error);
     if (result < 0)
         return result;
     service->run_dir_lock = open(run_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);

@@ -197,15 +197,21 @@ def test_a_real_trace_reads_back_right_and_agrees_with_simulate(host):
     assert live["cache"]["ssd_write_bytes"] == pytest.approx(model["ssd_write_bytes"], 0.05)
 
 
-def test_an_ordinary_user_serves_disks_with_no_config(host):
-    for part in (DAEMON, PLUGIN):
+def as_ordinary_user(host):
+    """Copies the programs to where such a user can run them; gives the options to do so."""
+    for part in (DAEMON, PLUGIN, CTL):
         (host.folder / part.parent.name).mkdir()
         shutil.copy(part, host.folder / part.relative_to(BUILD))
     user = {"user": 65534, "group": 65534} if os.geteuid() == 0 else {}
+    host.folder.chmod(0o777)
+    return {"cwd": host.folder, "env": {"PATH": "/usr/bin", "XDG_RUNTIME_DIR": host.folder}, **user}
+
+
+def test_an_ordinary_user_serves_disks_with_no_config(host):
     disk = host.disk("my disk")
-    host.folder.chmod(0o777), disk.chmod(0o666)
+    disk.chmod(0o666)
     host.launch("daemon/nbdcached", "--cache", "c.img", "--size", "8M", "--run-dir", "run",
-                disk.name, cwd=host.folder, env={"PATH": "/usr/bin"}, **user)
+                disk.name, **as_ordinary_user(host))
     wait_for(lambda: host.uri("my_disk") in host.log)
     host.connect("my_disk").pwrite(b"hello", 0)
     run(CTL, "--run-dir", host.folder / "run", "stop")
@@ -231,3 +237,15 @@ def test_the_fallback_without_io_uring_is_announced(host):
 def test_the_demo_shows_a_gain():
     shown = run("/usr/bin/python3", ROOT / "scripts/demo.py", BUILD, stdin=subprocess.DEVNULL)
     assert "gain of" in shown.stdout and " ro," in shown.stdout
+
+
+def test_daemons_with_no_config_keep_apart_and_are_found(host):
+    options = as_ordinary_user(host)
+    for name in "ab":
+        host.disk(name).chmod(0o666)
+        host.launch("daemon/nbdcached", "--cache", f"{name}.img", "--size", "8M", f"{name}.raw",
+                    **options)
+        wait_for(lambda: "nbd+unix" in host.log)
+    assert "--cache" in run("ctl/nbdcachectl", "status", status=1, **options).stderr
+    run("ctl/nbdcachectl", "--cache", "a.img", "stop", **options)
+    assert "b.raw" in run("ctl/nbdcachectl", "status", "--json", **options).stdout
