@@ -10,5 +10,7 @@ endif
 crash_sweep = executable('crash-sweep',
   'crash_sweep.c', 'events.c', 'guests.c', 'model.c', 'world.c', rig_sources, engine_sources,
   c_args: '-DNBDCACHE_BREAKABLE_RULES', dependencies: engine_needs)
-test('crash sweep', crash_sweep, args: ['--points', '20000'], suite: 'sweep', timeout: 600)
-test('crash sweep has teeth', crash_sweep, args: '--teeth', suite: 'teeth', timeout: 600)
+test('crash sweep', crash_sweep, args: ['--points', '20000'], suite: 'sweep', timeout: 600,
+  env: unperturbed)
+test('crash sweep has teeth', crash_sweep, args: '--teeth', suite: 'teeth', timeout: 600,
+  env: unperturbed)
