@@ -196,8 +196,9 @@ static int scan_string(struct scanner *scanner)
     if (scanner->last_token < source->length && source->text[scanner->last_token] == '"')
         return complain(scanner, "%s: two texts follow each other; is a comma missing?",
                         scanner->key);
-    if (memmem(at, length, "\\x00", 4) || memmem(at, length, "\\X00", 4))
-        return complain(scanner, "%s: a text cannot hold a zero byte", scanner->key);
+    for (size_t i = 0; i < length; i++)
+        if (strncasecmp(at + i, "\\x00", 4) == 0)
+            return complain(scanner, "%s: a text cannot hold a zero byte", scanner->key);
     return copy(scanner, length);
 }
 
