@@ -38,6 +38,7 @@ struct sample {
 struct client_counters {
     uint64_t read_requests, write_requests, flush_requests, failed_requests;
     uint64_t read_blocks, read_hit_blocks, write_blocks;
+    uint64_t ram_hit_blocks; /* among the hits */
     uint64_t evicted_blocks;
     uint64_t read_ns, write_ns; /* from submission to answer */
     uint64_t ssd_reads, ssd_read_bytes, ssd_read_ns;
@@ -57,6 +58,7 @@ struct client_counters {
 struct client_plan {
     uint64_t quota_blocks;
     uint64_t limit_blocks;
+    uint64_t ram_blocks;
     double weight;
     enum write_policy write_policy;
     enum eviction eviction;

@@ -32,6 +32,7 @@ static const struct {
     [OPTION_SKIP_BAD_ROWS] = {"skip-bad-rows", NULL, "count bad rows instead of stopping"},
     [OPTION_SAMPLED] = {"sampled", NULL, "estimate in bounded memory, for large traces"},
     [OPTION_CACHE_SIZE] = {"cache-size", "SIZE,...", "the room for data"},
+    [OPTION_RAM] = {"ram", "SIZE", "of the RAM level (default 0)"},
     [OPTION_PARTITIONER] = {"partitioner", "NAME,...", "or \"all\""},
     [OPTION_WRITE_POLICY] = {"write-policy", "NAME", "auto, wb, wt, ro or off"},
     [OPTION_EVICTION] = {"eviction", "NAME", "auto, lru, fifo, arc, car or s3fifo"},
@@ -74,8 +75,8 @@ static const struct verb {
     {"analyze", "TRACE", 1, 1, READS_TRACES | WITH(SAMPLED), run_analyze,
      "show a trace's reuse and miss-ratio curve", "analyze db.csv"},
     {"simulate", "TRACE...", 1, CLIENTS_MAX,
-     READS_TRACES | WITH(CACHE_SIZE) | WITH(PARTITIONER) | WITH(WRITE_POLICY) | WITH(EVICTION) |
-         WITH(PLAIN) | WITH(EPOCH),
+     READS_TRACES | WITH(CACHE_SIZE) | WITH(RAM) | WITH(PARTITIONER) | WITH(WRITE_POLICY) |
+         WITH(EVICTION) | WITH(PLAIN) | WITH(EPOCH),
      run_simulate, "run traces through the engine on model disks",
      "simulate --cache-size 256M,1G --partitioner shared,eci web.csv db.csv"},
     {"replay", "TRACE URI", 2, 2,

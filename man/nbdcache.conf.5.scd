@@ -64,7 +64,12 @@ A reload applies everything but the keys marked "restart", which it names.
 	false turns O_DIRECT off.
 
 *ram*
-	Must be "0": there is no RAM level.
+	The size of a read cache in memory, above the SSD; "0". With it, a block that
+	was read reaches the SSD only after its second use.
+
+*ram_mode*
+	"inclusive" (the default) writes a block to the SSD at its second use.
+	"exclusive" keeps it in one level at a time, which holds more and wears more.
 
 # POLICY
 

@@ -74,8 +74,8 @@ data.
 	Runs the engine on model disks, with a client for each volume, and gives
 	read hits, disk time and SSD writes; with --json, also the plan by epoch.
 	Several sizes or partitioners give a comparison, in JSON under "runs".
-	*--write-policy*, *--eviction*, *--plain* and *--epoch* override the config,
-	whose clients are matched by the name of a trace's file or volume.
+	*--ram*, *--write-policy*, *--eviction*, *--plain* and *--epoch* override the
+	config, whose clients are matched by the name of a trace's file or volume.
 
 *replay* *--overwrite* _TRACE_ _URI_
 	Plays a trace against any NBD server, DESTROYING ITS DATA, and gives latency

@@ -39,6 +39,8 @@ static int take_options(struct study *study, struct error *error)
         (!parse_duration(options[OPTION_EPOCH], &config->policy.epoch_ns) ||
          config->policy.epoch_ns < NS_PER_MS))
         return error_set(error, -EINVAL, "--epoch needs a time of 1ms or more, such as 5m");
+    if (options[OPTION_RAM] && !parse_size(options[OPTION_RAM], &config->engine.ram_bytes))
+        return error_set(error, -EINVAL, "--ram needs a size, such as 64M");
     if (options[OPTION_WRITE_POLICY])
         result = parse_write_policy(options[OPTION_WRITE_POLICY], &config->write_policy, error);
     if (result == 0 && options[OPTION_EVICTION])

@@ -54,6 +54,7 @@ struct simulation *simulation_new(const struct config *config, uint64_t cache_by
         (struct round){.settings = config->policy,
                        .capacity_bytes = round_down(cache_bytes, config->block_bytes),
                        .block_bytes = config->block_bytes,
+                       .ram_bytes = config->engine.ram_bytes,
                        .clients = must_calloc(CLIENTS_MAX, sizeof(struct planned_client))};
     simulation->round.settings.partitioner = partitioner;
     simulation->next_epoch_ns = config->policy.epoch_ns;

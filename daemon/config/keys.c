@@ -56,15 +56,21 @@ static int read_format(const struct reading *reading, const config_setting_t *se
                                    "give its URI as the backing");
 }
 
+static int read_either(const struct reading *reading, const config_setting_t *setting,
+                       const char *first, const char *second, bool *is_first)
+{
+    const char *text = config_setting_get_string(setting) ?: "";
+    *is_first = strcasecmp(text, first) == 0;
+    if (*is_first || strcasecmp(text, second) == 0)
+        return 0;
+    return reject(reading, setting, "write \"%s\" or \"%s\"", first, second);
+}
+
 static int read_io(const struct reading *reading, const config_setting_t *setting,
                    const struct key *key, void *field)
 {
-    const char *text = config_setting_get_string(setting) ?: "";
     (void)key;
-    *(bool *)field = strcasecmp(text, "io_uring") == 0;
-    if (*(bool *)field || strcasecmp(text, "threads") == 0)
-        return 0;
-    return reject(reading, setting, "write \"io_uring\" or \"threads\"");
+    return read_either(reading, setting, "io_uring", "threads", field);
 }
 
 static int read_block_size(const struct reading *reading, const config_setting_t *setting,
@@ -78,14 +84,11 @@ static int read_block_size(const struct reading *reading, const config_setting_t
                : result;
 }
 
-static int read_ram(const struct reading *reading, const config_setting_t *setting,
-                    const struct key *key, void *field)
+static int read_ram_mode(const struct reading *reading, const config_setting_t *setting,
+                         const struct key *key, void *field)
 {
-    uint64_t bytes = 0;
-    int result = read_size(reading, setting, key, &bytes);
-    (void)field;
-    return result == 0 && bytes ? reject(reading, setting, "there is no RAM level; write \"0\"")
-                                : result;
+    (void)key;
+    return read_either(reading, setting, "exclusive", "inclusive", field);
 }
 
 static int check_list(const struct reading *reading, const config_setting_t *list, unsigned most)
@@ -163,7 +166,8 @@ static int read_cache(const struct reading *reading, const config_setting_t *gro
 {
     static const struct key keys[] = {
         {"devices", read_devices, 0, 0, 0},
-        {"ram", read_ram, 0, 0, 256 * TIB},
+        {"ram", read_size, IN_CONFIG(engine.ram_bytes), 0, 256 * TIB},
+        {"ram_mode", read_ram_mode, IN_CONFIG(engine.ram_is_exclusive), 0, 0},
         {"block_size", read_block_size, IN_CONFIG(block_bytes), BLOCK_BYTES_MIN, BLOCK_BYTES_MAX},
         {"dirty_limit", read_percent, IN_CONFIG(engine.dirty_percent), 1, 100},
         {"dirty_age", read_duration, IN_CONFIG(engine.dirty_age_ns), 100 * NS_PER_MS, 365 * DAY_NS},

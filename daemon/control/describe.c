@@ -11,27 +11,17 @@ static const struct {
     const char *name;
     size_t offset;
 } counter_fields[] = {
-    COUNTER(read_requests),
-    COUNTER(write_requests),
-    COUNTER(flush_requests),
-    COUNTER(failed_requests),
-    COUNTER(read_blocks),
-    COUNTER(read_hit_blocks),
-    COUNTER(write_blocks),
-    COUNTER(evicted_blocks),
-    COUNTER(read_ns),
-    COUNTER(write_ns),
-    COUNTER(ssd_reads),
-    COUNTER(ssd_read_bytes),
-    COUNTER(ssd_read_ns),
-    COUNTER(ssd_write_bytes),
-    COUNTER(backing_reads),
-    COUNTER(backing_read_bytes),
-    COUNTER(backing_read_ns),
-    COUNTER(backing_writes),
-    COUNTER(backing_write_bytes),
-    COUNTER(backing_write_ns),
-    COUNTER(backing_errors),
+    COUNTER(read_requests),      COUNTER(write_requests),
+    COUNTER(flush_requests),     COUNTER(failed_requests),
+    COUNTER(read_blocks),        COUNTER(read_hit_blocks),
+    COUNTER(ram_hit_blocks),     COUNTER(write_blocks),
+    COUNTER(evicted_blocks),     COUNTER(read_ns),
+    COUNTER(write_ns),           COUNTER(ssd_reads),
+    COUNTER(ssd_read_bytes),     COUNTER(ssd_read_ns),
+    COUNTER(ssd_write_bytes),    COUNTER(backing_reads),
+    COUNTER(backing_read_bytes), COUNTER(backing_read_ns),
+    COUNTER(backing_writes),     COUNTER(backing_write_bytes),
+    COUNTER(backing_write_ns),   COUNTER(backing_errors),
 };
 
 static uint64_t counter_at(const struct client_counters *counters, size_t index)
@@ -97,6 +87,8 @@ json_t *describe_cache(const struct engine *engine)
     json_put_count(cache, "dirty_bytes", status.dirty_bytes);
     json_put_count(cache, "lost_bytes", status.lost_bytes);
     json_put_count(cache, "ssd_write_bytes", status.ssd_write_bytes);
+    json_put_count(cache, "ram_bytes", status.ram_bytes);
+    json_put_count(cache, "ram_used_bytes", status.ram_used_bytes);
     json_put_count(cache, "checkpoints", status.checkpoints);
     json_put_text(cache, "journal", journals[status.journal]);
     json_object_set_new(cache, "devices", devices);

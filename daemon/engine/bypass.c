@@ -153,6 +153,7 @@ void bypass_begin(struct op *op)
 
 static void discard_locked(struct op *op)
 {
+    ram_drop(op->client, op->first, op->count);
     op_lock_backing(op, change_disk);
 }
 

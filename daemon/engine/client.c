@@ -31,6 +31,7 @@ static void release_backing(struct client *client)
     client->ops = NULL;
     list_init(&client->idle_ops);
     arena_destroy(&client->arena);
+    ram_destroy(client);
     client->backing = NULL;
 }
 
@@ -156,7 +157,7 @@ static void tend(struct task *task)
     struct client *client = CONTAINER_OF(task, struct client, tend);
     if (client->engine->closing || client->engine->params.store.inspect)
         return;
-    if (sweep_advance(client) || shrink_advance(client))
+    if (ram_advance(client) || sweep_advance(client) || shrink_advance(client))
         client_wake(client);
     if (client->sweep >= SWEEP_CLEAN)
         return;
@@ -196,6 +197,7 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     task_init(&client->space_task, space_retry);
     syncer_init(client);
     cleaner_init(client);
+    ram_init(client);
     list_append(&engine->clients, &client->link);
     engine->by_id[id] = client;
     return client;

@@ -123,7 +123,8 @@ static void next_piece(struct op *op)
     request->progress += (uint32_t)(op->end - op->offset);
     op->is_last = request->progress == request->length;
 
-    if (op->type == REQUEST_READ || op->type == REQUEST_CACHE)
+    op->reads_ram = op->type == REQUEST_READ || op->type == REQUEST_CACHE;
+    if (op->reads_ram)
         read_begin(op);
     else if (op->type == REQUEST_EXTENTS)
         extents_begin(op);

@@ -119,6 +119,7 @@ void engine_configure(struct engine *engine, const struct engine_settings *setti
 {
     engine->params.settings = *settings;
     LIST_FOR_EACH (node, &engine->clients) {
+        client_wake(client_of(node));
         cleaner_wake(client_of(node));
         space_wake(client_of(node));
     }

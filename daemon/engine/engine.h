@@ -14,6 +14,8 @@ struct engine_settings {
     unsigned dirty_percent; /* of the space that a client can count on */
     uint64_t dirty_age_ns;  /* write-back starts early enough to keep data younger than this */
     unsigned error_limit;   /* errors after which a cache device takes no new data */
+    uint64_t ram_bytes;
+    bool ram_is_exclusive; /* a clean block is in RAM or on the SSD, not in both */
 };
 
 #define ENGINE_DEFAULT_SETTINGS                                                                    \
@@ -71,6 +73,7 @@ struct engine_status {
     uint64_t capacity_bytes; /* room for data on the devices that are online */
     uint64_t used_bytes, dirty_bytes, lost_bytes;
     uint64_t ssd_write_bytes; /* metadata included */
+    uint64_t ram_bytes, ram_used_bytes;
     uint64_t checkpoints;
     bool was_formatted, was_stopped_cleanly;
     enum journal_state journal;
@@ -124,7 +127,7 @@ struct client_status {
     struct client_plan plan;
     enum write_policy write_policy; /* in force */
     bool draining;
-    uint64_t used_bytes;
+    uint64_t used_bytes, ram_used_bytes;
     uint64_t dirty_bytes;  /* whole blocks, lost ones included */
     uint64_t lost_bytes;   /* dirty blocks that cannot be read back */
     uint64_t dirty_age_ns; /* no dirty data is older */

@@ -25,6 +25,8 @@ void engine_status(const struct engine *engine, struct engine_status *status)
                                      .dirty_bytes = engine->dirty * engine->block_bytes,
                                      .ssd_write_bytes =
                                          engine->data_write_bytes + info->metadata_write_bytes,
+                                     .ram_bytes = engine->params.settings.ram_bytes,
+                                     .ram_used_bytes = engine->ram_blocks * engine->block_bytes,
                                      .checkpoints = info->checkpoints,
                                      .was_formatted = info->was_formatted,
                                      .was_stopped_cleanly = info->was_stopped_cleanly,
@@ -77,6 +79,7 @@ void client_status(const struct client *client, struct client_status *status)
         .write_policy = client_write_policy(client),
         .draining = client->drain.errand.done != NULL,
         .used_bytes = client->used * block_bytes,
+        .ram_used_bytes = client->ram.count * block_bytes,
         .dirty_bytes = client->dirty * block_bytes,
         .lost_bytes = client->lost * block_bytes,
         .dirty_age_ns =

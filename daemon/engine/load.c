@@ -83,6 +83,11 @@ static void read_cached(struct op *op, op_step *step)
 {
     for (uint64_t i = 0; i < op->count; i++) {
         struct op_block *block = &op->blocks[i];
+        block->from_ram = block->need && op->reads_ram && ram_load(op, i);
+        if (block->from_ram) {
+            block->have = op->client->engine->whole_block;
+            continue;
+        }
         slot_id id = block->need | block->wish ? index_find(op->client, op->first + i) : 0;
         if (id && is_worth_reading(op->client, block, id)) {
             block->slot = id;

@@ -24,6 +24,7 @@ struct op_block {
     slot_id fresh;       /* reserved, to write */
     uint32_t checksum;
     bool fetched; /* from the backing disk */
+    bool from_ram;
     bool to_store;
     struct io io;
 };
@@ -44,7 +45,7 @@ struct op {
     uint64_t offset, end;
     uint64_t first, count; /* blocks */
     uint64_t cursor;
-    bool is_last, may_cache;
+    bool is_last, may_cache, reads_ram;
     op_step *then; /* after a load, a store or a flush */
     uint64_t purge_count, sync_failures;
     uint64_t reserved, reserved_dirty;

@@ -6,6 +6,7 @@
 #include "engine/engine.h"
 #include "engine/eviction/eviction.h"
 #include "engine/op.h"
+#include "engine/ram.h"
 #include "store/rules.h"
 
 #define COUNTED_BLOCK_BYTES 4096U
@@ -111,6 +112,7 @@ struct client {
     void *dirty_blocks;           /* a Judy1 set */
     uint32_t zones[CLIENT_ZONES]; /* cached blocks by region, so that a trim can skip */
     struct eviction_state eviction;
+    struct ram ram;
 
     struct device *backing;
     int backing_error;
@@ -150,6 +152,7 @@ struct engine {
     struct slot_table slots;
     uint64_t capacity, dirty, reserved_dirty;
     uint64_t promised; /* the sum of the quotas */
+    uint64_t ram_blocks;
     uint16_t clock;
     uint64_t inserts_this_tick;
     uint64_t data_write_bytes;

@@ -10,6 +10,8 @@ static void count_block(struct op *op, uint64_t index)
     uint64_t end = min_u64(op->end, (op->first + index + 1) * block_bytes);
     uint64_t counted = div_round_up(end, COUNTED_BLOCK_BYTES) - start / COUNTED_BLOCK_BYTES;
     op->client->counters.read_blocks += counted;
+    if (op->blocks[index].from_ram)
+        op->client->counters.ram_hit_blocks += counted;
     if (!op->blocks[index].fetched)
         op->client->counters.read_hit_blocks += counted;
 }
@@ -21,7 +23,7 @@ static void loaded(struct op *op)
         op_end_piece(op);
         return;
     }
-    bool missed = false;
+    bool stores = false;
     for (uint64_t i = 0; i < op->count; i++) {
         struct op_block *block = &op->blocks[i];
         slot_id hit = block->fetched || !block->need ? 0 : index_find(client, op->first + i);
@@ -29,8 +31,9 @@ static void loaded(struct op *op)
             eviction_touch(client, hit);
         if (op->type == REQUEST_READ)
             count_block(op, i);
-        block->to_store = block->fetched;
-        missed |= block->fetched;
+        block->to_store = op->type == REQUEST_READ ? op->may_cache && ram_note_read(op, i)
+                                                   : block->fetched || block->from_ram;
+        stores |= block->to_store;
     }
     if (op->type == REQUEST_READ) {
         if (!client->engine->params.dataless)
@@ -38,7 +41,7 @@ static void loaded(struct op *op)
                    op_data_at(op, op->offset), op->end - op->offset);
         op_answer_early(op);
     }
-    if (missed && op->may_cache)
+    if (stores && op->may_cache)
         install_clean(op);
     else
         op_end_piece(op);

@@ -56,6 +56,7 @@ static void reserve(struct op *op)
 {
     const struct engine *engine = op->client->engine;
     op->result = 0;
+    ram_drop(op->client, op->first, op->count);
     op->may_cache = client_may_cache(op->client, op->first);
     op_clear_blocks(op);
     for (uint64_t i = 0; i < op->count; i++)

@@ -1,7 +1,8 @@
 policy_needs = [common_dep, judy, libm]
 policy_dep = declare_dependency(dependencies: policy_needs,
   link_with: static_library('policy',
-    'curve.c', 'heat.c', 'planner.c', 'profile.c', 'reuse.c', 'settings.c', 'sharing.c', 'solver.c',
+    'curve.c', 'heat.c', 'planner.c', 'profile.c', 'ram.c', 'reuse.c', 'settings.c', 'sharing.c',
+    'solver.c',
     'schemes/cloudcache.c', 'schemes/eci.c', 'schemes/fair.c', 'schemes/fixed.c', 'schemes/grem.c',
     'schemes/miss_equation.c', 'schemes/slo.c', 'schemes/vcacheshare.c', 'schemes/vfrm.c',
     'schemes/wss.c', 'schemes/zones.c',

@@ -174,6 +174,8 @@ void planner_plan(struct planner *planner, struct round *round)
     fit_minimums(&planning);
     if (planning.count)
         round->settings.partitioner->plan(&planning);
+    if (planning.count && round->ram_bytes)
+        plan_ram(&planning, round->ram_bytes / round->block_bytes);
     for (size_t i = 0; i < round->count; i++)
         obey_settings(&planner->parties[i]);
 }

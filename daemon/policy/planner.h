@@ -25,6 +25,7 @@ struct round {
     bool ends_epoch; /* otherwise the settings or the clients have changed */
     struct planned_client *clients;
     size_t count;
+    uint64_t ram_bytes;
 };
 
 struct planner *planner_new(void);

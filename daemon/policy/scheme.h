@@ -56,6 +56,9 @@ void hold_to_quotas(struct planning *planning);
 void party_curve(const struct party *party, enum curve_kind kind, struct curve *curve);
 uint64_t working_set_of(const struct planning *planning, const struct curve *curve);
 
+/* After any scheme. */
+void plan_ram(struct planning *planning, uint64_t capacity);
+
 void plan_shared(struct planning *planning);
 void plan_static(struct planning *planning);
 void plan_hybrid(struct planning *planning);

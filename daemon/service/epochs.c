@@ -120,6 +120,7 @@ static void begin_round(struct service *service)
     *round = (struct round){.settings = service->config->policy,
                             .capacity_bytes = status.capacity_bytes,
                             .block_bytes = status.block_bytes,
+                            .ram_bytes = status.ram_bytes,
                             .ends_epoch = epochs->epoch_is_due,
                             .clients = must_calloc(CLIENTS_MAX, sizeof(*round->clients))};
     LIST_FOR_EACH (node, &service->guests) {

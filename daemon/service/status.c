@@ -56,6 +56,8 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
                    min_u64(status.plan.limit_blocks, cache->capacity_bytes / cache->block_bytes) *
                        cache->block_bytes);
     json_put_count(object, "used_bytes", status.used_bytes);
+    json_put_count(object, "ram_quota_bytes", status.plan.ram_blocks * cache->block_bytes);
+    json_put_count(object, "ram_used_bytes", status.ram_used_bytes);
     json_put_count(object, "dirty_bytes", status.dirty_bytes);
     json_put_real(object, "dirty_age_seconds", (double)status.dirty_age_ns / NS_PER_S);
     json_put_count(object, "lost_bytes", status.lost_bytes);

@@ -125,3 +125,17 @@ def test_a_dirty_client_can_be_renamed_by_a_reload(host):
     host.clients = {"new": host.clients["old"]}
     host.reload()
     assert host.connect("new").pread(MIB, 0) == noise(MIB)
+
+
+def test_the_ram_level_follows_the_rereader_and_is_resized(host):
+    host.add("a"), host.add("idle")
+    host.cache["ram"], host.policy["epoch"] = "8M", "200ms"
+    host.start()
+    handle = host.connect("a")
+    wait_for(lambda: handle.pread(6 * MIB, 0) and host.status("a")["ram_used_bytes"] == 6 * MIB)
+    before = host.status("a")["ram_hit_blocks"]
+    handle.pread(6 * MIB, 0)
+    assert host.status("a")["ram_hit_blocks"] == before + 1536
+    host.cache["ram"] = "1M"
+    host.reload()
+    wait_for(lambda: 0 < host.status()["cache"]["ram_used_bytes"] <= MIB)

@@ -75,7 +75,8 @@ def random_io(handle, size):
 
 
 @pytest.mark.threads
-@pytest.mark.parametrize("cache", [{}, {"io": "threads"}, {"direct": False}, {"block_size": "64K"}])
+@pytest.mark.parametrize("cache", [{}, {"io": "threads"}, {"direct": False}, {"block_size": "64K"},
+                                   {"ram": "1M"}, {"ram": "1M", "ram_mode": "exclusive"}])
 def test_any_range_of_an_odd_sized_disk(host, cache):
     disk = host.add("a", 5 * MIB + 777, noise(5 * MIB))
     host.cache, host.device["size"] = cache, "4M"

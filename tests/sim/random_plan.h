@@ -18,5 +18,9 @@ static inline void set_random_plan(struct rig *rig, unsigned client)
     plan.by_bins = random_below(random, 8) == 0;
     plan.bins = bins + random_below(random, 2);
     plan.bin_count = random_below(random, 3);
+    plan.ram_blocks = random_below(random, 2) ? random_below(random, capacity) : 0;
+    rig->params.settings.ram_bytes = capacity * rig->shape.block_bytes;
+    rig->params.settings.ram_is_exclusive = random_below(random, 2);
+    engine_configure(rig->engine, &rig->params.settings);
     client_set_plan(rig->clients[client], &plan);
 }

@@ -149,12 +149,43 @@ TEST(a_plan_of_bins_loads_them_and_misses_elsewhere_stay_out)
     rig_free(rig);
 }
 
+TEST(ram_spares_the_ssd_a_block_that_is_used_once)
+{
+    for (int is_exclusive = 0; is_exclusive < 2; is_exclusive++) {
+        struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
+        struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+        plan.ram_blocks = 16;
+        rig->params.settings.ram_bytes = 16 * BLOCK;
+        rig->params.settings.ram_is_exclusive = is_exclusive;
+        engine_configure(rig->engine, &rig->params.settings);
+        client_set_plan(rig->clients[0], &plan);
+        for (uint64_t block = 0; block < 500; block++)
+            get(rig, 0, block < 2 ? 0 : block);
+        assert_int_equal(get(rig, 0, 0), 0);
+        assert_int_equal(rig_status(rig, 0).counters.ram_hit_blocks, 2);
+        assert_int_equal(rig_status(rig, 0).used_bytes, is_exclusive ? 0 : BLOCK);
+
+        /* Blocks that come back are known again, and end up in one level or the other. */
+        for (uint64_t block = 400; block < 450; block++)
+            get(rig, 0, block);
+        uint64_t reads = rig->disks[0]->reads;
+        for (uint64_t block = 400; block < 450; block++)
+            get(rig, 0, block);
+        assert_int_equal(rig->disks[0]->reads, reads);
+        assert_in_range(rig_status(rig, 0).ram_used_bytes, BLOCK, 16 * BLOCK);
+        assert_int_equal(put(rig, 0, 449, 9), 0);
+        assert_int_equal(get(rig, 0, 449), 9);
+        rig_free(rig);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_eviction_policy_keeps_what_its_paper_says),
         cmocka_unit_test(a_partial_write_reads_nothing_and_neighbours_merge),
         cmocka_unit_test(steady_writes_keep_dirty_data_within_its_amount_and_age),
+        cmocka_unit_test(ram_spares_the_ssd_a_block_that_is_used_once),
         cmocka_unit_test(a_quota_is_taken_back_from_a_borrower),
         cmocka_unit_test(a_clean_cache_is_warm_after_a_stop_and_never_dirty_after_a_crash),
         cmocka_unit_test(a_hung_disk_and_its_cleaner_hold_up_no_hit_and_no_neighbour),

@@ -16,7 +16,7 @@ static void begin(const char *partitioner, uint64_t capacity_bytes)
     for (uint16_t id = 0; id < 2; id++)
         clients[id] = (struct planned_client){.id = id, .settings = CLIENT_DEFAULT_SETTINGS};
     round_of_test =
-        (struct round){policy_default_settings(), capacity_bytes, BLOCK, false, clients, 2};
+        (struct round){policy_default_settings(), capacity_bytes, BLOCK, false, clients, 2, 0};
     round_of_test.settings.partitioner = partitioner_find(partitioner);
     round_of_test.settings.min_blocks = 0;
     planner_plan(planner, &round_of_test);

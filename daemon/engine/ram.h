@@ -1,0 +1,34 @@
+/*
+ * A client's part of the RAM level: copies of whole blocks that were read. A change drops the copy
+ * before it begins, so RAM never holds the only copy of anything.
+ */
+#pragma once
+
+#include "engine/eviction/eviction.h"
+#include "engine/op.h"
+
+enum ram_area {
+    RAM_PROBATION, /* used once; leaves in order of arrival, and only its name is kept */
+    RAM_PROTECTED, /* used again; leaves by LRU */
+    RAM_LEAVING,   /* on its way to the SSD */
+    RAM_AREAS,
+};
+
+struct ram {
+    void *blocks; /* a JudyL map */
+    struct list areas[RAM_AREAS];
+    uint64_t counts[RAM_AREAS], count;
+    struct ghosts seen_once;
+    struct request demotion;
+    bool is_demoting;
+};
+
+void ram_init(struct client *client);
+void ram_destroy(struct client *client);
+/* Copies the block into the op's buffer if RAM has it. */
+bool ram_load(struct op *op, uint64_t index);
+/* Notes a guest's read of a block that is now in the op's buffer. True if the SSD should get it. */
+bool ram_note_read(struct op *op, uint64_t index);
+void ram_drop(struct client *client, uint64_t first, uint64_t count);
+/* Shrinks to the plan and demotes, a turn's worth. True if there is more to shrink. */
+bool ram_advance(struct client *client);
