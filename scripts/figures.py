@@ -56,12 +56,13 @@ def gaussian(path: Path, rate: float, sigma: int) -> Path:
 
 
 def simulate(ctl: str, traces: Sequence[Path], sizes: str, partitioners: str,
-             policy: str) -> list[Run]:
+             policy: str, cache: str = "") -> list[Run]:
     config = traces[0].parent / "figures.conf"
-    config.write_text(f"policy = {{ {policy} }};")
+    config.write_text(f"policy = {{ {policy} }}; cache = {{ {cache} }};")
     output = subprocess.check_output([ctl, "-c", config, "simulate", "--json", "--cache-size",
                                       sizes, "--partitioner", partitioners, *traces])
-    runs: list[Run] = json.loads(output)["runs"]
+    result = json.loads(output)
+    runs: list[Run] = result.get("runs", [result])
     return runs
 
 
@@ -100,6 +101,14 @@ def main(ctl: str, traces: Path, folder: Path) -> None:
             *(f"{run['total']['hdd_busy_seconds']:.0f} / "
               f"{run['total']['ssd_write_bytes'] / 1e9:.2f}" for run in pair)]
            for pair in zip(runs[:half], runs[half:])))
+
+    levels = {"None": "", "64 MiB, inclusive": 'ram = "64M";',
+              "64 MiB, exclusive": 'ram = "64M"; ram_mode = "exclusive";'}
+    totals = {name: simulate(ctl, mix, "256M", "shared", "", cache)[0]["total"]
+              for name, cache in levels.items()}
+    table(["RAM level", "Read hits in %", "Disk seconds", "GB to the SSD"],
+          ([name, hit_percent(total), f"{total['hdd_busy_seconds']:.0f}",
+            f"{total['ssd_write_bytes'] / 1e9:.2f}"] for name, total in totals.items()))
 
     runs = simulate(ctl, mix, "256M,1G", "eci,centaur", 'epoch = "10m"; lend = false; history = 0;')
     table(["ECI against Centaur", "Speed", "Speed per cost", "SSD writes"],
