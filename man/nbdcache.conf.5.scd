@@ -40,13 +40,15 @@ A reload applies everything but the keys marked "restart", which it names.
 
 # CACHE
 
-*devices* (restart)
+*devices*
 	A list of groups with a *path* and a *size*, from 4M. The size includes
-	about 3% of metadata, and is needed only to create a file. A new size takes
-	effect at a start that follows a full drain, and empties the cache.
+	about 3% of metadata, and is needed only to create a file. A reload adds devices,
+	and drains and removes them. A device whose size changes does both, and so
+	loses its clean blocks. A start applies a new size only after a full drain,
+	and empties the cache for it.
 
 *block_size* (restart)
-	"4K" (the default) to "64K". It changes as the size does.
+	"4K" (the default) to "64K". A change waits for a start after a full drain.
 
 *dirty_limit*
 	The share of a client's space that may be dirty; "60%".

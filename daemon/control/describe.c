@@ -55,7 +55,7 @@ json_t *describe_ranges(const struct client *client,
 
 static json_t *describe_device(const struct cache_device_status *status)
 {
-    static const char *const states[] = {"online", "failed", "missing"};
+    static const char *const states[] = {"online", "failed", "missing", "removing"};
     json_t *device = json_object();
     json_put_text(device, "path", status->device ? status->device->name : "");
     json_put_text(device, "state", states[status->state]);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "config/config.h"
+#include "device/file.h"
 #include "device/real_loop.h"
 
 enum cache_flag {
@@ -30,3 +31,13 @@ void cache_free(struct cache *cache);
 int cache_device_open(const struct cache *cache, const struct device_config *config, unsigned flags,
                       struct cache_device *opened, struct error *error);
 int cache_device_resize(struct device *device, uint64_t size_bytes, struct error *error);
+
+struct prepared_device {
+    struct file file;
+    uint64_t size_bytes, generation;
+};
+
+/* Makes a device ready to join the running cache. It blocks, and does not turn the loop. */
+int cache_device_prepare(const struct cache *cache, const struct device_config *config,
+                         const struct engine_status *status, struct prepared_device *prepared,
+                         struct error *error);

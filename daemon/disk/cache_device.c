@@ -102,17 +102,21 @@ static int resize_file(const struct file *file, const char *path, uint64_t size_
     return 0;
 }
 
+static int fit_size(const struct file *file, const char *path, uint64_t size_bytes,
+                    struct error *error)
+{
+    if (size_bytes < CACHE_DEVICE_BYTES_MIN)
+        return error_set(error, -EINVAL, "cache device %s needs a size of 4M or more", path);
+    if (file->is_block_device && size_bytes > file->size_bytes)
+        return error_set(error, -EINVAL, "%s has only %s; lower its size, or leave that out", path,
+                         size_text(file->size_bytes).text);
+    return file->is_block_device ? 0 : resize_file(file, path, size_bytes, error);
+}
+
 int cache_device_resize(struct device *device, uint64_t size_bytes, struct error *error)
 {
-    const struct file *file = file_of_device(device);
-    if (size_bytes < CACHE_DEVICE_BYTES_MIN)
-        return error_set(error, -EINVAL, "cache device %s needs a size of 4M or more",
-                         device->name);
-    if (file->is_block_device && size_bytes > file->size_bytes)
-        return error_set(error, -EINVAL, "%s has only %s; lower its size, or leave that out",
-                         device->name, size_text(file->size_bytes).text);
     device->size_bytes = size_bytes;
-    return file->is_block_device ? 0 : resize_file(file, device->name, size_bytes, error);
+    return fit_size(file_of_device(device), device->name, size_bytes, error);
 }
 
 static int open_locked(const struct cache *cache, const struct device_config *config,
@@ -158,5 +162,68 @@ int cache_device_open(const struct cache *cache, const struct device_config *con
         result = store_erase(device, error);
     if (result < 0)
         device->close(device);
+    return result;
+}
+
+static int check_free_to_join(const char *path, const struct engine_status *status, uint8_t *page,
+                              struct prepared_device *prepared, struct error *error)
+{
+    bool lacks_member = false;
+    for (unsigned i = 0; i < status->device_count; i++)
+        lacks_member |= status->devices[i].state == CACHE_DEVICE_MISSING;
+    for (size_t copy = 0; copy < SUPERBLOCK_COPIES; copy++) {
+        struct superblock super;
+        if (file_read(&prepared->file, copy * SUPERBLOCK_STRIDE, PAGE_BYTES, page) < 0 ||
+            superblock_decode(page, &super) < 0 ||
+            (!(super.flags & SUPERBLOCK_BLANK) && super.cache_id != status->cache_id))
+            return error_set(
+                error, -EINVAL,
+                "%s holds another cache, or a damaged one; recover that, and delete it", path);
+        if (lacks_member && !(super.flags & SUPERBLOCK_BLANK))
+            return error_set(error, -EINVAL,
+                             "%s may be the cache's missing device, which needs a restart", path);
+        prepared->generation = max_u64(prepared->generation, super.generation);
+    }
+    return 0;
+}
+
+static int mark_blank(const struct file *file, const char *path, uint8_t *page, struct error *error)
+{
+    struct io io = {0};
+    superblock_encode(&(struct superblock){.version = FORMAT_VERSION, .flags = SUPERBLOCK_BLANK},
+                      page);
+    for (size_t step = 0; step <= SUPERBLOCK_COPIES && io.result == 0; step++) {
+        io = (struct io){.type = step < SUPERBLOCK_COPIES ? IO_WRITE : IO_FLUSH,
+                         .offset = step * SUPERBLOCK_STRIDE,
+                         .length = PAGE_BYTES,
+                         .data = page};
+        file_perform(file, &io);
+    }
+    return io.result < 0
+               ? error_set(error, io.result, "cannot format %s: %s", path, strerror(-io.result))
+               : 0;
+}
+
+int cache_device_prepare(const struct cache *cache, const struct device_config *config,
+                         const struct engine_status *status, struct prepared_device *prepared,
+                         struct error *error)
+{
+    struct file *file = &prepared->file;
+    uint8_t *page = must_alloc_pages(PAGE_BYTES);
+    prepared->generation = 0;
+    int result = open_locked(cache, config, CACHE_CREATE, file, error);
+    if (result == 0)
+        result = examine(file, config->path, CACHE_CREATE, error);
+    bool is_new = result == 0;
+    if (result > 0)
+        result = check_free_to_join(config->path, status, page, prepared, error);
+    prepared->size_bytes = config->size_bytes ?: file->size_bytes;
+    if (result == 0)
+        result = fit_size(file, config->path, prepared->size_bytes, error);
+    if (result == 0 && is_new)
+        result = mark_blank(file, config->path, page, error);
+    if (result < 0)
+        file_close(file);
+    free(page);
     return result;
 }

@@ -170,8 +170,8 @@ static bool start_run(struct client *client, struct op *run)
 {
     const struct engine *engine = client->engine;
     struct cleaner *cleaner = &client->cleaner;
-    uint64_t most =
-        min_u64(BATCH_BYTES / engine->block_bytes, engine->slots.end / BATCH_CACHE_SHARE + 1);
+    uint64_t most = min_u64(BATCH_BYTES / engine->block_bytes,
+                            max_u64(engine->capacity, client->used) / BATCH_CACHE_SHARE + 1);
     if (cleaner->reached_end || cleaner->error || client->leaving.done)
         return false;
     if (!index_next_dirty(client, &cleaner->cursor)) {

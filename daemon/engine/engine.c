@@ -4,7 +4,7 @@
 
 #include "engine/private.h"
 
-static void count_capacity(struct engine *engine)
+void engine_count_capacity(struct engine *engine)
 {
     engine->capacity = 0;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
@@ -16,7 +16,7 @@ static void count_capacity(struct engine *engine)
 void engine_health_changed(void *context)
 {
     struct engine *engine = context;
-    count_capacity(engine);
+    engine_count_capacity(engine);
     LIST_FOR_EACH (node, &engine->clients) {
         struct client *client = client_of(node);
         client->cleaner.overdue = true;
@@ -46,7 +46,7 @@ static int recover(struct engine *engine, struct error *error)
     engine->whole_block = sectors_between(0, engine->block_bytes / SECTOR_BYTES);
     engine->scratch = must_alloc_pages(engine->block_bytes);
     slots_init(&engine->slots, engine->info);
-    count_capacity(engine);
+    engine_count_capacity(engine);
     int result = store_replay(engine->store, error);
     if (result < 0)
         return result;
@@ -63,6 +63,7 @@ int engine_open(const struct engine_params *params, struct engine **opened, stru
     engine->params = *params;
     engine->loop = params->store.loop;
     list_init(&engine->clients);
+    task_init(&engine->change.task, NULL);
     struct store_hooks hooks = journal_hooks(engine);
     int result = store_open(&params->store, &hooks, &engine->store, error);
     if (result == 0)
@@ -106,6 +107,7 @@ int engine_close(struct engine *engine, struct error *error)
 
 void engine_free(struct engine *engine)
 {
+    task_cancel(&engine->change.task);
     LIST_FOR_EACH_SAFE (node, &engine->clients)
         client_free(client_of(node));
     if (engine->store)

@@ -57,6 +57,7 @@ enum cache_device_state {
     CACHE_DEVICE_ONLINE,
     CACHE_DEVICE_FAILED,
     CACHE_DEVICE_MISSING,
+    CACHE_DEVICE_REMOVING,
 };
 
 struct cache_device_status {
@@ -89,6 +90,15 @@ void engine_status(const struct engine *engine, struct engine_status *status);
  */
 
 typedef void client_callback(void *context, int result);
+
+/*
+ * One change at a time. A new device is as store_add_member wants it. One that is removed is
+ * drained first, and stays if that fails.
+ */
+void engine_add_device(struct engine *engine, struct device *device, uint64_t generation,
+                       client_callback *done, void *context);
+void engine_remove_device(struct engine *engine, const struct device *device, client_callback *done,
+                          void *context);
 
 /* The next client by id; NULL gives the first. */
 struct client *engine_next_client(const struct engine *engine, const struct client *previous);

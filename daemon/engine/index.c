@@ -1,5 +1,6 @@
 /* The hash table of cached blocks, and every count that follows from what is mapped. */
 #include <Judy.h>
+#include <stdlib.h>
 
 #include "common/random.h"
 #include "engine/private.h"
@@ -18,6 +19,29 @@ static slot_id *bucket_of(const struct client *client, uint64_t block)
 static size_t zone_of(uint64_t block)
 {
     return block / ZONE_BLOCKS % CLIENT_ZONES;
+}
+
+void index_fit(struct engine *engine)
+{
+    struct slot_table *table = &engine->slots;
+    uint64_t slots = 0;
+    for (unsigned i = 0; i < table->pool_count; i++)
+        slots += table->pools[i].end - table->pools[i].base;
+    if (slots <= 4 * table->bucket_count)
+        return;
+    free(table->buckets);
+    table->bucket_count = round_up(slots / 2, INDEX_NEIGHBOURS);
+    table->buckets = must_calloc(table->bucket_count, sizeof(slot_id));
+    for (unsigned i = 0; i < table->pool_count; i++) {
+        for (slot_id id = table->pools[i].base; id < table->pools[i].fresh; id++) {
+            struct slot *slot = slot_at(table, id);
+            if (!slot->mapped)
+                continue;
+            slot_id *bucket = bucket_of(engine->by_id[slot->client], slot->block);
+            slot->chain = *bucket;
+            *bucket = id;
+        }
+    }
 }
 
 slot_id index_find(const struct client *client, uint64_t block)

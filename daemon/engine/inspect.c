@@ -7,6 +7,7 @@ static struct cache_device_status device_status(const struct engine *engine, uns
 {
     const struct member *member = &engine->info->members[index];
     enum cache_device_state present = member->failed ? CACHE_DEVICE_FAILED : CACHE_DEVICE_ONLINE;
+    present = member->is_leaving ? CACHE_DEVICE_REMOVING : present;
     return (struct cache_device_status){
         .device = member->device,
         .state = member->device ? present : CACHE_DEVICE_MISSING,

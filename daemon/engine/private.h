@@ -130,9 +130,18 @@ struct client {
     struct errand leaving; /* a detach or a forget */
     bool detach_has_synced;
     enum sweep_kind sweep;
-    slot_id sweep_cursor;
+    uint32_t sweep_member, sweep_cursor;
     uint64_t purge_count;
     struct bin_loader bin_loader;
+};
+
+struct device_change {
+    struct errand errand;
+    struct task task;
+    struct device *device;
+    uint64_t generation;
+    unsigned member;
+    slot_id cursor;
 };
 
 struct warm_walk {
@@ -168,6 +177,7 @@ struct engine {
     uint64_t walk_block;
 
     struct warm_walk warm;
+    struct device_change change;
     uint8_t *scratch; /* one block */
 };
 
@@ -192,6 +202,7 @@ static inline struct client *client_of(struct list *node)
 }
 
 /* engine.c */
+void engine_count_capacity(struct engine *engine);
 void engine_count_error(struct engine *engine, unsigned member);
 void engine_health_changed(void *context);
 

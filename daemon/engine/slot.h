@@ -87,6 +87,7 @@ static inline void slot_set_valid(const struct slot_table *table, struct slot *s
 
 /* slot_pool.c */
 void slots_init(struct slot_table *table, const struct store_info *info);
+void slots_add_pool(struct slot_table *table, unsigned member, uint32_t count);
 void slots_destroy(struct slot_table *table);
 void slots_finish_recovery(struct slot_table *table);
 unsigned slot_member(const struct slot_table *table, slot_id id);
@@ -102,6 +103,8 @@ void slots_seal(struct slot_table *table);
 void slots_committed(struct slot_table *table);
 
 /* index.c */
+/* Grows the hash table if the slots have outgrown it. */
+void index_fit(struct engine *engine);
 slot_id index_find(const struct client *client, uint64_t block);
 /* Takes the place of the block's present slot in its queue, if there is one; says whether. */
 bool index_map(struct client *client, uint64_t block, slot_id id, sector_mask valid,

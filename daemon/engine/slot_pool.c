@@ -1,5 +1,6 @@
 /* Which slots are free. Freed ones are reused oldest first, so neighbours stay together. */
 #include <stdlib.h>
+#include <string.h>
 
 #include "engine/private.h"
 
@@ -22,6 +23,16 @@ void slots_init(struct slot_table *table, const struct store_info *info)
     table->memory = must_calloc(next, table->stride);
     table->bucket_count = round_up(next / 2 + 1, INDEX_NEIGHBOURS);
     table->buckets = must_calloc(table->bucket_count, sizeof(slot_id));
+}
+
+/* The ids of a device that has left are not used again. */
+void slots_add_pool(struct slot_table *table, unsigned member, uint32_t count)
+{
+    table->pools[member] =
+        (struct slot_pool){.base = table->end, .fresh = table->end, .end = table->end + count};
+    table->pool_count = (unsigned)max_u64(table->pool_count, member + 1);
+    table->end += count;
+    table->memory = must_realloc(table->memory, table->end, table->stride);
 }
 
 void slots_destroy(struct slot_table *table)
@@ -60,7 +71,7 @@ void slots_finish_recovery(struct slot_table *table)
 unsigned slot_member(const struct slot_table *table, slot_id id)
 {
     unsigned member = 0;
-    while (id >= table->pools[member].end)
+    while (id < table->pools[member].base || id >= table->pools[member].end)
         member++;
     return member;
 }
@@ -74,7 +85,8 @@ uint64_t slot_offset(const struct engine *engine, slot_id id)
 
 bool member_is_online(const struct engine *engine, unsigned member)
 {
-    return engine->info->members[member].device && !engine->info->members[member].failed;
+    const struct member *state = &engine->info->members[member];
+    return state->device && !state->failed && !state->is_leaving;
 }
 
 static uint64_t free_in(const struct engine *engine, unsigned member)
@@ -117,8 +129,10 @@ static unsigned choose_member(const struct engine *engine)
 
 static slot_id take_from(struct slot_table *table, struct slot_pool *pool)
 {
-    if (pool->fresh < pool->end)
+    if (pool->fresh < pool->end) {
+        memset(slot_at(table, pool->fresh), 0, table->stride);
         return pool->fresh++;
+    }
     slot_id id = pool->free.first;
     INVARIANT(pool->free.count > 0);
     pool->free.first = slot_at(table, id)->hotter;

@@ -12,7 +12,7 @@ void sweep_begin(struct client *client, enum sweep_kind kind)
         return;
     client->engine->sweeps += client->sweep == SWEEP_NONE;
     client->sweep = kind;
-    client->sweep_cursor = 1;
+    client->sweep_member = client->sweep_cursor = 0;
     client_wake(client);
 }
 
@@ -37,14 +37,17 @@ bool sweep_advance(struct client *client)
     const struct slot_table *table = &engine->slots;
     if (client->sweep == SWEEP_NONE)
         return false;
-    for (unsigned work = 0; client->used && client->sweep_cursor < table->end; work++) {
-        slot_id id = client->sweep_cursor;
-        const struct slot_pool *pool = &table->pools[slot_member(table, id)];
+    for (unsigned work = 0; client->used && client->sweep_member < table->pool_count; work++) {
+        const struct slot_pool *pool = &table->pools[client->sweep_member];
         if (work == SWEEP_SLOTS_PER_TURN)
             return true;
-        client->sweep_cursor = id < pool->fresh ? id + 1 : pool->end;
-        if (slot_at(table, id)->mapped && slot_at(table, id)->client == client->id)
+        slot_id id = pool->base + client->sweep_cursor++;
+        if (id >= pool->fresh) {
+            client->sweep_member++;
+            client->sweep_cursor = 0;
+        } else if (slot_at(table, id)->mapped && slot_at(table, id)->client == client->id) {
             sweep_slot(client, id);
+        }
     }
     client->sweep = SWEEP_NONE;
     cleaner_wake(client);

@@ -30,6 +30,8 @@ static void advance_reload(struct service *service, struct call *call)
     LIST_FOR_EACH (node, &service->guests)
         if (guest_of(node)->failure && !reload->was_refused)
             add_error(&error, guest_of(node), guest_of(node)->error.text);
+    if (!error.text[0])
+        error = service->devices.error;
     if (service->orphans_made && !error.text[0])
         error_set(&error, 0,
                   "a removed client could not be drained, and its dirty data stays in the cache; "

@@ -13,15 +13,6 @@ static void name_unapplied(struct reload *reload, const char *owner, const char 
              owner ? " of client " : "", owner ?: "");
 }
 
-static bool has_same_devices(const struct config *a, const struct config *b)
-{
-    bool same = a->device_count == b->device_count;
-    for (unsigned i = 0; same && i < a->device_count; i++)
-        same = strcmp(a->devices[i].path, b->devices[i].path) == 0 &&
-               a->devices[i].size_bytes == b->devices[i].size_bytes;
-    return same;
-}
-
 static void compare_fixed(struct reload *reload, const struct config *old, const struct config *new)
 {
     bool run_dir_moved = strcmp(old->run_dir, new->run_dir) != 0;
@@ -29,8 +20,6 @@ static void compare_fixed(struct reload *reload, const struct config *old, const
         name_unapplied(reload, NULL, "run_dir");
     if (strcmp(old->state_dir, new->state_dir) != 0)
         name_unapplied(reload, NULL, "state_dir");
-    if (!has_same_devices(old, new))
-        name_unapplied(reload, NULL, "cache.devices (a path or size)");
     if (old->block_bytes != new->block_bytes)
         name_unapplied(reload, NULL, "cache.block_size");
     if (old->use_uring != new->use_uring)
@@ -85,6 +74,7 @@ static void apply(struct service *service, struct config *config)
     if (service->config != service->boot_config)
         config_free(service->config);
     service->config = config;
+    service->devices.are_due = true;
     engine_configure(service->cache.engine, &config->engine);
     if (epoch_changed)
         epochs_restart_timer(service);

@@ -170,7 +170,7 @@ static bool is_stuck(const struct service *service)
     LIST_FOR_EACH (node, &service->guests)
         if (guest_of(node)->stage != GUEST_CLOSED)
             return true;
-    return service->reload.thread || !epochs_are_idle(&service->epochs);
+    return service->reload.thread || service->devices.is_busy || !epochs_are_idle(&service->epochs);
 }
 
 static void tear_down(struct service *service, int status)

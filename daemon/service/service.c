@@ -34,7 +34,7 @@ bool service_is_settled(const struct service *service)
         /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it loses track of list_remove. */
         if (!guest_is_settled(guest_of(node)))
             return false;
-    return !service->epochs.is_planning;
+    return !service->epochs.is_planning && !service->devices.are_due;
 }
 
 void service_stop(struct service *service, bool keep_dirty)
@@ -82,7 +82,7 @@ static void advance_start(struct service *service, uint64_t now_ns)
 
 static void advance_stop(struct service *service, uint64_t now_ns)
 {
-    bool is_over = epochs_are_idle(&service->epochs);
+    bool is_over = epochs_are_idle(&service->epochs) && !service->devices.is_busy;
     uint64_t dirty_bytes = 0;
     LIST_FOR_EACH (node, &service->guests) {
         const struct guest *guest = guest_of(node);
@@ -122,6 +122,7 @@ static void advance(struct task *task)
             free(guest);
         }
     }
+    devices_advance(service);
     advance_start(service, now_ns);
     calls_advance(service);
     reload_advance(service);

@@ -81,6 +81,19 @@ struct reload {
     uint64_t wanted, begun, ended;
 };
 
+struct device_changes {
+    bool are_due, is_busy;
+    struct error error; /* empty unless one failed */
+    struct device *device;
+
+    struct workers *thread;
+    struct job job;
+    struct engine_status cache;
+    struct device_config wanted;
+    struct prepared_device prepared;
+    int result;
+};
+
 struct service {
     struct real_loop real;
     struct config *boot_config; /* what needs a restart is taken from this one */
@@ -95,6 +108,7 @@ struct service {
     uint64_t next_serial, started_ns;
     struct epochs epochs;
     struct reload reload;
+    struct device_changes devices;
     unsigned orphans_made; /* since the last reload */
     struct task task, timer;
 
@@ -143,6 +157,9 @@ void epochs_stop(struct epochs *epochs);
 
 /* reload.c */
 void reload_advance(struct service *service);
+
+/* devices.c */
+void devices_advance(struct service *service);
 
 /* calls.c */
 void calls_advance(struct service *service);

@@ -108,7 +108,7 @@ static int place_new(struct store *store, struct candidate *candidate, uint64_t 
                          "devices or a larger block size",
                          device->name);
     /* Marked as ours first, so that a crash while formatting leaves nothing that looks foreign. */
-    int result = store_erase(device, error);
+    int result = candidate->holds_cache ? 0 : store_erase(device, error);
     if (result < 0)
         return result;
     store->root.super.generation =
@@ -134,18 +134,6 @@ static void place_rescue(struct store *store)
     }
     /* Whatever is written here next must win over both of the copies that it holds. */
     store->root.super.generation = max_u64(store->root.super.generation, super.generation);
-}
-
-static void size_rescue(struct store *store)
-{
-    struct geometry *geometry = &store->info.members[MEMBER_RESCUE].geometry;
-    if (store->root.super.mirrors & MEMBER_BIT(MEMBER_RESCUE))
-        return;
-    geometry->ring_bytes = max_u64(geometry->ring_bytes, RING_BYTES_MIN);
-    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        geometry->ring_bytes =
-            max_u64(geometry->ring_bytes, store->info.members[i].geometry.ring_bytes);
-    geometry->data_offset = RING_OFFSET + geometry->ring_bytes;
 }
 
 static int adopt_root(struct store *store, const struct candidate *newest, struct error *error)
@@ -189,7 +177,6 @@ static int assemble(struct store *store, struct error *error)
     for (unsigned i = 0; i < params->device_count && result == 0 && !params->inspect; i++)
         if (!candidates[i].placed)
             result = place_new(store, &candidates[i], pool_bytes, error);
-    size_rescue(store);
     return result;
 }
 
@@ -230,4 +217,34 @@ int store_start(struct store *store, uint32_t needed, struct error *error)
         }
     }
     return rewrite_now(store, error);
+}
+
+int store_add_member(struct store *store, struct device *device, uint64_t generation,
+                     uint64_t most_slots)
+{
+    struct member *members = store->info.members;
+    uint64_t pool_bytes = device->size_bytes;
+    int index = -ENOSPC;
+    for (int i = CACHE_DEVICES_MAX; i-- > 0;) {
+        pool_bytes += members[i].device ? members[i].device->size_bytes : 0;
+        index = members[i].id || members[i].device ? index : i;
+    }
+    struct geometry geometry = geometry_for(device->size_bytes, pool_bytes, store->info.block_bytes,
+                                            store->params.journal_bytes);
+    if (index < 0 || geometry.slots == 0 || geometry.slots > most_slots)
+        return -ENOSPC;
+    members[index] = (struct member){
+        .device = device, .id = random_next(&store->random) | 1, .geometry = geometry};
+    store->root.super.generation = max_u64(store->root.super.generation, generation);
+    rewrite_request(store, 0);
+    return index;
+}
+
+/* Its device stays until the new log stands, since the old one may be on it. */
+void store_remove_member(struct store *store, unsigned index)
+{
+    store->info.members[index].id = 0;
+    store->info.members[index].geometry.slots = 0;
+    store->rewrite.outlives_member = true;
+    rewrite_request(store, 0);
 }

@@ -12,6 +12,19 @@
 #define MIRRORS_MAX 2
 #define RETRY_NS (5 * NS_PER_S)
 
+/* It must be able to take over from any device, so it grows with them while it is not in use. */
+static void size_rescue(struct store *store)
+{
+    struct geometry *geometry = &store->info.members[MEMBER_RESCUE].geometry;
+    if (store->root.super.mirrors & MEMBER_BIT(MEMBER_RESCUE))
+        return;
+    geometry->ring_bytes = max_u64(geometry->ring_bytes, RING_BYTES_MIN);
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        geometry->ring_bytes =
+            max_u64(geometry->ring_bytes, store->info.members[i].geometry.ring_bytes);
+    geometry->data_offset = RING_OFFSET + geometry->ring_bytes;
+}
+
 void rewrite_request(struct store *store, uint32_t failed)
 {
     struct rewrite *rewrite = &store->rewrite;
@@ -21,6 +34,7 @@ void rewrite_request(struct store *store, uint32_t failed)
     } else if (!rewrite->wanted) {
         if (failed)
             log_warning("writing the cache's journal failed; writing it anew");
+        size_rescue(store);
         rewrite->start = round_up(store->log.end, PAGE_BYTES);
         rewrite->nonce = RULE(new_log_new_nonce) ? random_next(&store->random) : 1;
         rewrite->excluded = 0;
@@ -36,7 +50,8 @@ static bool can_hold_log(const struct store *store, unsigned index)
      */
     bool fits = (store->root.super.mirrors & MEMBER_BIT(index)) ||
                 member->geometry.ring_bytes / RING_SHARES >= checkpoint_bytes(store);
-    return member->device && fits && !(store->rewrite.excluded & MEMBER_BIT(index));
+    return member->device && (member->id || index == MEMBER_RESCUE) && fits &&
+           !(store->rewrite.excluded & MEMBER_BIT(index));
 }
 
 /* The largest rings among the members in that state. */
@@ -128,6 +143,6 @@ int rewrite_now(struct store *store, struct error *error)
     if (!rewrite->wanted)
         return 0;
     return error_set(error, -EIO,
-                     "cannot write the cache's journal; check %s and the space on its file system",
-                     store->params.devices[0].device->name);
+                     "cannot write the cache's journal; check the cache devices and the space on "
+                     "their file systems");
 }

@@ -176,7 +176,7 @@ uint32_t store_present_members(const struct store *store)
 {
     uint32_t present = 0;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        if (store->info.members[i].device)
+        if (store->info.members[i].device && store->info.members[i].id)
             present |= MEMBER_BIT(i);
     return present;
 }

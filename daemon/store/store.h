@@ -38,7 +38,7 @@ struct member {
     struct device *device; /* NULL if it is missing, or there is none at this index */
     uint64_t id;
     struct geometry geometry;
-    bool failed; /* takes no new data */
+    bool failed, is_leaving; /* either way it takes no new data */
     uint64_t errors;
     unsigned stale_copy; /* the superblock to overwrite first */
 };
@@ -49,7 +49,7 @@ enum journal_state {
     JOURNAL_UNWRITABLE,
 };
 
-/* What the store shows of itself. Others may only count a member's errors and mark it failed. */
+/* What the store shows of itself. Others may change only a member's errors and state. */
 struct store_info {
     uint64_t cache_id;
     uint32_t block_bytes;
@@ -104,6 +104,15 @@ uint64_t store_client_cost(const struct store *store, const struct disk_record *
 /* Append only after this said yes, in the same turn: one client record or a burst of entries. */
 bool store_has_room(const struct store *store);
 uint64_t store_append(struct store *store, const struct record *record);
+
+/*
+ * These two need room, and the change is durable once there is room again. A new device must be
+ * blank or a former member, with superblocks of at most that generation. Gives its index, or
+ * -ENOSPC.
+ */
+int store_add_member(struct store *store, struct device *device, uint64_t generation,
+                     uint64_t most_slots);
+void store_remove_member(struct store *store, unsigned index);
 
 /* Each wakes from the loop, with -EIO if the journal cannot be written anywhere. */
 void store_await_room(struct store *store, struct waiter *waiter);

@@ -74,7 +74,7 @@ class Host:
         self.folder = folder
         self.config, self.cache_file = folder / "test.conf", folder / "cache.img"
         self.device, self.cache = {"path": "cache.img", "size": "16M"}, {}
-        self.policy, self.clients = {}, {}
+        self.policy, self.clients, self.more_devices = {}, {}, []
         self.daemon, self.starts = None, 0
         self.cleanup = contextlib.ExitStack()
 
@@ -107,9 +107,10 @@ class Host:
     def write_config(self):
         clients = ",\n".join(f"{{ {settings({'name': name, **options})} }}"
                              for name, options in self.clients.items())
+        devices = ", ".join(f"{{ {settings(one)} }}" for one in [self.device, *self.more_devices])
         self.config.write_text(
             f'run_dir = "run";\npolicy = {{ {settings(self.policy)} }};\n'
-            f"cache = {{ devices = ( {{ {settings(self.device)} }} ); {settings(self.cache)} }};\n"
+            f"cache = {{ devices = ( {devices} ); {settings(self.cache)} }};\n"
             f"clients = (\n{clients}\n);\n")
 
     def launch(self, *command, **options):

@@ -2,6 +2,8 @@
 import re
 import signal
 import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -38,13 +40,13 @@ def test_a_bad_file_changes_nothing_and_a_restart_is_named(host):
     assert re.search(r'test.conf:5: wieght.*did you mean "weight"', host.reload(status=1).stderr)
     assert host.status("a")["write_policy"] == "wt"
     del host.clients["a"]["wieght"]
-    host.device["size"], host.clients["a"]["backing"] = "32M", host.disk("other", data=b"no")
+    host.cache["block_size"], host.clients["a"]["backing"] = "8K", host.disk("other", data=b"no")
     complaint = host.reload(status=1).stderr
-    assert "restart" in complaint and "cache.devices" in complaint and "backing" in complaint
+    assert "restart" in complaint and "cache.block_size" in complaint and "backing" in complaint
     assert host.status("a")["write_policy"] == "ro" and handle.pread(2, 0) == bytes(2)
     host.stop()
     host.start()
-    assert host.status()["cache"]["capacity_bytes"] == 30 * MIB
+    assert host.status()["cache"]["block_bytes"] == 8192
 
 
 @pytest.mark.parametrize("line, message", [
@@ -139,3 +141,36 @@ def test_the_ram_level_follows_the_rereader_and_is_resized(host):
     host.cache["ram"] = "1M"
     host.reload()
     wait_for(lambda: 0 < host.status()["cache"]["ram_used_bytes"] <= MIB)
+
+
+@pytest.mark.threads
+def test_cache_devices_come_go_and_change_size_under_load(host):
+    disk = host.add("a", write_policy="wb")
+    host.start()
+    handle, stop, rounds = host.connect("a"), threading.Event(), []
+
+    def work():
+        while not stop.is_set():
+            data = noise(3 * MIB, len(rounds))
+            handle.pwrite(data, 0)
+            rounds.append(handle.pread(3 * MIB, 0) == data)
+    with ThreadPoolExecutor() as pool:
+        job = pool.submit(work)
+        try:
+            for sizes in ({"cache": 128}, {"cache": 128, "more": 8}, {"more": 8}, {"more": 5},
+                          {"cache": 16, "more": 5}):
+                host.device, *host.more_devices = (
+                    {"path": f"{name}.img", "size": f"{size}M"} for name, size in sizes.items())
+                host.reload()
+                assert sorted((one["size_bytes"], one["state"])
+                              for one in host.status()["cache"]["devices"]) == sorted(
+                    (size * MIB, "online") for size in sizes.values())
+        finally:
+            stop.set()
+        job.result()
+    host.kill()
+    host.start()
+    host.more_devices.append({"path": host.disk("precious", data=b"data")})
+    assert "other data" in host.reload(status=1).stderr
+    host.stop()
+    assert all(rounds) and disk.read_bytes()[:3 * MIB] == noise(3 * MIB, len(rounds) - 1)

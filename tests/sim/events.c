@@ -4,7 +4,7 @@
 #include "random_plan.h"
 #include "world.h"
 
-#define EVENT_KINDS 8U
+#define EVENT_KINDS 9U
 #define REQUESTS_PER_EVENT 12U
 
 static bool succeeded(struct world *world, int result, const char *what)
@@ -64,6 +64,27 @@ static void restart(struct world *world, enum event event)
     world_start(world);
 }
 
+/* It stays listed until it has left, and the only one comes straight back, as in a resize. */
+static void change_devices(struct world *world)
+{
+    struct rig *rig = world->rig;
+    unsigned index = rig->shape.caches == 1
+                         ? 0
+                         : 1 + (unsigned)random_below(&world->random, rig->shape.caches - 1);
+    struct device *device = &rig->caches[index]->device;
+    struct outcome removal = {0}, addition = {0};
+    bool is_member = !rig->unlisted[index];
+    if (is_member) {
+        engine_remove_device(rig->engine, device, outcome_set, &removal);
+        succeeded(world, rig_wait(rig, &removal), "a device's removal");
+    }
+    rig->unlisted[index] = is_member && index > 0;
+    if (!rig->unlisted[index]) {
+        engine_add_device(rig->engine, device, 0, outcome_set, &addition);
+        succeeded(world, rig_wait(rig, &addition), "a device's addition");
+    }
+}
+
 static void break_ssd(struct world *world)
 {
     uint64_t *random = &world->random;
@@ -93,6 +114,8 @@ void events_maybe(struct world *world)
         remove_client(world, client);
     } else if (event == EVENT_IDLE) {
         rig_pass_time(world->rig, random_below(random, world->rig->params.settings.dirty_age_ns));
+    } else if (event == EVENT_LIVE_DEVICES) {
+        change_devices(world);
     } else if (event == EVENT_SSD_FAULT) {
         break_ssd(world);
     } else if (event != EVENT_DRAIN) {

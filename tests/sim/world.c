@@ -168,7 +168,7 @@ static struct rig *build_rig(const struct scenario *scenario, uint64_t seed)
         .block_bytes = block_bytes,
         .slots = max_u64(MODEL_BYTES * 3 / 4 / block_bytes / caches, 6),
         .disk_bytes = MODEL_BYTES,
-        .has_rescue = scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES),
+        .has_rescue = scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES | EVENT_LIVE_DEVICES),
     });
     rig->disks[1]->faults.no_trim = random_below(&rig->random, 2);
     return rig;

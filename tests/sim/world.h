@@ -19,6 +19,7 @@ enum event {
     EVENT_IDLE = 1 << 5,    /* long enough for every timer */
     EVENT_DEVICES = 1 << 6, /* a cache device is added or removed */
     EVENT_SSD_FAULT = 1 << 7,
+    EVENT_LIVE_DEVICES = 1 << 8, /* the same, under load */
 };
 
 struct scenario {
