@@ -11,7 +11,9 @@ nbdkit-nbdcache-plugin - serve the disks of nbdcached from nbdkit
 # DESCRIPTION
 
 *nbdcached*(8) starts an nbdkit with this plugin for each client. Start one
-yourself, as the daemon's user, to add filters or another transport.
+yourself, as the daemon's user, to add filters or another transport. Unless it
+is installed in nbdkit's own directory of plugins, give the path of
+nbdkit-nbdcache-plugin.so in place of *nbdcache*.
 
 # PARAMETERS
 
