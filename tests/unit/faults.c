@@ -148,6 +148,53 @@ TEST(a_missing_device_costs_only_its_blocks_until_it_is_back)
     rig_free(rig);
 }
 
+static void lose_power_and_open(void *context)
+{
+    struct rig *rig = context;
+    for (uint64_t seed = 0; seed < 4; seed++) {
+        struct rig *after = rig_after(rig, CRASH_POWER, rig->random + seed);
+        assert_int_equal(rig_open(after), 0);
+        rig_free(after);
+    }
+}
+
+static void die_and_open(void *context)
+{
+    for (uint64_t seed = 0; seed < 4; seed++) {
+        struct rig *after = rig_after(context, CRASH_PROCESS, seed);
+        after->caches[0]->on_change = lose_power_and_open;
+        after->caches[0]->context = after;
+        assert_int_equal(rig_open(after), 0);
+        rig_free(after);
+    }
+}
+
+TEST(a_death_and_then_a_power_loss_at_every_step_of_formatting)
+{
+    struct rig *rig = rig_new((struct rig_shape){.slots = 8, .disk_bytes = BLOCK});
+    rig->caches[0]->on_change = die_and_open;
+    rig->caches[0]->context = rig;
+    assert_int_equal(rig_open(rig), 0);
+    rig_free(rig);
+}
+
+TEST(a_journal_in_the_rescue_file_is_found_when_the_ssd_points_there_too)
+{
+    struct rig *rig = started((struct rig_shape){.has_rescue = true}, WRITE_POLICY_WB);
+    rig->params.settings.error_limit = 1;
+    engine_configure(rig->engine, &rig->params.settings);
+    put_all(rig, 0, 1, 1);
+    rot_all_slots(rig);
+    assert_int_equal(get(rig, 0, 0), -EIO);
+    rig->caches[0]->faults.flush_error = -EIO;
+    assert_int_equal(flush(rig, 0), -EIO);
+    assert_int_equal(cache_status(rig).journal, JOURNAL_ON_RESCUE);
+    rig = crashed(rig, CRASH_PROCESS);
+    assert_int_equal(rig_start(rig), 0);
+    assert_int_equal(get(rig, 0, 0), -EIO);
+    rig_free(rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -156,6 +203,8 @@ int main(void)
         cmocka_unit_test(a_full_disk_keeps_dirty_data_and_work_resumes),
         cmocka_unit_test(a_failed_fsync_is_written_again_or_reported),
         cmocka_unit_test(rot_in_the_committed_journal_is_not_taken_for_its_end),
+        cmocka_unit_test(a_death_and_then_a_power_loss_at_every_step_of_formatting),
+        cmocka_unit_test(a_journal_in_the_rescue_file_is_found_when_the_ssd_points_there_too),
         cmocka_unit_test(one_superblock_is_enough_and_a_newer_one_is_refused),
         cmocka_unit_test(a_missing_device_costs_only_its_blocks_until_it_is_back),
     };
