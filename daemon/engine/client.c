@@ -250,11 +250,7 @@ void client_attach(struct client *client, struct device *backing, bool keep_clea
         list_append(&client->idle_ops, &client->ops[i].waiter.link);
     }
     cleaner_attach(client);
-    /* A process that died may have answered writes that are not flushed yet. */
-    const struct store_info *info = client->engine->info;
-    syncer_init(client);
-    client->syncer.unsynced = RULE(attach_syncs_backing);
-    client->syncer.at_risk = !info->was_stopped_cleanly && !info->was_formatted;
+    syncer_attach(client);
     if (!keep_clean)
         sweep_begin(client, SWEEP_CLEAN);
     client_wake(client);

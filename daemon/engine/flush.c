@@ -68,6 +68,27 @@ void syncer_sync(struct client *client, struct waiter *waiter)
     start_sync(client);
 }
 
+static void ignore(struct waiter *waiter, int result)
+{
+    (void)waiter, (void)result;
+}
+
+/*
+ * A process that died may have answered writes that are not flushed yet. They are flushed now, so
+ * that a write-back guest's flush never has to wait for the disk later.
+ */
+void syncer_attach(struct client *client)
+{
+    const struct store_info *info = client->engine->info;
+    struct syncer *syncer = &client->syncer;
+    syncer_init(client);
+    syncer->at_risk = !info->was_stopped_cleanly && !info->was_formatted;
+    syncer->unsynced = RULE(attach_syncs_backing);
+    syncer->first.wake = ignore;
+    if (syncer->unsynced)
+        syncer_sync(client, &syncer->first);
+}
+
 static void report(struct op *op)
 {
     if (op->result == 0)

@@ -21,6 +21,7 @@
 struct syncer {
     struct io io;
     struct list running, next;
+    struct waiter first;
     bool in_flight;
     bool unsynced, covers_unsynced; /* a guest's flush has to reach the disk */
     bool at_risk, covers_at_risk;   /* and nobody was told of a loss since those writes */
@@ -236,6 +237,7 @@ bool recover_record(void *context, const struct record *record, bool committed);
 
 /* flush.c */
 void syncer_init(struct client *client);
+void syncer_attach(struct client *client);
 void syncer_sync(struct client *client, struct waiter *waiter);
 
 /* cleaner.c */

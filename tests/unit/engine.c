@@ -104,6 +104,7 @@ TEST(a_hung_disk_and_its_cleaner_hold_up_no_hit_and_no_neighbour)
     client_drain(rig->clients[0], outcome_set, &drain);
     put_all(rig, 1, 500, 2);
     assert_int_equal(get(rig, 0, 3), 1);
+    assert_int_equal(flush(rig, 0), 0);
     assert_false(drain.done);
     sim_disk_set_hung(rig->disks[0], false);
     assert_int_equal(rig_wait(rig, &drain), 0);
