@@ -2,6 +2,7 @@
  * A guest's flush, and the flushes of the backing disk. A failed one may have dropped earlier
  * writes although the next succeeds, so the guest is told once, whoever asked for it.
  */
+#include <errno.h>
 #include <string.h>
 
 #include "engine/private.h"
@@ -19,6 +20,12 @@ static void start_sync(struct client *client)
     device_submit(client->backing, &syncer->io);
 }
 
+void syncer_note_loss(struct client *client, int error)
+{
+    client->syncer.unreported = error;
+    client->syncer.losses++;
+}
+
 static void note_failure(struct client *client, int result)
 {
     struct syncer *syncer = &client->syncer;
@@ -31,7 +38,7 @@ static void note_failure(struct client *client, int result)
     syncer->unsynced |= syncer->covers_unsynced;
     if (syncer->covers_at_risk || syncer->at_risk) {
         syncer->at_risk = false;
-        syncer->unreported = result;
+        syncer_note_loss(client, result);
         sweep_begin(client, SWEEP_CLEAN);
     }
 }
@@ -93,6 +100,8 @@ static void report(struct op *op)
 {
     if (op->result == 0)
         op->result = op->client->syncer.unreported;
+    if (op->result == 0 && op->losses != op->client->syncer.losses)
+        op->result = -EIO;
     op->client->syncer.unreported = 0;
     op->then(op);
 }
@@ -112,6 +121,7 @@ void flush_begin(struct op *op, op_step *then)
 {
     struct client *client = op->client;
     op->then = then;
+    op->losses = client->syncer.losses;
     if (client->last_sequence > client->engine->info->committed && RULE(flush_commits))
         store_await_commit(client->engine->store, client->last_sequence, op_waiter(op, committed));
     else

@@ -81,7 +81,7 @@ static void data_lost(void *context)
     struct engine *engine = context;
     LIST_FOR_EACH (node, &engine->clients)
         if (client_of(node)->last_put > engine->info->committed)
-            client_of(node)->syncer.unreported = -EIO;
+            syncer_note_loss(client_of(node), -EIO);
 }
 
 struct store_hooks journal_hooks(struct engine *engine)

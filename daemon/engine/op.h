@@ -47,7 +47,7 @@ struct op {
     uint64_t cursor;
     bool is_last, may_cache, reads_ram;
     op_step *then; /* after a load, a store or a flush */
-    uint64_t purge_count, sync_failures;
+    uint64_t purge_count, sync_failures, losses;
     uint64_t reserved, reserved_dirty;
     struct range_lock lock, backing_lock;
 

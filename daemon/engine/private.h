@@ -27,6 +27,7 @@ struct syncer {
     bool at_risk, covers_at_risk;   /* and nobody was told of a loss since those writes */
     uint64_t failures;
     int last_error;
+    uint64_t losses;
     int unreported; /* the error for the guest's next flush */
 };
 
@@ -238,6 +239,8 @@ bool recover_record(void *context, const struct record *record, bool committed);
 /* flush.c */
 void syncer_init(struct client *client);
 void syncer_attach(struct client *client);
+/* Fails the flushes that are waiting, or else the next. */
+void syncer_note_loss(struct client *client, int error);
 void syncer_sync(struct client *client, struct waiter *waiter);
 
 /* cleaner.c */

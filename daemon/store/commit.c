@@ -47,7 +47,11 @@ static void mark(struct store *store)
         store->hooks.data_lost(store->hooks.context);
     commit->syncing = 0;
     store_fail_members(store, failed & ~store->log.mirrors, "sync");
-    if (failed & store->log.mirrors) {
+    /*
+     * A marker can be lost, and recovery would then take missing data for a torn write and fall
+     * back to older data. A new log's superblocks cannot be, so it gives an error instead.
+     */
+    if ((failed & store->log.mirrors) || (failed && !store->rewrite.active)) {
         rewrite_request(store, failed & store->log.mirrors);
         return;
     }

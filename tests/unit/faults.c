@@ -195,6 +195,31 @@ TEST(a_journal_in_the_rescue_file_is_found_when_the_ssd_points_there_too)
     rig_free(rig);
 }
 
+TEST(a_failed_sync_of_data_fails_every_waiting_flush_and_brings_nothing_old_back)
+{
+    struct rig *rig = started((struct rig_shape){.caches = 3}, WRITE_POLICY_WB);
+    struct rig_request flushes[2];
+    put_all(rig, 0, 12, 1);
+    assert_int_equal(flush(rig, 0), 0);
+    put_all(rig, 0, 12, 2);
+    /* The first two hold the journal. */
+    rig->caches[2]->faults.flush_error = -EIO;
+    sim_disk_set_hung(rig->disks[0], true);
+    for (size_t i = 0; i < 2; i++)
+        rig_submit(rig, 0, &flushes[i], (struct request){.type = REQUEST_FLUSH});
+    int first = rig_wait(rig, &flushes[0].outcome), second = rig_wait(rig, &flushes[1].outcome);
+    assert_int_equal(flush(rig, 0), 0);
+    for (uint64_t seed = 0; seed < 20; seed++) {
+        struct rig *after = rig_after(rig, CRASH_POWER, seed);
+        assert_int_equal(rig_start(after), 0);
+        for (uint64_t block = 0; block < 12; block++)
+            assert_int_not_equal(get(after, 0, block), 1);
+        rig_free(after);
+    }
+    assert_true(first == -EIO && second == -EIO);
+    rig_free(rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -205,6 +230,8 @@ int main(void)
         cmocka_unit_test(rot_in_the_committed_journal_is_not_taken_for_its_end),
         cmocka_unit_test(a_death_and_then_a_power_loss_at_every_step_of_formatting),
         cmocka_unit_test(a_journal_in_the_rescue_file_is_found_when_the_ssd_points_there_too),
+        cmocka_unit_test(
+            a_failed_sync_of_data_fails_every_waiting_flush_and_brings_nothing_old_back),
         cmocka_unit_test(one_superblock_is_enough_and_a_newer_one_is_refused),
         cmocka_unit_test(a_missing_device_costs_only_its_blocks_until_it_is_back),
     };
