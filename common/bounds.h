@@ -12,5 +12,7 @@
 #define LOCATOR_MAX 1024U   /* a backing disk's path or URI */
 #define DISK_BYTES_MAX (1024 * TIB)
 
+#define PAYLOAD_BYTES_MAX (32 * MIB) /* of one NBD request */
+
 #define CACHE_DEVICES_MAX 16U
 #define CACHE_DEVICE_BYTES_MIN (4 * MIB)

@@ -3,6 +3,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "common/log.h"
 
@@ -13,6 +14,17 @@ int error_set(struct error *error, int code, const char *format, ...)
     vsnprintf(error->text, sizeof(error->text), format, arguments);
     va_end(arguments);
     return code;
+}
+
+void error_append(struct error *error, const char *separator, const char *format, ...)
+{
+    size_t used = strlen(error->text);
+    va_list arguments;
+    snprintf(error->text + used, sizeof(error->text) - used, "%s", used ? separator : "");
+    used = strlen(error->text);
+    va_start(arguments, format);
+    vsnprintf(error->text + used, sizeof(error->text) - used, format, arguments);
+    va_end(arguments);
 }
 
 void invariant_failed(const char *condition, const char *file, int line)

@@ -40,6 +40,8 @@ struct client_counters {
     uint64_t read_blocks, read_hit_blocks, write_blocks;
     uint64_t ram_hit_blocks; /* among the hits */
     uint64_t evicted_blocks;
+    uint64_t target_misses;     /* reads and writes that took longer than the latency target */
+    uint64_t dropped_moves;     /* for which the disks had no time to spare */
     uint64_t read_ns, write_ns; /* from submission to answer */
     uint64_t ssd_reads, ssd_read_bytes, ssd_read_ns;
     uint64_t ssd_write_bytes; /* data and this client's journal records */
@@ -60,6 +62,7 @@ struct client_plan {
     uint64_t limit_blocks;
     uint64_t ram_blocks;
     double weight;
+    uint64_t latency_target_ns; /* 0: none */
     enum write_policy write_policy;
     enum eviction eviction;
 

@@ -16,7 +16,8 @@ static bool show_drain(struct daemon_call *call, json_t *message)
     struct draining *draining = CONTAINER_OF(call, struct draining, call);
     uint64_t left = json_count_at(json_object_get(message, "progress"), "dirty_bytes");
     draining->most_bytes = max_u64(draining->most_bytes, left);
-    progress_show(&draining->progress, draining->most_bytes - left, draining->most_bytes);
+    if (draining->most_bytes)
+        progress_show(&draining->progress, draining->most_bytes - left, draining->most_bytes);
     return true;
 }
 

@@ -25,6 +25,7 @@ static const struct metric client_metrics[] = {
     {"read_hit_blocks_total", "read_hit_blocks", "Those that needed no backing read."},
     {"write_blocks_total", "write_blocks", "Blocks of 4 KiB that were written."},
     {"failed_requests_total", "failed_requests", "Requests that were answered with an error."},
+    {"target_misses_total", "target_misses", "Reads and writes slower than the latency target."},
     {"ssd_written_bytes_total", "ssd_write_bytes", "Written to cache devices."},
     {"backing_read_bytes_total", "backing_read_bytes", "Read from the backing disk."},
     {"backing_written_bytes_total", "backing_write_bytes", "Written to the backing disk."},

@@ -4,21 +4,12 @@
 #include <string.h>
 
 #include "common/log.h"
+#include "common/outcome.h"
 #include "common/units.h"
 #include "offline.h"
 #include "progress.h"
 
-struct pending {
-    bool done;
-    int result;
-};
-
-static void note_result(void *context, int result)
-{
-    *(struct pending *)context = (struct pending){true, result};
-}
-
-static int await(struct offline *offline, struct pending *pending)
+static int await(struct offline *offline, struct outcome *pending)
 {
     while (!pending->done)
         offline->real.loop.turn(&offline->real.loop);
@@ -43,9 +34,9 @@ static int drain(struct offline *offline, struct binding *binding, struct error 
 {
     struct client *client = binding->client;
     struct progress progress = progress_begin(binding->config.name);
-    struct pending pending = {0};
+    struct outcome pending = {0};
     uint64_t total = client_dirty_bytes(client);
-    client_drain(client, note_result, &pending);
+    client_drain(client, outcome_set, &pending);
     while (!pending.done) {
         offline->real.loop.turn(&offline->real.loop);
         progress_show(&progress, total - client_dirty_bytes(client), total);
@@ -70,21 +61,21 @@ static int write_back(struct offline *offline, struct client *client, bool force
     struct binding binding = {.cache = &offline->cache,
                               .config = config_for(offline, name, client, false),
                               .force = force};
-    struct pending pending = {0};
-    binding_open(&binding, note_result, &pending);
+    struct outcome pending = {0};
+    binding_open(&binding, outcome_set, &pending);
     int result = await(offline, &pending);
     *error = binding.error;
     /* The name may have gone to another disk, while the data's own is still where it was. */
     if (result < 0 && !force &&
         strcmp(binding.config.backing, client_record(client)->locator) != 0) {
         binding.config = config_for(offline, name, client, true);
-        binding_open(&binding, note_result, &pending);
+        binding_open(&binding, outcome_set, &pending);
         result = await(offline, &pending);
     }
     if (result < 0)
         return result;
     result = drain(offline, &binding, error);
-    binding_close(&binding, note_result, &pending);
+    binding_close(&binding, outcome_set, &pending);
     if (await(offline, &pending) < 0 && result == 0) {
         *error = binding.error;
         result = pending.result;
@@ -159,7 +150,7 @@ static int discard(struct offline *offline, const struct arguments *arguments, j
     struct client_config config = config_for(offline, name, client, false),
                          remembered = config_for(offline, name, client, true);
     uint64_t dirty_bytes = client_dirty_bytes(client);
-    struct pending pending = {0};
+    struct outcome pending = {0};
     if (!config.backing[0] && strchr(name, '/'))
         snprintf(config.backing, sizeof(config.backing), "%s", name);
     if (!config.backing[0])
@@ -168,7 +159,7 @@ static int discard(struct offline *offline, const struct arguments *arguments, j
                          "or its disk's path",
                          name);
     if (client) {
-        client_forget(client, note_result, &pending);
+        client_forget(client, outcome_set, &pending);
         if (await(offline, &pending) < 0)
             return error_set(error, pending.result, "cannot write the cache's journal");
         drop_claim(offline, &remembered, error);

@@ -11,26 +11,19 @@
 #include "common/log.h"
 #include "common/random.h"
 #include "common/units.h"
+#include "control/describe.h"
 #include "device/remote.h"
 #include "progress.h"
 #include "trace/trace.h"
 
 #define DEPTH_MAX 1024U
 #define TIMED_DEPTH 64U
-#define PIECE_BYTES_MAX (32 * MIB)
-/* Latencies are counted in steps of 1%. */
-#define LATENCY_STEP 1.01
-#define LATENCY_BUCKETS 3000U
 
 struct flight {
     struct replay *replay;
     struct trace_request request;
     uint8_t *data; /* NULL if it is free */
     uint64_t started_ns;
-};
-
-struct latencies {
-    uint64_t count, bytes, buckets[LATENCY_BUCKETS];
 };
 
 struct replay {
@@ -73,11 +66,8 @@ static int on_answer(void *data, int *error) /* NOLINT(readability-non-const-par
     struct flight *flight = data;
     struct replay *replay = flight->replay;
     const struct trace_request *request = &flight->request;
-    struct latencies *latencies = &replay->latencies[request->is_write];
-    double bucket = log((double)(monotonic_ns() - flight->started_ns + 1)) / log(LATENCY_STEP);
-    latencies->buckets[min_u64((uint64_t)bucket, LATENCY_BUCKETS - 1)]++;
-    latencies->count++;
-    latencies->bytes += request->length;
+    latencies_add(&replay->latencies[request->is_write], monotonic_ns() - flight->started_ns,
+                  request->length);
     if (*error && replay->result == 0)
         replay->result =
             error_set(replay->error, -*error, "the %s at byte %" PRIu64 " failed: %s",
@@ -157,8 +147,8 @@ static void play_request(struct replay *replay, const struct trace *trace,
     for (uint64_t left = request.length; left && replay->disk_bytes && replay->result == 0;
          left -= request.length) {
         request.offset %= replay->disk_bytes;
-        request.length =
-            (uint32_t)min_u64(min_u64(left, PIECE_BYTES_MAX), replay->disk_bytes - request.offset);
+        request.length = (uint32_t)min_u64(min_u64(left, PAYLOAD_BYTES_MAX),
+                                           replay->disk_bytes - request.offset);
         issue(replay, &request);
         request.offset += request.length;
     }
@@ -196,26 +186,6 @@ static void play(struct replay *replay, struct trace *trace)
     if (!volume && trace->volume_count > 1)
         log_warning("all %zu volumes of the trace went to this one disk; --volume picks one",
                     trace->volume_count);
-}
-
-static json_t *describe_latencies(const struct latencies *latencies)
-{
-    static const struct {
-        const char *name;
-        double share;
-    } marks[] = {
-        {"p50_us", 0.5}, {"p90_us", 0.9}, {"p99_us", 0.99}, {"p999_us", 0.999}, {"max_us", 1}};
-    json_t *object = json_pack("{s:I, s:I}", "requests", (json_int_t)latencies->count, "bytes",
-                               (json_int_t)latencies->bytes);
-    size_t bucket = 0;
-    uint64_t seen = 0;
-    for (size_t i = 0; i < ARRAY_LENGTH(marks); i++) {
-        while ((double)seen < marks[i].share * (double)latencies->count)
-            seen += latencies->buckets[bucket++];
-        json_put_real(object, marks[i].name,
-                      latencies->count ? round(pow(LATENCY_STEP, (double)bucket) / 100) / 10 : 0);
-    }
-    return object;
 }
 
 static void report(const struct replay *replay, const struct trace *trace, uint64_t elapsed_ns)

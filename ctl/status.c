@@ -48,7 +48,10 @@ static void print_problems(const json_t *cache, const json_t *clients)
     size_t index;
     json_t *item;
     json_array_foreach (json_object_get(cache, "devices"), index, item)
-        if (strcmp(json_text_at(item, "state"), "online") != 0)
+        if (strcmp(json_text_at(item, "state"), "removing") == 0)
+            printf("cache device %s is being removed; %s is left on it\n",
+                   json_text_at(item, "path"), size_at(item, "used_bytes").text);
+        else if (strcmp(json_text_at(item, "state"), "online") != 0)
             printf("PROBLEM: a cache device is %s %s\n", json_text_at(item, "state"),
                    json_text_at(item, "path"));
     if (strcmp(json_text_at(cache, "journal"), "cache") != 0)
@@ -66,6 +69,13 @@ static void print_problems(const json_t *cache, const json_t *clients)
         if (json_is_true(json_object_get(item, "misses_latency_target")))
             printf("PROBLEM: %s cannot meet its latency target: %s\n", name,
                    json_text_at(item, "reason"));
+        if (json_count_at(item, "target_misses"))
+            printf(
+                "%s missed its latency target of %s in %" PRIu64 " of %" PRIu64 " requests\n", name,
+                duration_text((uint64_t)(json_real_at(item, "latency_target_seconds") * NS_PER_S))
+                    .text,
+                json_count_at(item, "target_misses"),
+                json_count_at(item, "read_requests") + json_count_at(item, "write_requests"));
     }
 }
 

@@ -47,6 +47,15 @@ A reload applies everything but the keys marked "restart", which it names.
 	loses its clean blocks. A start applies a new size only after a full drain,
 	and empties the cache for it.
 
+*placement*
+	Which device takes new data: "ara" (the default), "least-loaded" or
+	"round-robin". docs/tiers.md compares them.
+
+*scheduler*
+	"lmst" (the default) queues competing clients by latency target and weight,
+	and gives background work the time that they leave. "none" hands every
+	request to its disk at once.
+
 *block_size* (restart)
 	"4K" (the default) to "64K". A change waits for a start after a full drain.
 
@@ -142,10 +151,13 @@ A reload applies everything but the keys marked "restart", which it names.
 	Bounds on its space, as sizes or shares of the cache.
 
 *weight*
-	Its claim against the others'; 1.
+	Its claim to space and to a busy disk, against the others'; 1.
 
 *latency_target*
-	For the slo partitioner.
+	How long its reads and writes should take at most. While it works, the others
+	and all background work are held back as far as that needs, which costs them
+	throughput. *nbdcachectl status* counts the misses, and the slo partitioner
+	sizes the client by it.
 
 *read_only* (restart)
 	Guests cannot write. Read-only clients may share a disk.

@@ -34,7 +34,7 @@ nbdcachectl - watch, repair and size an nbdcache
 
 *reload*
 	Applies the config, and waits for new clients and for the drain of removed
-	ones. It fails if any part was not applied.
+	clients and devices, with progress. It fails if any part was not applied.
 
 *drain* [_CLIENT_]
 	Writes dirty data back. New writes go through meanwhile, so it ends.
@@ -76,6 +76,9 @@ data.
 	Several sizes or partitioners give a comparison, in JSON under "runs".
 	*--ram*, *--write-policy*, *--eviction*, *--plain* and *--epoch* override the
 	config, whose clients are matched by the name of a trace's file or volume.
+	The cache is split like the config's devices, and *--ssd-speeds* gives a
+	factor of speed for each. With *--timed* the disks take their time, so that
+	requests overlap and queue; it then gives latencies and target misses too.
 
 *replay* *--overwrite* _TRACE_ _URI_
 	Plays a trace against any NBD server, DESTROYING ITS DATA, and gives latency

@@ -15,7 +15,6 @@
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 #define DEFAULT_RUN_DIR "/run/nbdcache"
 #define DEFAULT_TIMEOUT_S 60
-#define PAYLOAD_BYTES_MAX (32 * MIB)
 
 static struct settings settings = {.timeout_s = DEFAULT_TIMEOUT_S, .lifeline = -1};
 

@@ -21,6 +21,7 @@ struct feed {
 struct study {
     const struct arguments *arguments;
     struct config *config;
+    struct hardware hardware;
     struct simulation *runs[RUNS_MAX];
     size_t run_count;
     struct feed *feeds;
@@ -54,6 +55,40 @@ static int take_options(struct study *study, struct error *error)
     return result;
 }
 
+/* The config's devices give the shares of the SSDs, and --ssd-speeds their speeds. */
+static int take_hardware(struct study *study, struct error *error)
+{
+    const struct config *config = study->config;
+    struct hardware *hardware = &study->hardware;
+    const char *option = study->arguments->options[OPTION_SSD_SPEEDS];
+    char *speeds = must_strdup(option ?: ""), *rest = option ? speeds : NULL;
+    bool is_valid = true, has_sizes = config->device_count > 0;
+    uint64_t bytes = 0;
+    for (const char *text; is_valid && (text = strsep(&rest, ","));) {
+        double speed = 0;
+        is_valid = hardware->ssd_count < CACHE_DEVICES_MAX && parse_number(text, &speed) &&
+                   speed >= 0.001 && speed <= 1000;
+        if (is_valid)
+            hardware->speeds[hardware->ssd_count++] = speed;
+    }
+    free(speeds);
+    if (!is_valid)
+        return error_set(error, -EINVAL,
+                         "--ssd-speeds needs up to %u factors from 0.001 to 1000, such as 1,0.25",
+                         CACHE_DEVICES_MAX);
+    while (hardware->ssd_count < max_u64(config->device_count, 1))
+        hardware->speeds[hardware->ssd_count++] = 1;
+    for (unsigned i = 0; i < hardware->ssd_count; i++) {
+        has_sizes &= config->devices[i].size_bytes > 0;
+        bytes += config->devices[i].size_bytes;
+    }
+    for (unsigned i = 0; i < hardware->ssd_count; i++)
+        hardware->shares[i] = has_sizes ? (double)config->devices[i].size_bytes / (double)bytes
+                                        : 1.0 / hardware->ssd_count;
+    hardware->takes_time = study->arguments->options[OPTION_TIMED];
+    return 0;
+}
+
 static int add_run(struct study *study, uint64_t cache_bytes, const struct partitioner *partitioner,
                    struct error *error)
 {
@@ -65,7 +100,8 @@ static int add_run(struct study *study, uint64_t cache_bytes, const struct parti
                          size_text(cache_bytes).text);
     if (study->run_count == RUNS_MAX)
         return error_set(error, -EINVAL, "at most %u runs can be compared at once", RUNS_MAX);
-    study->runs[study->run_count] = simulation_new(study->config, cache_bytes, partitioner, error);
+    study->runs[study->run_count] =
+        simulation_new(study->config, &study->hardware, cache_bytes, partitioner, error);
     return study->runs[study->run_count] ? (study->run_count++, 0) : -EINVAL;
 }
 
@@ -198,6 +234,18 @@ static void print_line(const char *label, const char *size, const json_t *figure
            size_text(json_count_at(figures, "ssd_write_bytes")).text);
 }
 
+static void print_latencies(const json_t *clients)
+{
+    size_t index;
+    json_t *client;
+    printf("\n%-28s %12s %12s %14s\n", "CLIENT", "READ P99/us", "WRITE P99/us", "TARGET MISSES");
+    json_array_foreach (clients, index, client)
+        printf("%-28s %12.0f %12.0f %14.0f\n", json_text_at(client, "name"),
+               json_real_at(json_object_get(client, "read"), "p99_us"),
+               json_real_at(json_object_get(client, "write"), "p99_us"),
+               json_real_at(client, "target_misses"));
+}
+
 static void print_runs(const json_t *runs)
 {
     bool is_single = json_array_size(runs) == 1;
@@ -233,6 +281,8 @@ static int conduct(struct study *study, struct error *error)
         print_json(study->run_count == 1 ? json_array_get(runs, 0) : all);
     else
         print_runs(runs);
+    if (!arguments->options[OPTION_JSON] && study->hardware.takes_time && study->run_count == 1)
+        print_latencies(json_object_get(json_array_get(runs, 0), "clients"));
     json_decref(all);
     return 0;
 }
@@ -247,7 +297,8 @@ int run_simulate(const struct arguments *arguments)
     study.config = arguments->options[OPTION_CONFIG]
                        ? config_parse(arguments->options[OPTION_CONFIG], &error)
                        : config_new();
-    if (study.config && (take_options(&study, &error) < 0 || add_runs(&study, &error) < 0))
+    if (study.config && (take_options(&study, &error) < 0 || take_hardware(&study, &error) < 0 ||
+                         add_runs(&study, &error) < 0))
         status = report_misuse(arguments, "%s", error.text);
     else if (!study.config || conduct(&study, &error) < 0)
         status = report_failure(arguments, error.text);

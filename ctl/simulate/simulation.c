@@ -1,39 +1,19 @@
-#include "simulate/simulation.h"
-
+/* Plays requests and epochs in the order of their times. */
 #include <stdio.h>
 
-#include "control/describe.h"
-#include "device/sim_loop.h"
-#include "policy/planner.h"
-#include "simulate/model_disk.h"
+#include "common/outcome.h"
+#include "simulate/private.h"
 
 /* Nothing changes any more after so many idle epochs, and a bad time could ask for millions. */
 #define IDLE_EPOCHS_MAX 64U
+/* Disks that cannot keep up hold the trace back from here on, so that memory is bounded. */
+#define FLIGHTS_MAX (1U << 20)
 
-struct guest {
-    struct model_disk disk;
-    struct client *client;
-    double quota_sum;
-};
-
-struct decision {
-    uint64_t time_ns, quota_blocks;
-    uint16_t client;
-    uint8_t write_policy, eviction;
-};
-
-struct simulation {
-    struct sim_loop sim;
-    struct model_disk ssd;
-    struct engine *engine;
-    struct planner *planner;
-    struct round round;
-    struct guest *guests[CLIENTS_MAX];
-    uint64_t epochs, next_epoch_ns;
-    struct decision *decisions;
-    size_t decision_count;
+struct flight {
+    struct list link;
     struct request request;
-    bool is_waiting, needs_plan;
+    struct simulation *simulation;
+    struct guest *guest;
 };
 
 static void observe(void *context, const struct sample *sample)
@@ -41,14 +21,32 @@ static void observe(void *context, const struct sample *sample)
     planner_observe(((struct simulation *)context)->planner, sample);
 }
 
-struct simulation *simulation_new(const struct config *config, uint64_t cache_bytes,
-                                  const struct partitioner *partitioner, struct error *error)
+static void add_ssds(struct simulation *simulation, struct store_params *store)
+{
+    const struct hardware *hardware = &simulation->hardware;
+    uint64_t blocks = simulation->round.capacity_bytes / store->block_bytes, left = blocks;
+    for (unsigned i = 0; i < hardware->ssd_count && left; i++) {
+        struct model_disk *ssd = &simulation->ssds[i];
+        uint64_t own = (uint64_t)(hardware->shares[i] * (double)blocks) + 1;
+        own = i + 1 == hardware->ssd_count ? left : min_u64(own, left);
+        left -= own;
+        model_disk_init(ssd, store->loop,
+                        engine_device_bytes_for(own * store->block_bytes, store->block_bytes), true,
+                        hardware->takes_time);
+        ssd->speed = hardware->speeds[i];
+        store->devices[store->device_count++] = (struct cache_device){&ssd->device, true};
+    }
+}
+
+struct simulation *simulation_new(const struct config *config, const struct hardware *hardware,
+                                  uint64_t cache_bytes, const struct partitioner *partitioner,
+                                  struct error *error)
 {
     struct simulation *simulation = must_calloc(1, sizeof(*simulation));
     struct loop *loop = &simulation->sim.loop;
     sim_loop_init(&simulation->sim);
-    model_disk_init(&simulation->ssd, loop,
-                    engine_device_bytes_for(cache_bytes, config->block_bytes), true);
+    list_init(&simulation->flights);
+    simulation->hardware = *hardware;
     simulation->planner = planner_new();
     simulation->round =
         (struct round){.settings = config->policy,
@@ -59,13 +57,13 @@ struct simulation *simulation_new(const struct config *config, uint64_t cache_by
     simulation->round.settings.partitioner = partitioner;
     simulation->next_epoch_ns = config->policy.epoch_ns;
     struct engine_params params = {.store = {.loop = loop,
-                                             .devices = {{&simulation->ssd.device, true}},
-                                             .device_count = 1,
+
                                              .block_bytes = config->block_bytes},
                                    .settings = config->engine,
                                    .dataless = true,
                                    .observe = observe,
                                    .observe_context = simulation};
+    add_ssds(simulation, &params.store);
     if (engine_open(&params, &simulation->engine, error) == 0)
         return simulation;
     simulation_free(simulation);
@@ -76,8 +74,12 @@ void simulation_free(struct simulation *simulation)
 {
     if (simulation->engine)
         engine_free(simulation->engine);
-    for (size_t i = 0; i < simulation->round.count; i++)
+    for (size_t i = 0; i < simulation->round.count; i++) {
+        free(simulation->guests[i]->latencies);
         free(simulation->guests[i]);
+    }
+    for (struct list *node; (node = list_pop(&simulation->flights));)
+        free(CONTAINER_OF(node, struct flight, link));
     planner_free(simulation->planner);
     free(simulation->round.clients);
     free(simulation->decisions);
@@ -95,7 +97,10 @@ int simulation_add_client(struct simulation *simulation, const struct client_set
     if (result < 0)
         return result;
     struct guest *guest = must_calloc(1, sizeof(*guest));
-    model_disk_init(&guest->disk, &simulation->sim.loop, DISK_BYTES_MAX, false);
+    model_disk_init(&guest->disk, &simulation->sim.loop, DISK_BYTES_MAX, false,
+                    simulation->hardware.takes_time);
+    if (simulation->hardware.takes_time)
+        guest->latencies = must_calloc(2, sizeof(*guest->latencies));
     guest->client = client;
     client_attach(client, &guest->disk.device, true);
     simulation->guests[round->count] = guest;
@@ -144,20 +149,21 @@ static void end_epoch(struct simulation *simulation)
     }
 }
 
-static void note_done(void *context, int result)
-{
-    INVARIANT(result == 0);
-    ((struct simulation *)context)->is_waiting = false;
-}
-
 static void answered(struct request *request, int result)
 {
-    note_done(CONTAINER_OF(request, struct simulation, request), result);
+    struct flight *flight = CONTAINER_OF(request, struct flight, request);
+    INVARIANT(result == 0);
+    if (flight->guest->latencies)
+        latencies_add(&flight->guest->latencies[request->type == REQUEST_WRITE],
+                      flight->simulation->sim.now_ns - request->submitted_ns, request->length);
+    flight->simulation->flight_count--;
+    list_remove(&flight->link);
+    free(flight);
 }
 
-static void await(struct simulation *simulation)
+static void await_flights(struct simulation *simulation, size_t most)
 {
-    for (simulation->is_waiting = true; simulation->is_waiting;)
+    while (simulation->flight_count > most)
         simulation->sim.loop.turn(&simulation->sim.loop);
     settle(simulation);
 }
@@ -175,82 +181,28 @@ void simulation_play(struct simulation *simulation, size_t client,
     sim_loop_run_until(&simulation->sim, request->time_ns);
     if (simulation->needs_plan)
         plan(simulation, false);
-    simulation->request = (struct request){.type = request->is_write ? REQUEST_WRITE : REQUEST_READ,
-                                           .offset = request->offset,
-                                           .length = request->length,
-                                           .done = answered};
-    engine_submit(simulation->guests[client]->client, &simulation->request);
-    await(simulation);
-}
-
-static json_t *describe_epochs(const struct simulation *simulation, char *const *names)
-{
-    json_t *epochs = json_array(), *clients = NULL;
-    for (size_t i = 0; i < simulation->decision_count; i++) {
-        const struct decision *decision = &simulation->decisions[i];
-        if (decision->client == 0) {
-            clients = json_array();
-            json_array_append_new(epochs, json_pack("{s:I, s:f, s:o}", "epoch",
-                                                    (json_int_t)json_array_size(epochs) + 1,
-                                                    "seconds", (double)decision->time_ns / NS_PER_S,
-                                                    "clients", clients));
-        }
-        json_array_append_new(
-            clients, json_pack("{s:o, s:I, s:s, s:s}", "name", json_text(names[decision->client]),
-                               "quota_bytes",
-                               (json_int_t)decision->quota_blocks * simulation->round.block_bytes,
-                               "write_policy", write_policy_names[decision->write_policy],
-                               "eviction", eviction_names[decision->eviction]));
-    }
-    return epochs;
-}
-
-static json_t *describe_guest(const struct simulation *simulation, size_t index, const char *name,
-                              struct client_counters *sum)
-{
-    const struct guest *guest = simulation->guests[index];
-    const struct planned_client *planned = &simulation->round.clients[index];
-    double mean_quota = simulation->epochs ? guest->quota_sum / (double)simulation->epochs
-                                           : (double)planned->plan.quota_blocks;
-    json_t *object = json_object();
-    struct client_status status;
-    client_status(guest->client, &status);
-    add_counters(sum, &status.counters);
-    json_put_text(object, "name", name);
-    describe_counters(object, &status.counters);
-    json_put_real(object, "hdd_busy_seconds", guest->disk.busy_us / 1e6);
-    json_put_text(object, "write_policy", write_policy_names[planned->plan.write_policy]);
-    json_put_text(object, "eviction", eviction_names[planned->plan.eviction]);
-    json_put_count(object, "quota_bytes",
-                   planned->plan.quota_blocks * simulation->round.block_bytes);
-    json_put_count(object, "mean_quota_bytes",
-                   (uint64_t)(mean_quota * simulation->round.block_bytes));
-    json_put_count(object, "used_bytes", status.used_bytes);
-    json_put_bool(object, "misses_latency_target", planned->misses_target);
-    json_put_text(object, "reason", planned->reason);
-    return object;
+    struct flight *flight = must_calloc(1, sizeof(*flight));
+    *flight = (struct flight){.request = {.type = request->is_write ? REQUEST_WRITE : REQUEST_READ,
+                                          .offset = request->offset,
+                                          .length = request->length,
+                                          .done = answered},
+                              .simulation = simulation,
+                              .guest = simulation->guests[client]};
+    list_append(&simulation->flights, &flight->link);
+    simulation->flight_count++;
+    engine_submit(flight->guest->client, &flight->request);
+    await_flights(simulation, simulation->hardware.takes_time ? FLIGHTS_MAX : 0);
 }
 
 json_t *simulation_finish(struct simulation *simulation, char *const *names)
 {
-    const struct round *round = &simulation->round;
-    json_t *total = json_object(), *clients = json_array();
-    struct client_counters sum = {0};
-    struct engine_status status;
-    double hdd_us = 0;
-    for (size_t i = 0; i < round->count; i++) {
-        client_drain(simulation->guests[i]->client, note_done, simulation);
-        await(simulation);
-        json_array_append_new(clients, describe_guest(simulation, i, names[i], &sum));
-        hdd_us += simulation->guests[i]->disk.busy_us;
+    await_flights(simulation, 0);
+    for (size_t i = 0; i < simulation->round.count; i++) {
+        struct outcome drain = {0};
+        client_drain(simulation->guests[i]->client, outcome_set, &drain);
+        while (!drain.done)
+            simulation->sim.loop.turn(&simulation->sim.loop);
+        INVARIANT(drain.result == 0);
     }
-    engine_status(simulation->engine, &status);
-    sum.ssd_write_bytes = status.ssd_write_bytes;
-    describe_counters(total, &sum);
-    json_put_real(total, "hdd_busy_seconds", hdd_us / 1e6);
-    json_put_real(total, "ssd_busy_seconds", simulation->ssd.busy_us / 1e6);
-    return json_pack("{s:s, s:I, s:o, s:o, s:o}", "partitioner",
-                     partitioner_name(round->settings.partitioner), "cache_bytes",
-                     (json_int_t)round->capacity_bytes, "total", total, "clients", clients,
-                     "epochs", describe_epochs(simulation, names));
+    return describe_simulation(simulation, names);
 }

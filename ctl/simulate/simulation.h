@@ -6,9 +6,16 @@
 
 struct simulation;
 
+struct hardware {
+    unsigned ssd_count;
+    double shares[CACHE_DEVICES_MAX], speeds[CACHE_DEVICES_MAX];
+    bool takes_time; /* so that requests overlap and queue */
+};
+
 /* NULL on an error. The config gives all but the size and the partitioner. */
-struct simulation *simulation_new(const struct config *config, uint64_t cache_bytes,
-                                  const struct partitioner *partitioner, struct error *error);
+struct simulation *simulation_new(const struct config *config, const struct hardware *hardware,
+                                  uint64_t cache_bytes, const struct partitioner *partitioner,
+                                  struct error *error);
 void simulation_free(struct simulation *simulation);
 /* Clients are numbered in the order in which they are added. */
 int simulation_add_client(struct simulation *simulation, const struct client_settings *settings,

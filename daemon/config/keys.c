@@ -91,6 +91,27 @@ static int read_ram_mode(const struct reading *reading, const config_setting_t *
     return read_either(reading, setting, "exclusive", "inclusive", field);
 }
 
+static int read_scheduler(const struct reading *reading, const config_setting_t *setting,
+                          const struct key *key, void *field)
+{
+    (void)key;
+    return read_either(reading, setting, "lmst", "none", field);
+}
+
+static int read_placement(const struct reading *reading, const config_setting_t *setting,
+                          const struct key *key, void *field)
+{
+    static const char *const names[PLACEMENT_KINDS] = {"ara", "least-loaded", "round-robin"};
+    (void)key;
+    for (enum placement_kind kind = 0; kind < PLACEMENT_KINDS; kind++) {
+        if (strcasecmp(config_setting_get_string(setting) ?: "", names[kind]) == 0) {
+            *(enum placement_kind *)field = kind;
+            return 0;
+        }
+    }
+    return reject(reading, setting, "write \"ara\", \"least-loaded\" or \"round-robin\"");
+}
+
 static int check_list(const struct reading *reading, const config_setting_t *list, unsigned most)
 {
     if (!config_setting_is_list(list) &&
@@ -168,6 +189,8 @@ static int read_cache(const struct reading *reading, const config_setting_t *gro
         {"devices", read_devices, 0, 0, 0},
         {"ram", read_size, IN_CONFIG(engine.ram_bytes), 0, 256 * TIB},
         {"ram_mode", read_ram_mode, IN_CONFIG(engine.ram_is_exclusive), 0, 0},
+        {"placement", read_placement, IN_CONFIG(engine.placement), 0, 0},
+        {"scheduler", read_scheduler, IN_CONFIG(engine.is_scheduled), 0, 0},
         {"block_size", read_block_size, IN_CONFIG(block_bytes), BLOCK_BYTES_MIN, BLOCK_BYTES_MAX},
         {"dirty_limit", read_percent, IN_CONFIG(engine.dirty_percent), 1, 100},
         {"dirty_age", read_duration, IN_CONFIG(engine.dirty_age_ns), 100 * NS_PER_MS, 365 * DAY_NS},

@@ -22,6 +22,7 @@ static const struct {
     COUNTER(backing_read_bytes), COUNTER(backing_read_ns),
     COUNTER(backing_writes),     COUNTER(backing_write_bytes),
     COUNTER(backing_write_ns),   COUNTER(backing_errors),
+    COUNTER(target_misses),      COUNTER(dropped_moves),
 };
 
 static uint64_t counter_at(const struct client_counters *counters, size_t index)
@@ -93,4 +94,19 @@ json_t *describe_cache(const struct engine *engine)
     json_put_text(cache, "journal", journals[status.journal]);
     json_object_set_new(cache, "devices", devices);
     return cache;
+}
+
+json_t *describe_latencies(const struct latencies *latencies)
+{
+    static const struct {
+        const char *name;
+        double share;
+    } marks[] = {
+        {"p50_us", 0.5}, {"p90_us", 0.9}, {"p99_us", 0.99}, {"p999_us", 0.999}, {"max_us", 1}};
+    json_t *object = json_pack("{s:I, s:I}", "requests", (json_int_t)latencies->count, "bytes",
+                               (json_int_t)latencies->bytes);
+    for (size_t i = 0; i < ARRAY_LENGTH(marks); i++)
+        json_put_real(object, marks[i].name,
+                      round(latencies_ns_at(latencies, marks[i].share) / 100) / 10);
+    return object;
 }

@@ -3,6 +3,7 @@
 
 #include <jansson.h>
 
+#include "common/latencies.h"
 #include "engine/engine.h"
 
 void describe_counters(json_t *object, const struct client_counters *counters);
@@ -12,3 +13,4 @@ json_t *describe_ranges(const struct client *client,
                         bool (*next)(const struct client *, uint64_t, struct byte_range *),
                         size_t most);
 json_t *describe_cache(const struct engine *engine);
+json_t *describe_latencies(const struct latencies *latencies);

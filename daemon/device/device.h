@@ -24,9 +24,10 @@ enum io_type {
 };
 
 enum io_flag {
-    IO_BUFFERED = 1 << 0, /* a write that need only reach the kernel's page cache */
-    IO_NO_HOLE = 1 << 1,  /* zeroes stay allocated */
-    IO_FAST = 1 << 2,     /* -ENOTSUP, with the data untouched, rather than writing zeroes */
+    IO_BUFFERED = 1 << 0,   /* a write that need only reach the kernel's page cache */
+    IO_NO_HOLE = 1 << 1,    /* zeroes stay allocated */
+    IO_FAST = 1 << 2,       /* -ENOTSUP, with the data untouched, rather than writing zeroes */
+    IO_BACKGROUND = 1 << 3, /* no guest waits for it */
 };
 
 struct device;
@@ -54,7 +55,13 @@ struct device {
     struct loop *loop;
     const char *name; /* for messages */
     uint64_t size_bytes;
+    uint64_t medium; /* the same for devices on one disk; 0 if it is not known */
 };
+
+static inline bool io_changes_data(const struct io *io)
+{
+    return io->type == IO_WRITE || io->type == IO_ZERO || io->type == IO_TRIM;
+}
 
 void device_submit(struct device *device, struct io *io);
 

@@ -3,8 +3,10 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include "common/log.h"
@@ -32,6 +34,24 @@ static void open_direct(struct file *file, const char *path, int mode)
         log_warning("%s does not support O_DIRECT; falling back to the page cache", path);
 }
 
+/* Partitions count as their disk. */
+static uint64_t medium_of(int fd)
+{
+    struct stat status;
+    char path[64], text[32] = "", *rest;
+    if (fstat(fd, &status) < 0)
+        return 0;
+    dev_t number = S_ISBLK(status.st_mode) ? status.st_rdev : status.st_dev;
+    snprintf(path, sizeof(path), "/sys/dev/block/%u:%u/../dev", major(number), minor(number));
+    int parent = open(path, O_RDONLY | O_CLOEXEC);
+    if (parent < 0)
+        return number;
+    ssize_t length = read(parent, text, sizeof(text) - 1);
+    close(parent);
+    unsigned long disk_major = strtoul(text, &rest, 10);
+    return length > 0 && *rest == ':' ? makedev(disk_major, strtoul(rest + 1, NULL, 10)) : number;
+}
+
 int file_open(struct file *file, const char *path, unsigned flags, struct error *error)
 {
     int mode = flags & FILE_READ_ONLY ? O_RDONLY : O_RDWR;
@@ -53,6 +73,7 @@ int file_open(struct file *file, const char *path, unsigned flags, struct error 
                          result == -EBUSY ? "it is mounted or in use" : strerror(-result));
     }
     file->size_bytes = (uint64_t)size;
+    file->medium = medium_of(file->buffered);
     if (!(flags & FILE_NO_DIRECT))
         open_direct(file, path, mode);
     /* Pages read ahead could hide a direct write that lands meanwhile. */

@@ -10,6 +10,7 @@ struct file {
     uint32_t alignment;
     bool is_block_device;
     uint64_t size_bytes;
+    uint64_t medium; /* the number of the disk that holds it */
 };
 
 enum file_flag {

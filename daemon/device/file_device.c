@@ -101,7 +101,8 @@ struct device *file_device_new(struct real_loop *real, const struct file *file, 
                                    .close = close_device,
                                    .loop = &real->loop,
                                    .name = self->name,
-                                   .size_bytes = file->size_bytes};
+                                   .size_bytes = file->size_bytes,
+                                   .medium = file->medium};
     return &self->device;
 }
 

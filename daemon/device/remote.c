@@ -8,11 +8,11 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "common/bounds.h"
 #include "device/remote_private.h"
 
 #define RECONNECT_NS (200 * NS_PER_MS)
 #define GHOST_TIMEOUTS 10
-#define PAYLOAD_BYTES_MAX (32 * MIB)
 
 static struct command *command_of(struct list *node)
 {
@@ -60,8 +60,9 @@ static void raise_ghost(struct remote *remote, uint64_t now_ns)
     uint64_t start = UINT64_MAX, end = 0;
     LIST_FOR_EACH (node, &remote->issued) {
         const struct io *io = command_of(node)->io;
-        start = changes_data(io) ? min_u64(start, round_down(io->offset, PAGE_BYTES)) : start;
-        end = changes_data(io) ? max_u64(end, round_up(io->offset + io->length, PAGE_BYTES)) : end;
+        start = io_changes_data(io) ? min_u64(start, round_down(io->offset, PAGE_BYTES)) : start;
+        end =
+            io_changes_data(io) ? max_u64(end, round_up(io->offset + io->length, PAGE_BYTES)) : end;
     }
     int fd = ev_is_active(&ghost->watcher) ? -1 : fcntl(remote->watcher.fd, F_DUPFD_CLOEXEC, 0);
     if (fd < 0)
@@ -79,7 +80,7 @@ static bool is_haunted(const struct remote *remote, const struct io *io)
 {
     const struct ghost *ghost = &remote->ghost;
     return ev_is_active(&ghost->watcher) && ghost->end > 0 &&
-           (changes_data(io) ||
+           (io_changes_data(io) ||
             (io->offset < ghost->end && ghost->start < io->offset + io->length));
 }
 

@@ -174,7 +174,7 @@ bool command_note_answer(struct command *command)
                command->step_bytes);
     }
     command->has_unit = false;
-    command->remote->changes += changes_data(io);
+    command->remote->changes += io_changes_data(io);
     io->progress += command->step_bytes;
     return io->progress == io->length;
 }

@@ -50,11 +50,6 @@ struct remote {
     struct log_limit log_limit;
 };
 
-static inline bool changes_data(const struct io *io)
-{
-    return io->type == IO_WRITE || io->type == IO_ZERO || io->type == IO_TRIM;
-}
-
 /* Sends the request's next command; it goes to `answered` when that is over. False if it cannot. */
 bool command_issue(struct command *command);
 /* True if the request is over, with its `result` set. */

@@ -28,3 +28,12 @@ void sim_loop_run_until(struct sim_loop *sim, uint64_t time_ns)
         sim_turn(&sim->loop);
     sim->now_ns = max_u64(sim->now_ns, time_ns);
 }
+
+uint64_t sim_channels_serve(struct sim_channels *channels, uint64_t now_ns, uint64_t service_ns)
+{
+    uint64_t *first = channels->free_ns;
+    for (unsigned i = 1; i < channels->count; i++)
+        first = channels->free_ns[i] < *first ? &channels->free_ns[i] : first;
+    *first = max_u64(*first, now_ns) + service_ns;
+    return *first;
+}

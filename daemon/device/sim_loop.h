@@ -14,3 +14,14 @@ struct sim_loop {
 void sim_loop_init(struct sim_loop *sim);
 /* Runs every task that is due up to that time, and leaves the clock there. */
 void sim_loop_run_until(struct sim_loop *sim, uint64_t time_ns);
+
+#define SIM_CHANNELS_MAX 8U
+
+/* A simulated disk that works on so many requests at once, in the order of their arrival. */
+struct sim_channels {
+    unsigned count;
+    uint64_t free_ns[SIM_CHANNELS_MAX];
+};
+
+/* Gives the time at which the request is done. */
+uint64_t sim_channels_serve(struct sim_channels *channels, uint64_t now_ns, uint64_t service_ns);

@@ -60,14 +60,13 @@ static int open_engine(struct cache *cache, struct error *error)
     struct store_params *store = &cache->params.store;
     INVARIANT(getrandom(&store->seed, sizeof(store->seed), 0) == sizeof(store->seed));
     int result = engine_open(&cache->params, &cache->engine, error);
-    size_t used = result < 0 ? strlen(error->text) : 0;
+
     if (result == -EUCLEAN)
-        snprintf(error->text + used, sizeof(error->text) - used,
-                 ", so its dirty data may be incomplete. 'nbdcachectl recover --salvage' writes "
-                 "back what is left, some of which may be old");
+        error_append(error, ", ",
+                     "so its dirty data may be incomplete. 'nbdcachectl recover --salvage' writes "
+                     "back what is left, some of which may be old");
     if (result == -EMEDIUMTYPE)
-        snprintf(error->text + used, sizeof(error->text) - used,
-                 "; to drop all that it held, start once with --force-format");
+        error_append(error, "; ", "to drop all that it held, start once with --force-format");
     return result;
 }
 

@@ -32,6 +32,7 @@ void bins_adopt(struct client *client, const struct client_plan *plan)
     size_t count = plan->by_bins ? plan->bin_count : 0;
     if (plan->by_bins && drops_a_bin(&client->plan, plan))
         sweep_begin(client, SWEEP_OUTSIDE_BINS);
+    client->counters.dropped_moves += client->plan.bin_count - loader->next;
     uint64_t *bins = must_calloc(count, sizeof(*bins));
     if (count)
         memcpy(bins, plan->bins, count * sizeof(*bins));
@@ -60,10 +61,15 @@ void bins_advance(struct client *client)
     if (loader->in_flight || loader->next >= client->plan.bin_count || client->engine->sweeps ||
         client->leaving.done)
         return;
+    if (!move_may_promote(client)) {
+        client_wake_later(client);
+        return;
+    }
     uint64_t offset = loader->bins[loader->next++] * BIN_BYTES;
     if (offset >= size)
         return;
     loader->request = (struct request){.type = REQUEST_CACHE,
+                                       .flags = REQUEST_BACKGROUND,
                                        .offset = offset,
                                        .length = (uint32_t)min_u64(BIN_BYTES, size - offset),
                                        .done = bin_loaded};

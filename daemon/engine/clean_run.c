@@ -69,6 +69,7 @@ void clean_run_begin(struct op *run, uint64_t first, uint64_t count)
 {
     uint32_t block_bytes = run->client->engine->block_bytes;
     run->result = 0;
+    run->is_background = !cleaner_is_urgent(run->client);
     op_set_piece(run, first * block_bytes, (first + count) * block_bytes);
     run->client->cleaner.runs_in_flight++;
     op_lock_backing(run, locked);

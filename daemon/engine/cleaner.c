@@ -10,6 +10,8 @@
 #define BATCH_RUNS 256U
 #define BATCH_CACHE_SHARE 8
 #define PARKED_SHARE 8
+/* A drain has to end, so each of its batches waits no longer for the disks to have time. */
+#define DRAIN_PATIENCE_NS NS_PER_S
 #define BACK_OFF_FIRST_NS (50 * NS_PER_MS)
 #define BACK_OFF_MAX_NS (5 * NS_PER_S)
 
@@ -42,6 +44,18 @@ void cleaner_restart_clock(struct client *client)
 static uint64_t due_by_age_ns(const struct client *client)
 {
     return client->cleaner.oldest_ns + client->engine->params.settings.dirty_age_ns / 4 * 3;
+}
+
+bool cleaner_is_urgent(const struct client *client)
+{
+    const struct cleaner *cleaner = &client->cleaner;
+    double done = cleaner->cursor
+                      ? (double)cleaner->pass_blocks /
+                            (double)max_u64(cleaner->pass_dirty, cleaner->pass_blocks + 1)
+                      : 0;
+    double grace_ns = (double)client->engine->params.settings.dirty_age_ns / 4 * (0.25 + done / 2);
+    return !list_is_empty(&client->space_waiters) ||
+           loop_now(client->engine->loop) > due_by_age_ns(client) + (uint64_t)grace_ns;
 }
 
 static bool needs_room(struct client *client)
@@ -100,6 +114,7 @@ static void end_batch(struct client *client, int result)
     if (cleaner->reached_end)
         end_pass(cleaner);
     cleaner->stage = CLEANER_IDLE;
+    client->disk->demotions--;
     cleaner_wake(client);
     client_wake(client);
     space_wake(client);
@@ -186,6 +201,7 @@ static bool start_run(struct client *client, struct op *run)
     cleaner->cursor += count;
     cleaner->planned_blocks += count;
     cleaner->planned_runs++;
+    cleaner->pass_blocks += count;
     clean_run_begin(run, first, count);
     return true;
 }
@@ -207,14 +223,27 @@ static void begin_batch(struct client *client, bool with_lost, uint64_t now_ns)
     if (cleaner->cursor == 0) {
         cleaner->pass_start_ns = now_ns;
         cleaner->pass_is_whole = true;
+        cleaner->pass_blocks = 0;
+        cleaner->pass_dirty = client->dirty;
         cleaner->with_lost = with_lost;
     }
     cleaner->stage = CLEANER_WRITING;
+    client->disk->demotions++;
+    cleaner->deferred_since_ns = 0;
     cleaner->pressed = cleaner->reached_end = cleaner->committed = false;
     cleaner->batch_count = cleaner->batch_cleared = 0;
     cleaner->planned_blocks = cleaner->planned_runs = 0;
     cleaner->error = 0;
     cleaner->sync_failures = client->syncer.failures;
+}
+
+static bool has_to_wait(struct client *client, bool must_end, uint64_t now_ns)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    if (cleaner_is_urgent(client) || move_may_demote(client))
+        return false;
+    cleaner->deferred_since_ns = cleaner->deferred_since_ns ?: now_ns;
+    return !must_end || now_ns < cleaner->deferred_since_ns + DRAIN_PATIENCE_NS;
 }
 
 static void consider_batch(struct client *client)
@@ -232,6 +261,8 @@ static void consider_batch(struct client *client)
     bool all_is_due = draining || cleaner->overdue || now_ns >= due_ns;
     if (needs_room(client) || all_is_due)
         due_ns = cleaner->failed_batches ? cleaner->retry_ns : 0;
+    if (due_ns <= now_ns && has_to_wait(client, draining || cleaner->overdue, now_ns))
+        due_ns = now_ns + MOVE_RETRY_NS;
     if (due_ns <= now_ns)
         begin_batch(client, all_is_due, now_ns);
     else if (!task_is_pending(&cleaner->timer) || cleaner->timer.due_ns != due_ns)

@@ -13,6 +13,18 @@ void client_wake(struct client *client)
     loop_defer(client->engine->loop, &client->tend);
 }
 
+void client_wake_later(struct client *client)
+{
+    struct loop *loop = client->engine->loop;
+    if (!task_is_pending(&client->move_timer))
+        loop_schedule(loop, &client->move_timer, loop_now(loop) + MOVE_RETRY_NS);
+}
+
+static void move_timer_fired(struct task *task)
+{
+    client_wake(CONTAINER_OF(task, struct client, move_timer));
+}
+
 void errand_finish(struct errand *errand, int result)
 {
     struct errand finished = *errand;
@@ -32,6 +44,7 @@ static void release_backing(struct client *client)
     list_init(&client->idle_ops);
     arena_destroy(&client->arena);
     ram_destroy(client);
+    queues_detach(client);
     client->backing = NULL;
 }
 
@@ -40,6 +53,8 @@ void client_free(struct client *client)
     struct engine *engine = client->engine;
     release_backing(client);
     task_cancel(&client->tend);
+    task_cancel(&client->admission);
+    task_cancel(&client->move_timer);
     task_cancel(&client->space_task);
     list_remove(&client->link);
     engine->by_id[client->id] = NULL;
@@ -174,7 +189,7 @@ static void tend(struct task *task)
     if (client->phase != CLIENT_SERVING)
         return;
     bins_advance(client);
-    dispatch_admit(client);
+    dispatch_admit(&client->admission);
     if (client->leaving.done)
         advance_detach(client);
 }
@@ -194,6 +209,8 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     list_init(&client->backing_locks);
     list_init(&client->space_waiters);
     task_init(&client->tend, tend);
+    task_init(&client->admission, dispatch_admit);
+    task_init(&client->move_timer, move_timer_fired);
     task_init(&client->space_task, space_retry);
     syncer_init(client);
     cleaner_init(client);
@@ -249,6 +266,7 @@ void client_attach(struct client *client, struct device *backing, bool keep_clea
         op_init(&client->ops[i], client);
         list_append(&client->idle_ops, &client->ops[i].waiter.link);
     }
+    queues_attach(client);
     cleaner_attach(client);
     syncer_attach(client);
     if (!keep_clean)
@@ -279,6 +297,7 @@ void client_set_plan(struct client *client, const struct client_plan *plan)
     INVARIANT(plan->weight > 0 && plan->write_policy != WRITE_POLICY_AUTO);
     client->engine->promised += plan->quota_blocks - client->plan.quota_blocks;
     bins_adopt(client, plan);
+    ram_drop_unfit(client);
     eviction_choose(client, plan->eviction);
     client_wake(client);
     cleaner_wake(client);

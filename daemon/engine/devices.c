@@ -43,6 +43,8 @@ static void join(struct waiter *waiter, int result)
     }
     slots_add_pool(&engine->slots, (unsigned)result, engine->info->members[result].geometry.slots);
     index_fit(engine);
+    /* Another device may have had this place. */
+    engine->queues[result].busy_ns = engine->queues[result].done_units = 0;
     /* It is a member now, whether or not the log can be written. */
     finish(waiter, 0);
 }

@@ -5,6 +5,11 @@
 
 #define DISCARD_PIECE_BYTES GIB
 
+static void admit_soon(struct client *client)
+{
+    loop_defer(client->engine->loop, &client->admission);
+}
+
 void engine_submit(struct client *client, struct request *request)
 {
     const struct engine_params *params = &client->engine->params;
@@ -12,7 +17,7 @@ void engine_submit(struct client *client, struct request *request)
     request->submitted_ns = loop_now(client->engine->loop);
     request->progress = 0;
     list_append(&client->queued, &request->link);
-    client_wake(client);
+    admit_soon(client);
 
     uint64_t size = client->record.size_bytes;
     if (params->observe && (request->type == REQUEST_READ || request->type == REQUEST_WRITE) &&
@@ -39,6 +44,9 @@ static void answer(struct op *op)
     } else if (request->type == REQUEST_FLUSH) {
         counters->flush_requests++;
     }
+    uint64_t target_ns = op->client->plan.latency_target_ns;
+    counters->target_misses += target_ns && elapsed_ns > target_ns &&
+                               (request->type == REQUEST_READ || request->type == REQUEST_WRITE);
     counters->failed_requests += op->result < 0 && op->result != -ENOTSUP;
     op->request = NULL;
     request->done(request, op->result);
@@ -54,7 +62,9 @@ static void retire(struct op *op)
     op->memory = NULL;
     list_insert_before(client->idle_ops.next, &op->waiter.link);
     client->active_ops--;
-    if (!list_is_empty(&client->queued) || client->leaving.done)
+    if (!list_is_empty(&client->queued))
+        admit_soon(client);
+    if (client->leaving.done)
         client_wake(client);
 }
 
@@ -168,13 +178,16 @@ static bool is_valid(const struct client *client, const struct request *request)
            (request->length > 0 || request->type != REQUEST_EXTENTS);
 }
 
-void dispatch_admit(struct client *client)
+void dispatch_admit(struct task *task)
 {
+    struct client *client = CONTAINER_OF(task, struct client, admission);
+    if (client->engine->closing || client->phase != CLIENT_SERVING || client->sweep >= SWEEP_CLEAN)
+        return;
     /* Bounded, because an answer may bring the next request at once. */
     for (unsigned admitted = 0;
          !list_is_empty(&client->queued) && !list_is_empty(&client->idle_ops); admitted++) {
         if (admitted == CLIENT_OPS) {
-            client_wake(client);
+            admit_soon(client);
             return;
         }
         struct request *request = CONTAINER_OF(client->queued.next, struct request, link);
@@ -190,6 +203,7 @@ void dispatch_admit(struct client *client)
         list_remove(&op->waiter.link);
         client->active_ops++;
         op->request = request;
+        op->is_background = request->flags & REQUEST_BACKGROUND;
         op->result = is_valid(client, request) ? 0 : -EINVAL;
         next_piece(op);
     }

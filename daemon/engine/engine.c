@@ -64,6 +64,7 @@ int engine_open(const struct engine_params *params, struct engine **opened, stru
     engine->loop = params->store.loop;
     list_init(&engine->clients);
     task_init(&engine->change.task, NULL);
+    queues_init(engine);
     struct store_hooks hooks = journal_hooks(engine);
     int result = store_open(&params->store, &hooks, &engine->store, error);
     if (result == 0)
@@ -99,6 +100,7 @@ static void log_records(struct engine *engine)
 int engine_close(struct engine *engine, struct error *error)
 {
     engine->closing = true;
+    queues_cancel(engine);
     if (engine->params.store.inspect)
         return 0;
     log_records(engine);
@@ -108,6 +110,7 @@ int engine_close(struct engine *engine, struct error *error)
 void engine_free(struct engine *engine)
 {
     task_cancel(&engine->change.task);
+    queues_cancel(engine);
     LIST_FOR_EACH_SAFE (node, &engine->clients)
         client_free(client_of(node));
     if (engine->store)

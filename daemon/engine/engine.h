@@ -10,17 +10,28 @@
 
 struct engine;
 
+enum placement_kind {
+    PLACEMENT_ARA,
+    PLACEMENT_LEAST_LOADED,
+    PLACEMENT_ROUND_ROBIN,
+    PLACEMENT_KINDS,
+};
+
 struct engine_settings {
     unsigned dirty_percent; /* of the space that a client can count on */
     uint64_t dirty_age_ns;  /* write-back starts early enough to keep data younger than this */
     unsigned error_limit;   /* errors after which a cache device takes no new data */
     uint64_t ram_bytes;
     bool ram_is_exclusive; /* a clean block is in RAM or on the SSD, not in both */
+    bool is_scheduled;     /* by targets and weights, with moves in the spare time */
+    enum placement_kind placement;
 };
 
 #define ENGINE_DEFAULT_SETTINGS                                                                    \
-    ((struct engine_settings){                                                                     \
-        .dirty_percent = 60, .dirty_age_ns = 600 * NS_PER_S, .error_limit = 32})
+    ((struct engine_settings){.dirty_percent = 60,                                                 \
+                              .dirty_age_ns = 600 * NS_PER_S,                                      \
+                              .error_limit = 32,                                                   \
+                              .is_scheduled = true})
 
 struct engine_params {
     struct store_params store; /* with `inspect`, clients cannot be attached */

@@ -131,12 +131,25 @@ void op_unlock_backing(struct op *op)
     range_lock_release(&op->client->backing_locks, &op->backing_lock, op->client->engine->loop);
 }
 
+static unsigned flags_of(const struct op *op)
+{
+    return op->is_background ? IO_BACKGROUND : 0;
+}
+
+static struct lane *lane_for(const struct client *client, struct lane *lane)
+{
+    lane->weight = client->plan.weight;
+    lane->target_ns = client->plan.latency_target_ns;
+    return lane;
+}
+
 static void backing_io_done(struct io *io)
 {
     struct op *op = io->owner;
     struct client *client = op->client;
     struct client_counters *counters = &client->counters;
     uint64_t now_ns = loop_now(client->engine->loop);
+    io_queue_done(&client->disk->queue, &client->disk_lane, io, op->io_started_ns);
     if (io->result < 0 && io->result != -ENOTSUP) {
         counters->backing_errors++;
         if (log_limit_allows(&client->log_limit, now_ns))
@@ -157,12 +170,15 @@ static void backing_io_done(struct io *io)
 
 void op_backing_io(struct op *op, struct io io, op_step *step)
 {
+    struct client *client = op->client;
+    io.flags |= flags_of(op);
     io.done = backing_io_done;
     io.owner = op;
     op->backing_io = io;
     op->step = step;
-    op->io_started_ns = loop_now(op->client->engine->loop);
-    device_submit(op->client->backing, &op->backing_io);
+    op->io_started_ns = loop_now(client->engine->loop);
+    io_queue_submit(&client->disk->queue, lane_for(client, &client->disk_lane), client->backing,
+                    &op->backing_io);
 }
 
 /* Hands the result to each block of the request, where the next step finds it. */
@@ -173,7 +189,8 @@ static void cache_io_done(struct io *io)
     struct client_counters *counters = &op->client->counters;
     struct op_block *block = CONTAINER_OF(io, struct op_block, io);
     slot_id id = io->type == IO_READ ? block->slot : block->fresh;
-    engine->slots.pools[slot_member(&engine->slots, id)].in_flight--;
+    unsigned member = slot_member(&engine->slots, id);
+    io_queue_done(&engine->queues[member], &op->client->ssd_lanes[member], io, op->io_started_ns);
     for (uint32_t i = 1; i < io->length / engine->block_bytes; i++)
         block[i].io.result = io->result;
     if (io->type == IO_READ) {
@@ -204,25 +221,29 @@ void op_cache_io(struct op *op, enum io_type type, op_step *step)
         if (!id)
             continue;
         unsigned member = slot_member(&engine->slots, id);
-        struct slot_pool *pool = &engine->slots.pools[member];
+        const struct slot_pool *pool = &engine->slots.pools[member];
         struct device *device = engine->info->members[member].device;
         struct io *io = &op->blocks[i].io;
         if (!device) {
             io->result = -ENODEV;
             continue;
         }
-        while (i + length < op->count && id + length < pool->end &&
+        struct io_queue *queue = &engine->queues[member];
+        struct lane *lane = lane_for(op->client, &op->client->ssd_lanes[member]);
+        uint64_t most = io_queue_most_bytes(queue, lane, flags_of(op)) / engine->block_bytes;
+        while (i + length < op->count && id + length < pool->end && length < most &&
                slot_for(op, type, i + length) == id + length)
             length++;
         *io = (struct io){.type = type,
+                          .flags = flags_of(op),
                           .offset = slot_offset(engine, id),
                           .length = (uint32_t)length * engine->block_bytes,
                           .data = op->data + i * engine->block_bytes,
                           .done = cache_io_done,
                           .owner = op};
-        pool->in_flight++;
+
         op->pending_ios++;
-        device_submit(device, io);
+        io_queue_submit(queue, lane, device, io);
     }
     if (op->pending_ios == 0)
         step(op);

@@ -45,7 +45,7 @@ struct op {
     uint64_t offset, end;
     uint64_t first, count; /* blocks */
     uint64_t cursor;
-    bool is_last, may_cache, reads_ram;
+    bool is_last, may_cache, reads_ram, is_background;
     op_step *then; /* after a load, a store or a flush */
     uint64_t purge_count, sync_failures, losses;
     uint64_t reserved, reserved_dirty;
@@ -77,7 +77,7 @@ void op_backing_io(struct op *op, struct io io, op_step *step);
 void op_cache_io(struct op *op, enum io_type type, op_step *step);
 
 /* dispatch.c */
-void dispatch_admit(struct client *client);
+void dispatch_admit(struct task *task);
 /* Answers now if nothing that the guest waits for is left. */
 void op_answer_early(struct op *op);
 void op_end_piece(struct op *op);

@@ -5,7 +5,9 @@
 #include "engine/arena.h"
 #include "engine/engine.h"
 #include "engine/eviction/eviction.h"
+#include "engine/io_queue.h"
 #include "engine/op.h"
+#include "engine/placement.h"
 #include "engine/ram.h"
 #include "store/rules.h"
 
@@ -14,6 +16,7 @@
 #define INDEX_NEIGHBOURS 16U
 #define CLIENT_ZONES 4096U
 #define CLIENT_OPS 64U
+#define MOVE_RETRY_NS (50 * NS_PER_MS)
 #define CLEANER_RUNS 4U
 #define CLEANER_BATCH_BLOCKS 4096U
 
@@ -46,7 +49,8 @@ struct cleaner {
     uint64_t cursor;
     uint64_t oldest_ns, pass_start_ns; /* no dirty data is older than the first */
     bool pass_is_whole;
-    uint64_t passes;
+    uint64_t passes, pass_blocks, pass_dirty; /* written in this pass, and dirty at its start */
+    uint64_t deferred_since_ns;
 
     struct arena arena;
     struct op runs[CLEANER_RUNS];
@@ -89,6 +93,14 @@ struct bin_loader {
     bool in_flight;
 };
 
+/* Clients on one disk share its queue. */
+struct disk_queue {
+    struct list link;
+    struct io_queue queue;
+    uint64_t medium;
+    unsigned clients, demotions;
+};
+
 enum client_phase {
     CLIENT_DETACHED,
     CLIENT_ATTACHING,
@@ -117,6 +129,8 @@ struct client {
     struct ram ram;
 
     struct device *backing;
+    struct disk_queue *disk;
+    struct lane disk_lane, ssd_lanes[CACHE_DEVICES_MAX];
     int backing_error;
     struct log_limit log_limit;
     struct arena arena;
@@ -124,7 +138,7 @@ struct client {
     struct list idle_ops, queued, locks, backing_locks, space_waiters;
     unsigned active_ops;
     bool first_in_line; /* the op that runs now came from the front of space_waiters */
-    struct task tend, space_task;
+    struct task tend, admission, space_task, move_timer;
 
     struct syncer syncer;
     struct cleaner cleaner;
@@ -178,6 +192,10 @@ struct engine {
     unsigned walk_client;
     uint64_t walk_block;
 
+    struct io_queue queues[CACHE_DEVICES_MAX];
+    struct list disk_queues;
+    struct placement placement;
+
     struct warm_walk warm;
     struct device_change change;
     uint8_t *scratch; /* one block */
@@ -212,6 +230,8 @@ void engine_health_changed(void *context);
 struct client *client_new(struct engine *engine, uint16_t id, const struct disk_record *record);
 void client_free(struct client *client);
 void client_wake(struct client *client);
+/* For a move that has to wait. */
+void client_wake_later(struct client *client);
 /* Journals its record if that has changed. The store must have room. */
 void client_log_record(struct client *client);
 void errand_finish(struct errand *errand, int result);
@@ -222,6 +242,17 @@ uint64_t client_limit(const struct client *client);
 uint64_t client_dirty_limit(const struct client *client);
 uint64_t engine_dirty_limit(const struct engine *engine);
 bool client_may_cache(const struct client *client, uint64_t block);
+
+/* moves.c */
+void queues_init(struct engine *engine);
+void queues_cancel(struct engine *engine);
+void queues_attach(struct client *client);
+void queues_detach(struct client *client);
+bool move_suits_ssd(const struct engine *engine);
+/* For a block that a guest has just missed. */
+bool move_may_fill(const struct client *client);
+bool move_may_demote(const struct client *client);
+bool move_may_promote(const struct client *client);
 
 /* journal.c */
 struct store_hooks journal_hooks(struct engine *engine);
@@ -252,6 +283,8 @@ void cleaner_wake(struct client *client);
 void cleaner_press(struct client *client);
 void cleaner_restart_clock(struct client *client);
 bool cleaner_can_help(const struct client *client);
+/* A writer waits for it, or it is behind the age of its data. */
+bool cleaner_is_urgent(const struct client *client);
 
 /* clean_run.c */
 void clean_run_begin(struct op *run, uint64_t first, uint64_t count);

@@ -181,6 +181,10 @@ static void demote(struct client *client)
 {
     uint32_t block_bytes = client->engine->block_bytes;
     uint64_t first = oldest_in(client, RAM_LEAVING)->number, count = 1;
+    if (!move_suits_ssd(client->engine)) {
+        client_wake_later(client);
+        return;
+    }
     for (const struct ram_block *next; count < PIECE_BYTES / block_bytes &&
                                        (next = find(client, first + count)) &&
                                        next->area == RAM_LEAVING;)
@@ -188,6 +192,7 @@ static void demote(struct client *client)
     client->ram.is_demoting = true;
     client->ram.demotion =
         (struct request){.type = REQUEST_CACHE,
+                         .flags = REQUEST_BACKGROUND,
                          .offset = first * block_bytes,
                          .length = (uint32_t)min_u64(
                              count * block_bytes, client->record.size_bytes - first * block_bytes),
@@ -208,6 +213,16 @@ bool ram_advance(struct client *client)
         }
     }
     return true;
+}
+
+void ram_drop_unfit(struct client *client)
+{
+    for (unsigned work = 0; work < SHRINK_BLOCKS_PER_TURN && client->ram.counts[RAM_LEAVING] &&
+                            !move_suits_ssd(client->engine);
+         work++) {
+        drop(client, oldest_in(client, RAM_LEAVING));
+        client->counters.dropped_moves++;
+    }
 }
 
 void ram_init(struct client *client)

@@ -30,5 +30,7 @@ bool ram_load(struct op *op, uint64_t index);
 /* Notes a guest's read of a block that is now in the op's buffer. True if the SSD should get it. */
 bool ram_note_read(struct op *op, uint64_t index);
 void ram_drop(struct client *client, uint64_t first, uint64_t count);
+/* At an epoch's end: gives up the demotions for which the SSD has no time. */
+void ram_drop_unfit(struct client *client);
 /* Shrinks to the plan and demotes, a turn's worth. True if there is more to shrink. */
 bool ram_advance(struct client *client);

@@ -41,6 +41,10 @@ static void loaded(struct op *op)
                    op_data_at(op, op->offset), op->end - op->offset);
         op_answer_early(op);
     }
+    if (stores && op->type == REQUEST_READ && !move_may_fill(client)) {
+        client->counters.dropped_moves++;
+        stores = false;
+    }
     if (stores && op->may_cache)
         install_clean(op);
     else

@@ -20,6 +20,7 @@ enum request_flag {
     REQUEST_FUA = 1 << 0,
     REQUEST_NO_HOLE = 1 << 1,
     REQUEST_FAST_ZERO = 1 << 2,
+    REQUEST_BACKGROUND = 1 << 3, /* a move, which gets only the time that guests leave */
 };
 
 struct request {

@@ -49,7 +49,6 @@ struct slot_pool {
     struct slot_chain free;
     struct slot_chain limbo, sealed; /* free after the next commit; after the running one */
     uint64_t mapped;
-    unsigned in_flight;
 };
 
 struct slot_table {
@@ -93,6 +92,7 @@ void slots_finish_recovery(struct slot_table *table);
 unsigned slot_member(const struct slot_table *table, slot_id id);
 uint64_t slot_offset(const struct engine *engine, slot_id id);
 bool member_is_online(const struct engine *engine, unsigned member);
+uint64_t slots_free_in(const struct engine *engine, unsigned member);
 uint64_t slots_free(const struct engine *engine);
 bool slots_await_commit(const struct slot_table *table);
 /* There must be that many free. They come in ascending order, from as few devices as can be. */

@@ -89,7 +89,7 @@ bool member_is_online(const struct engine *engine, unsigned member)
     return state->device && !state->failed && !state->is_leaving;
 }
 
-static uint64_t free_in(const struct engine *engine, unsigned member)
+uint64_t slots_free_in(const struct engine *engine, unsigned member)
 {
     const struct slot_pool *pool = &engine->slots.pools[member];
     return member_is_online(engine, member) ? pool->free.count + (pool->end - pool->fresh) : 0;
@@ -99,7 +99,7 @@ uint64_t slots_free(const struct engine *engine)
 {
     uint64_t count = 0;
     for (unsigned i = 0; i < engine->slots.pool_count; i++)
-        count += free_in(engine, i);
+        count += slots_free_in(engine, i);
     return count;
 }
 
@@ -109,22 +109,6 @@ bool slots_await_commit(const struct slot_table *table)
         if (table->pools[i].limbo.count || table->pools[i].sealed.count)
             return true;
     return false;
-}
-
-/* The least busy device, and of equals the emptiest. */
-static unsigned choose_member(const struct engine *engine)
-{
-    const struct slot_pool *pools = engine->slots.pools;
-    unsigned best = 0;
-    for (unsigned i = 1; i < engine->slots.pool_count; i++) {
-        if (free_in(engine, i) == 0)
-            continue;
-        if (free_in(engine, best) == 0 || pools[i].in_flight < pools[best].in_flight ||
-            (pools[i].in_flight == pools[best].in_flight &&
-             free_in(engine, i) > free_in(engine, best)))
-            best = i;
-    }
-    return best;
 }
 
 static slot_id take_from(struct slot_table *table, struct slot_pool *pool)
@@ -142,10 +126,10 @@ static slot_id take_from(struct slot_table *table, struct slot_pool *pool)
 
 void slots_take(struct engine *engine, slot_id *ids, unsigned count)
 {
-    unsigned member = choose_member(engine);
+    unsigned member = placement_choose(engine, count);
     for (unsigned taken = 0; taken < count; taken++) {
-        if (free_in(engine, member) == 0)
-            member = choose_member(engine);
+        if (slots_free_in(engine, member) == 0)
+            member = placement_choose(engine, count - taken);
         slot_id id = take_from(&engine->slots, &engine->slots.pools[member]);
         slot_at(&engine->slots, id)->journalled = false;
         unsigned place = taken;

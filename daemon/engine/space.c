@@ -4,6 +4,8 @@
  */
 #include "engine/private.h"
 
+#define FREE_SHARE 256
+
 /* The client over its quota whose coldest block is oldest, for its weight; or else the asker. */
 static struct client *choose_victim(struct client *asker, uint64_t growth)
 {
@@ -43,6 +45,25 @@ static bool make_room(struct client *client, uint64_t count, uint64_t growth)
     return true;
 }
 
+static bool fits_one_device(const struct engine *engine, uint64_t count)
+{
+    for (unsigned i = 0; i < engine->slots.pool_count; i++)
+        if (slots_free_in(engine, i) >= count)
+            return true;
+    return false;
+}
+
+/* In a full pool the victim's device would take all new data, whatever its load. */
+static void leave_a_choice(struct client *client, uint64_t count, uint64_t growth)
+{
+    const struct engine *engine = client->engine;
+    for (uint64_t left = count * engine->slots.pool_count; engine->slots.pool_count > 1 && left--;)
+        if ((fits_one_device(engine, count) &&
+             slots_free(engine) >= engine->capacity / FREE_SHARE) ||
+            !eviction_evict_one(choose_victim(client, growth)))
+            return;
+}
+
 bool space_take(struct op *op)
 {
     struct client *client = op->client;
@@ -53,6 +74,7 @@ bool space_take(struct op *op)
     }
     if (count == 0 || !make_room(client, count, growth))
         return false;
+    leave_a_choice(client, count, growth);
     slot_id ids[PIECE_BLOCKS_MAX];
     slots_take(client->engine, ids, count);
     for (uint64_t i = 0, next = 0; i < op->count; i++)

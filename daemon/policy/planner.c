@@ -118,6 +118,7 @@ static struct party party_of(struct planner *planner, const struct round *round,
     client->misses_target = false;
     client->plan = (struct client_plan){.limit_blocks = max / round->block_bytes,
                                         .weight = settings->weight,
+                                        .latency_target_ns = settings->latency_target_ns,
                                         .write_policy = WRITE_POLICY_WB,
                                         .eviction = EVICTION_LRU};
     return (struct party){.client = client,

@@ -14,9 +14,7 @@ static bool concerns(const struct call *call, const struct guest *guest)
 
 static void add_error(struct error *all, const struct guest *guest, const char *text)
 {
-    size_t used = strlen(all->text);
-    snprintf(all->text + used, sizeof(all->text) - used, "%sclient %s: %.1200s", used ? "\n" : "",
-             guest->config.name, text);
+    error_append(all, "\n", "client %s: %.1200s", guest->config.name, text);
 }
 
 static void advance_reload(struct service *service, struct call *call)
@@ -30,12 +28,13 @@ static void advance_reload(struct service *service, struct call *call)
     LIST_FOR_EACH (node, &service->guests)
         if (guest_of(node)->failure && !reload->was_refused)
             add_error(&error, guest_of(node), guest_of(node)->error.text);
-    if (!error.text[0])
-        error = service->devices.error;
-    if (service->orphans_made && !error.text[0])
-        error_set(&error, 0,
-                  "a removed client could not be drained, and its dirty data stays in the cache; "
-                  "see 'nbdcachectl status'");
+    if (service->devices.error.text[0] && !reload->was_refused)
+        error_append(&error, "\n", "%s", service->devices.error.text);
+    if (service->orphans_made)
+        error_append(
+            &error, "\n",
+            "a removed client could not be drained, and its dirty data stays in the cache; "
+            "see 'nbdcachectl status'");
     call_finish(call, json_pack("{s:b}", "applied", !reload->was_refused),
                 error.text[0] ? error.text : NULL);
 }
@@ -77,6 +76,21 @@ static uint64_t dirty_bytes_of(const struct service *service, const struct call 
         if (guest_of(node)->stage == GUEST_ATTACHED && concerns(call, guest_of(node)))
             bytes += guest_dirty_bytes(guest_of(node));
     return bytes;
+}
+
+/* A reload waits for the devices and the clients that leave. */
+static json_t *progress_of(const struct service *service, const struct call *call)
+{
+    struct engine_status cache;
+    uint64_t bytes = 0;
+    if (call->request.verb != CONTROL_RELOAD)
+        return json_pack("{s:I}", "dirty_bytes", (json_int_t)dirty_bytes_of(service, call));
+    engine_status(service->cache.engine, &cache);
+    for (unsigned i = 0; i < cache.device_count; i++)
+        bytes += cache.devices[i].state == CACHE_DEVICE_REMOVING ? cache.devices[i].used_bytes : 0;
+    LIST_FOR_EACH (node, &service->guests)
+        bytes += guest_of(node)->goal == GOAL_REMOVE ? guest_dirty_bytes(guest_of(node)) : 0;
+    return json_pack("{s:I}", "dirty_bytes", (json_int_t)bytes);
 }
 
 static bool names_known_client(const struct service *service, struct call *call)
@@ -121,12 +135,11 @@ void calls_advance(struct service *service)
         if (!call->is_open)
             continue;
         service->has_tracers |= call->request.verb == CONTROL_TRACE;
-        if (call->request.verb != CONTROL_DRAIN && call->request.verb != CONTROL_STOP)
+        if (call->request.verb == CONTROL_STATUS || call->request.verb == CONTROL_TRACE)
             continue;
         anyone_waits = true;
         if (progress_is_due)
-            call_send(call, "progress",
-                      json_pack("{s:I}", "dirty_bytes", (json_int_t)dirty_bytes_of(service, call)));
+            call_send(call, "progress", progress_of(service, call));
     }
     if (progress_is_due)
         service->next_progress_ns = anyone_waits ? now_ns + PROGRESS_NS : 0;

@@ -133,7 +133,7 @@ static bool begin_change(struct service *service)
         const struct cache_device_status *status = &changes->cache.devices[i];
         if (status->device && !is_wanted(service, status)) {
             changes->device = (struct device *)status->device;
-            log_info("draining cache device %s; 'nbdcachectl status --json' shows what is left",
+            log_info("draining cache device %s; 'nbdcachectl status' shows what is left",
                      changes->device->name);
             engine_remove_device(service->cache.engine, changes->device, removed, service);
             return true;

@@ -7,10 +7,11 @@
 
 static void name_unapplied(struct reload *reload, const char *owner, const char *key)
 {
-    size_t used = strlen(reload->error.text);
-    snprintf(reload->error.text + used, sizeof(reload->error.text) - used, "%s%s%s%s",
-             used ? ", " : "the rest of the config was applied, but these need a restart: ", key,
-             owner ? " of client " : "", owner ?: "");
+    error_append(&reload->error, ", ", "%s%s%s%s",
+                 reload->error.text[0]
+                     ? ""
+                     : "the rest of the config was applied, but these need a restart: ",
+                 key, owner ? " of client " : "", owner ?: "");
 }
 
 static void compare_fixed(struct reload *reload, const struct config *old, const struct config *new)

@@ -28,6 +28,8 @@ static void describe_guest(json_t *object, const struct guest *guest,
     json_put_count(object, "nbdkit_pid",
                    ev_is_active(&guest->nbdkit.child) ? guest->nbdkit.child.pid : 0);
     json_put_text(object, "reason", guest->reason);
+    json_put_real(object, "latency_target_seconds",
+                  (double)guest->config.settings.latency_target_ns / NS_PER_S);
     json_put_bool(object, "misses_latency_target", guest->misses_target);
     if (guest->failure)
         json_put_text(object, "error", guest->error.text);

@@ -174,3 +174,16 @@ def test_cache_devices_come_go_and_change_size_under_load(host):
     assert "other data" in host.reload(status=1).stderr
     host.stop()
     assert all(rounds) and disk.read_bytes()[:3 * MIB] == noise(3 * MIB, len(rounds) - 1)
+
+
+def test_misses_of_a_latency_target_are_counted(host):
+    _, slow = host.server("slow", "--filter=delay", "memory", "1M", "delay-read=5ms")
+    host.clients["a"] = {"backing": slow, "latency_target": "1ms", "write_policy": "off"}
+    host.start()
+    handle = host.connect("a")
+    handle.pread(512, 0)
+    assert "missed its latency target of 1.0ms in 1 of 1" in host.ctl("status").stdout
+    host.clients["a"]["latency_target"] = "1h"
+    host.reload()
+    handle.pread(512, 0)
+    assert host.status("a")["target_misses"] == 1

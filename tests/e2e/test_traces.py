@@ -141,3 +141,22 @@ def test_replay_notices_wrong_data_and_a_small_disk(host):
     _, small = host.server("small", "memory", "8K")
     assert "--wrap" in run(CTL, *flags, small, input=example("msr"), status=1).stderr
     assert ctl_json(*flags, "--wrap", small, input=example("msr"))["requests"] == 7
+
+
+def test_simulate_with_unequal_ssds_and_a_latency_target(tmp_path):
+    rows = "".join(f"{i * 20000},calm,0,Read,{i % 50 * 4096},4096,0\n"
+                   + (i > 500 and i % 50 == 0) * 32 * f"{i * 20000},flood,0,Read,0,1048576,0\n"
+                   for i in range(3000))
+    misses = {}
+    for scheduler in ("lmst", "none"):
+        (tmp_path / "c").write_text(f'cache = {{ scheduler = "{scheduler}"; }};'
+                                    'clients = ({ name = "calm_0"; latency_target = "1ms"; });')
+        result = ctl_json("-c", tmp_path / "c", "simulate", "--cache-size", "8M", "--timed",
+                          "--plain", "--ssd-speeds", "0.5,2", "-", input=rows)
+        slow, fast = result["devices"]
+        assert slow["capacity_bytes"] + fast["capacity_bytes"] == 8 * MIB
+        assert fast["requests"] > slow["requests"]
+        assert result["clients"][0]["read"]["requests"] == 3000
+        misses[scheduler] = result["clients"][0]["target_misses"]
+    assert misses["lmst"] < misses["none"] / 2
+    assert "factors" in run(CTL, "simulate", "--ssd-speeds", "0", "-", status=2).stderr

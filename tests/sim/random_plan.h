@@ -19,6 +19,9 @@ static inline void set_random_plan(struct rig *rig, unsigned client)
     plan.bins = bins + random_below(random, 2);
     plan.bin_count = random_below(random, 3);
     plan.ram_blocks = random_below(random, 2) ? random_below(random, capacity) : 0;
+    plan.latency_target_ns = random_below(random, 2) ? random_below(random, 2 * NS_PER_MS) : 0;
+    plan.weight = 1 + (double)random_below(random, 4);
+    rig->params.settings.placement = random_below(random, PLACEMENT_KINDS);
     rig->params.settings.ram_bytes = capacity * rig->shape.block_bytes;
     rig->params.settings.ram_is_exclusive = random_below(random, 2);
     engine_configure(rig->engine, &rig->params.settings);

@@ -123,11 +123,6 @@ int rig_stop(struct rig *rig)
     return detached ? detached : result;
 }
 
-void outcome_set(void *outcome, int result)
-{
-    *(struct outcome *)outcome = (struct outcome){true, result};
-}
-
 int rig_wait(struct rig *rig, const struct outcome *outcome)
 {
     while (!outcome->done)

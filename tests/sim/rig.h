@@ -1,6 +1,7 @@
 /* The real engine on simulated disks, with calls that turn the loop until they are done. */
 #pragma once
 
+#include "common/outcome.h"
 #include "device/sim_loop.h"
 #include "engine/engine.h"
 #include "sim_disk.h"
@@ -37,11 +38,6 @@ struct rig {
     struct client *clients[RIG_CLIENTS];
 };
 
-struct outcome {
-    bool done;
-    int result;
-};
-
 /* Zeroes in the shape get small defaults. The engine is not open yet. */
 struct rig *rig_new(struct rig_shape shape);
 /* The disks as that crash would leave them, in a rig of their own. */
@@ -55,7 +51,6 @@ int rig_start(struct rig *rig);
 /* Detaches every client, and closes. */
 int rig_stop(struct rig *rig);
 
-void outcome_set(void *outcome, int result);
 int rig_wait(struct rig *rig, const struct outcome *outcome);
 void rig_pass_time(struct rig *rig, uint64_t duration_ns);
 int rig_call(struct rig *rig, unsigned client,

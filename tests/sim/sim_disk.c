@@ -34,11 +34,6 @@ static struct flight *flight_of(struct list *node)
     return CONTAINER_OF(node, struct flight, link);
 }
 
-static bool changes_data(const struct io *io)
-{
-    return io->type == IO_WRITE || io->type == IO_ZERO || io->type == IO_TRIM;
-}
-
 static bool is_refused(const struct sim_disk *disk, const struct io *io)
 {
     return disk->faults.no_trim && (io->type == IO_TRIM || (io->flags & IO_FAST));
@@ -139,10 +134,11 @@ static int perform(struct sim_disk *disk, const struct flight *flight)
         return flush(disk, flight->covers);
     if (is_refused(disk, io))
         return -ENOTSUP;
-    int result = fault(disk, changes_data(io) ? disk->faults.write_error : disk->faults.read_error);
-    if (changes_data(io) && result < 0)
+    int result =
+        fault(disk, io_changes_data(io) ? disk->faults.write_error : disk->faults.read_error);
+    if (io_changes_data(io) && result < 0)
         write_partly(disk, NULL, io->offset, data, io->length);
-    else if (changes_data(io))
+    else if (io_changes_data(io))
         write_unsynced(disk, io->offset, data, io->length);
     else if (io->type == IO_EXTENTS)
         list_extents(disk, io);
@@ -169,7 +165,16 @@ static void complete(struct task *task)
 static void schedule(struct flight *flight)
 {
     struct sim_disk *disk = flight->disk;
-    uint64_t most_ns = disk->latency_ns * (random_below(&disk->random, 8) ? 2 : 40);
+    const struct io *io = flight->io;
+    if (disk->channels && io->type != IO_FLUSH && !(io->flags & IO_BUFFERED)) {
+        uint64_t service_ns = disk->latency_ns * (90 + random_below(&disk->random, 21)) / 100 +
+                              disk->kib_ns * io->length / KIB;
+        loop_schedule(disk->device.loop, &flight->task,
+                      sim_channels_serve(disk->channels, loop_now(disk->device.loop), service_ns));
+        return;
+    }
+    uint64_t most_ns =
+        disk->latency_ns * (disk->channels || random_below(&disk->random, 8) ? 2 : 40);
     loop_schedule(disk->device.loop, &flight->task,
                   loop_now(disk->device.loop) + 1 + random_below(&disk->random, most_ns));
 }
@@ -178,11 +183,11 @@ static void check_contract(const struct sim_disk *disk, const struct io *io)
 {
     INVARIANT(io->type == IO_FLUSH ||
               (io->length > 0 && io->offset + io->length <= disk->device.size_bytes));
-    if (!changes_data(io) || disk->allows_overlap)
+    if (!io_changes_data(io) || disk->allows_overlap)
         return;
     LIST_FOR_EACH (node, &disk->in_flight) {
         const struct io *other = flight_of(node)->io;
-        INVARIANT(!changes_data(other) ||
+        INVARIANT(!io_changes_data(other) ||
                   round_up(other->offset + other->length, PAGE_BYTES) <= io->offset ||
                   round_up(io->offset + io->length, PAGE_BYTES) <= other->offset);
     }
@@ -199,9 +204,9 @@ static void submit(struct device *device, struct io *io)
     schedule(flight);
     disk->reads += io->type == IO_READ;
     disk->flushes += io->type == IO_FLUSH;
-    disk->writes += changes_data(io);
+    disk->writes += io_changes_data(io);
     disk->written_bytes += io->type == IO_WRITE ? io->length : 0;
-    if (disk->on_change && (changes_data(io) || io->type == IO_FLUSH))
+    if (disk->on_change && (io_changes_data(io) || io->type == IO_FLUSH))
         disk->on_change(disk->context);
 }
 
@@ -238,6 +243,7 @@ struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, s
     uint64_t size = disk->device.size_bytes;
     struct sim_disk *after = allocate(loop, disk->device.name, size, seed);
     after->latency_ns = disk->latency_ns;
+    after->device.medium = disk->device.medium;
     after->allows_overlap = disk->allows_overlap;
     after->faults.no_trim = disk->faults.no_trim;
     after->durable = copy_of(disk->durable, size);
@@ -253,7 +259,7 @@ struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, s
     }
     LIST_FOR_EACH (node, &disk->in_flight) {
         const struct io *io = flight_of(node)->io;
-        if (changes_data(io) && !is_refused(disk, io))
+        if (io_changes_data(io) && !is_refused(disk, io))
             write_partly(after, image, io->offset, io->type == IO_WRITE ? io->data : NULL,
                          io->length);
     }

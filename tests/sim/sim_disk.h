@@ -2,6 +2,7 @@
 #pragma once
 
 #include "device/device.h"
+#include "device/sim_loop.h"
 
 enum crash {
     CRASH_PROCESS, /* writes in flight are kept, dropped or torn */
@@ -21,6 +22,9 @@ struct sim_disk {
     struct list unsynced, in_flight;
     uint64_t random, completed_writes;
     uint64_t latency_ns;
+    /* Optional: requests queue for these, and take `latency_ns` and `kib_ns` for each KiB. */
+    struct sim_channels *channels;
+    uint64_t kib_ns;
     bool hung, allows_overlap;
     struct sim_faults faults;
     uint64_t reads, writes, flushes, written_bytes;

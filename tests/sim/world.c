@@ -171,6 +171,7 @@ static struct rig *build_rig(const struct scenario *scenario, uint64_t seed)
         .has_rescue = scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES | EVENT_LIVE_DEVICES),
     });
     rig->disks[1]->faults.no_trim = random_below(&rig->random, 2);
+    rig->disks[0]->device.medium = rig->disks[1]->device.medium = random_below(&rig->random, 2);
     return rig;
 }
 

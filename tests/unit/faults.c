@@ -199,6 +199,8 @@ TEST(a_failed_sync_of_data_fails_every_waiting_flush_and_brings_nothing_old_back
 {
     struct rig *rig = started((struct rig_shape){.caches = 3}, WRITE_POLICY_WB);
     struct rig_request flushes[2];
+    rig->params.settings.placement = PLACEMENT_ROUND_ROBIN;
+    engine_configure(rig->engine, &rig->params.settings);
     put_all(rig, 0, 12, 1);
     assert_int_equal(flush(rig, 0), 0);
     put_all(rig, 0, 12, 2);

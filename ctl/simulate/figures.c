@@ -1,0 +1,87 @@
+/* What a simulation found, as JSON. */
+#include "control/describe.h"
+#include "simulate/private.h"
+
+static json_t *describe_epochs(const struct simulation *simulation, char *const *names)
+{
+    json_t *epochs = json_array(), *clients = NULL;
+    for (size_t i = 0; i < simulation->decision_count; i++) {
+        const struct decision *decision = &simulation->decisions[i];
+        if (decision->client == 0) {
+            clients = json_array();
+            json_array_append_new(epochs, json_pack("{s:I, s:f, s:o}", "epoch",
+                                                    (json_int_t)json_array_size(epochs) + 1,
+                                                    "seconds", (double)decision->time_ns / NS_PER_S,
+                                                    "clients", clients));
+        }
+        json_array_append_new(
+            clients, json_pack("{s:o, s:I, s:s, s:s}", "name", json_text(names[decision->client]),
+                               "quota_bytes",
+                               (json_int_t)decision->quota_blocks * simulation->round.block_bytes,
+                               "write_policy", write_policy_names[decision->write_policy],
+                               "eviction", eviction_names[decision->eviction]));
+    }
+    return epochs;
+}
+
+static json_t *describe_guest(const struct simulation *simulation, size_t index, const char *name,
+                              struct client_counters *sum)
+{
+    const struct guest *guest = simulation->guests[index];
+    const struct planned_client *planned = &simulation->round.clients[index];
+    double mean_quota = simulation->epochs ? guest->quota_sum / (double)simulation->epochs
+                                           : (double)planned->plan.quota_blocks;
+    json_t *object = json_object();
+    struct client_status status;
+    client_status(guest->client, &status);
+    add_counters(sum, &status.counters);
+    json_put_text(object, "name", name);
+    describe_counters(object, &status.counters);
+    json_put_real(object, "hdd_busy_seconds", guest->disk.busy_us / 1e6);
+    json_put_text(object, "write_policy", write_policy_names[planned->plan.write_policy]);
+    json_put_text(object, "eviction", eviction_names[planned->plan.eviction]);
+    json_put_count(object, "quota_bytes",
+                   planned->plan.quota_blocks * simulation->round.block_bytes);
+    json_put_count(object, "mean_quota_bytes",
+                   (uint64_t)(mean_quota * simulation->round.block_bytes));
+    json_put_count(object, "used_bytes", status.used_bytes);
+    json_put_bool(object, "misses_latency_target", planned->misses_target);
+    json_put_text(object, "reason", planned->reason);
+    if (guest->latencies) {
+        json_object_set_new(object, "read", describe_latencies(&guest->latencies[0]));
+        json_object_set_new(object, "write", describe_latencies(&guest->latencies[1]));
+    }
+    return object;
+}
+
+json_t *describe_simulation(const struct simulation *simulation, char *const *names)
+{
+    const struct round *round = &simulation->round;
+    json_t *total = json_object(), *clients = json_array(), *devices = json_array();
+    struct client_counters sum = {0};
+    struct engine_status status;
+    double hdd_us = 0, ssd_us = 0;
+    for (size_t i = 0; i < round->count; i++) {
+
+        json_array_append_new(clients, describe_guest(simulation, i, names[i], &sum));
+        hdd_us += simulation->guests[i]->disk.busy_us;
+    }
+    engine_status(simulation->engine, &status);
+    sum.ssd_write_bytes = status.ssd_write_bytes;
+    describe_counters(total, &sum);
+    json_put_real(total, "hdd_busy_seconds", hdd_us / 1e6);
+    for (unsigned i = 0; i < status.device_count; i++) {
+        const struct model_disk *ssd = &simulation->ssds[i];
+        ssd_us += ssd->busy_us;
+        json_array_append_new(devices,
+                              json_pack("{s:I, s:f, s:I, s:f}", "capacity_bytes",
+                                        (json_int_t)status.devices[i].capacity_bytes, "speed",
+                                        ssd->speed, "requests", (json_int_t)ssd->requests,
+                                        "busy_seconds", ssd->busy_us / 1e6));
+    }
+    json_put_real(total, "ssd_busy_seconds", ssd_us / 1e6);
+    return json_pack("{s:s, s:I, s:o, s:o, s:o, s:o}", "partitioner",
+                     partitioner_name(round->settings.partitioner), "cache_bytes",
+                     (json_int_t)round->capacity_bytes, "total", total, "devices", devices,
+                     "clients", clients, "epochs", describe_epochs(simulation, names));
+}

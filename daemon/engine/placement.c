@@ -1,0 +1,75 @@
+/* ARA (Tai, 2015, 3.2): at random among the K least loaded, with K raised during a burst. */
+#include "common/random.h"
+#include "engine/private.h"
+
+#define WINDOW_NS (10 * NS_PER_MS)
+#define WINDOWS_REMEMBERED 128
+/* Poisson arrivals have an index of dispersion of 1. */
+#define BURSTY_DISPERSION 4
+
+static bool note_arrival_in_burst(struct placement *placement, uint64_t now_ns)
+{
+    uint64_t window = now_ns / WINDOW_NS;
+    for (uint64_t left = min_u64(window - placement->window, 4UL * WINDOWS_REMEMBERED); left--;) {
+        double arrivals = (double)placement->arrivals;
+        placement->mean += (arrivals - placement->mean) / WINDOWS_REMEMBERED;
+        placement->mean_square +=
+            (arrivals * arrivals - placement->mean_square) / WINDOWS_REMEMBERED;
+        placement->arrivals = 0;
+    }
+    placement->window = window;
+    double variance = placement->mean_square - placement->mean * placement->mean;
+    return (double)++placement->arrivals > placement->mean + 1 &&
+           variance > BURSTY_DISPERSION * placement->mean;
+}
+
+/* When a new request would be done, so that a slow device counts as loaded sooner. */
+static double load_of(const struct engine *engine, unsigned member)
+{
+    const struct io_queue *queue = &engine->queues[member];
+    return (double)(queue->in_flight_units + queue->waiting_units + 1) * io_queue_unit_ns(queue);
+}
+
+static bool goes_before(const struct engine *engine, unsigned one, unsigned other)
+{
+    double load = load_of(engine, one), other_load = load_of(engine, other);
+    return load < other_load ||
+           (load == other_load && slots_free_in(engine, one) > slots_free_in(engine, other));
+}
+
+static unsigned rank_with_room(const struct engine *engine, unsigned blocks, unsigned *ranked)
+{
+    unsigned count = 0;
+    for (unsigned member = 0; member < engine->slots.pool_count; member++) {
+        if (slots_free_in(engine, member) < blocks)
+            continue;
+        unsigned place = count++;
+        for (; place > 0 && goes_before(engine, member, ranked[place - 1]); place--)
+            ranked[place] = ranked[place - 1];
+        ranked[place] = member;
+    }
+    return count;
+}
+
+unsigned placement_choose(struct engine *engine, unsigned blocks)
+{
+    struct placement *placement = &engine->placement;
+    unsigned ranked[CACHE_DEVICES_MAX];
+    if (engine->slots.pool_count <= 1)
+        return 0;
+    unsigned count = rank_with_room(engine, blocks, ranked);
+    if (count == 0) {
+        blocks = 1;
+        count = rank_with_room(engine, blocks, ranked);
+    }
+    INVARIANT(count > 0);
+    if (engine->params.settings.placement == PLACEMENT_ROUND_ROBIN) {
+        do
+            placement->last = (placement->last + 1) % engine->slots.pool_count;
+        while (slots_free_in(engine, placement->last) < blocks);
+        return placement->last;
+    }
+    bool spreads = engine->params.settings.placement == PLACEMENT_ARA &&
+                   note_arrival_in_burst(placement, loop_now(engine->loop));
+    return ranked[spreads ? random_below(&placement->random, count / 2 + 1) : 0];
+}
