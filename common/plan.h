@@ -1,7 +1,7 @@
 /* What the engine and the policies exchange: samples and counters go out, plans come back. */
 #pragma once
 
-#include "common/util.h"
+#include "common/tactics.h"
 
 enum write_policy {
     WRITE_POLICY_AUTO, /* a setting only; a plan names one of the others */
@@ -32,6 +32,8 @@ struct sample {
     uint32_t length;
     uint16_t client; /* its id, below CLIENTS_MAX */
     bool is_write;
+    bool is_cached; /* a read whose first and last block are */
+    struct pattern pattern;
 };
 
 /* Totals since the engine was opened. Fields named _blocks count 4 KiB at any block size. */
@@ -40,6 +42,7 @@ struct client_counters {
     uint64_t read_blocks, read_hit_blocks, write_blocks;
     uint64_t ram_hit_blocks; /* among the hits */
     uint64_t evicted_blocks;
+    uint64_t around_blocks, bypassed_blocks; /* read beyond a miss; written around the cache */
     uint64_t target_misses;     /* reads and writes that took longer than the latency target */
     uint64_t dropped_moves;     /* for which the disks had no time to spare */
     uint64_t read_ns, write_ns; /* from submission to answer */
@@ -49,6 +52,25 @@ struct client_counters {
     uint64_t backing_writes, backing_write_bytes, backing_write_ns;
     uint64_t backing_errors;
 };
+
+/* A disk can put a write off, so that its seek costs less than a read's (Tai's table 11). */
+#define WRITE_SEEK_SHARE 0.51
+
+/* Sums of products over a disk's latest requests, to fit their times to their seeks and KiB. */
+struct disk_fit {
+    double seek_seek, seek_kib, kib_kib, seek_ns, kib_ns;
+};
+
+/* Bytes, or a share of the cache. */
+struct amount {
+    uint64_t bytes;
+    double share;
+};
+
+static inline uint64_t amount_bytes(struct amount amount, uint64_t cache_bytes)
+{
+    return amount.bytes + (uint64_t)(amount.share * (double)cache_bytes);
+}
 
 #define BIN_BYTES MIB
 
@@ -65,6 +87,7 @@ struct client_plan {
     uint64_t latency_target_ns; /* 0: none */
     enum write_policy write_policy;
     enum eviction eviction;
+    struct tactics tactics;
 
     /*
      * When set, only these bins (offset / BIN_BYTES, ascending) are cached. The engine loads and

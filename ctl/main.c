@@ -38,6 +38,8 @@ static const struct {
     [OPTION_WRITE_POLICY] = {"write-policy", "NAME", "auto, wb, wt, ro or off"},
     [OPTION_EVICTION] = {"eviction", "NAME", "auto, lru, fifo, arc, car or s3fifo"},
     [OPTION_PLAIN] = {"plain", NULL, "no admission filter, bypass or read-around"},
+    [OPTION_WRITE_BUDGET] = {"write-budget", "SIZE",
+                             "for the SSD in a day, or drive writes: 0.5DWPD"},
     [OPTION_EPOCH] = {"epoch", "TIME", "of trace time (default 60s)"},
     [OPTION_OVERWRITE] = {"overwrite", NULL, "yes, destroy the data on that disk"},
     [OPTION_TIMED] = {"timed", NULL, "keep the trace's times, so that requests overlap"},
@@ -77,7 +79,8 @@ static const struct verb {
      "show a trace's reuse and miss-ratio curve", "analyze db.csv"},
     {"simulate", "TRACE...", 1, CLIENTS_MAX,
      READS_TRACES | WITH(CACHE_SIZE) | WITH(RAM) | WITH(PARTITIONER) | WITH(WRITE_POLICY) |
-         WITH(EVICTION) | WITH(PLAIN) | WITH(EPOCH) | WITH(SSD_SPEEDS) | WITH(TIMED),
+         WITH(EVICTION) | WITH(PLAIN) | WITH(WRITE_BUDGET) | WITH(EPOCH) | WITH(SSD_SPEEDS) |
+         WITH(TIMED),
      run_simulate, "run traces through the engine on model disks",
      "simulate --cache-size 256M,1G --partitioner shared,eci web.csv db.csv"},
     {"replay", "TRACE URI", 2, 2,

@@ -1,4 +1,4 @@
-/* `status` and `explain`, for people. */
+/* `status`, for people. */
 #include "status.h"
 
 #include <inttypes.h>
@@ -27,7 +27,7 @@ int show_status(const struct arguments *arguments, void (*print)(const json_t *s
     return result < 0 ? report_failure(arguments, error.text) : EXIT_SUCCESS;
 }
 
-static struct short_text size_at(const json_t *object, const char *key)
+struct short_text size_at(const json_t *object, const char *key)
 {
     return size_text(json_count_at(object, key));
 }
@@ -115,24 +115,4 @@ static void print_status(const json_t *status)
 int run_status(const struct arguments *arguments)
 {
     return show_status(arguments, print_status);
-}
-
-static void print_reasons(const json_t *status)
-{
-    size_t index;
-    json_t *client;
-    printf("Epoch %" PRIu64 ", planned by %s.\n", json_count_at(status, "epoch"),
-           json_text_at(status, "partitioner"));
-    json_array_foreach (json_object_get(status, "clients"), index, client)
-        printf("\n%s has a quota of %s and may hold %s, with %s and %s:\n  %s.\n",
-               json_text_at(client, "name"), size_at(client, "quota_bytes").text,
-               size_at(client, "limit_bytes").text, json_text_at(client, "write_policy"),
-               json_text_at(client, "eviction"),
-               json_text_at(client, "reason")[0] ? json_text_at(client, "reason")
-                                                 : "it is not served");
-}
-
-int run_explain(const struct arguments *arguments)
-{
-    return show_status(arguments, print_reasons);
 }

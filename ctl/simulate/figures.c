@@ -20,6 +20,7 @@ static json_t *describe_epochs(const struct simulation *simulation, char *const 
                                (json_int_t)decision->quota_blocks * simulation->round.block_bytes,
                                "write_policy", write_policy_names[decision->write_policy],
                                "eviction", eviction_names[decision->eviction]));
+        describe_tactics(json_array_get(clients, decision->client), &decision->tactics);
     }
     return epochs;
 }
@@ -47,6 +48,8 @@ static json_t *describe_guest(const struct simulation *simulation, size_t index,
     json_put_count(object, "used_bytes", status.used_bytes);
     json_put_bool(object, "misses_latency_target", planned->misses_target);
     json_put_text(object, "reason", planned->reason);
+    describe_tactics(object, &planned->plan.tactics);
+    describe_forecast(object, &planned->forecast);
     if (guest->latencies) {
         json_object_set_new(object, "read", describe_latencies(&guest->latencies[0]));
         json_object_set_new(object, "write", describe_latencies(&guest->latencies[1]));

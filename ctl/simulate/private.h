@@ -18,12 +18,14 @@ struct decision {
     uint64_t time_ns, quota_blocks;
     uint16_t client;
     uint8_t write_policy, eviction;
+    struct tactics tactics;
 };
 
 struct simulation {
     struct sim_loop sim;
     struct hardware hardware;
     struct model_disk ssds[CACHE_DEVICES_MAX];
+    struct engine_settings settings;
     struct engine *engine;
     struct planner *planner;
     struct round round;

@@ -42,7 +42,9 @@ static int take_options(struct study *study, struct error *error)
         return error_set(error, -EINVAL, "--epoch needs a time of 1ms or more, such as 5m");
     if (options[OPTION_RAM] && !parse_size(options[OPTION_RAM], &config->engine.ram_bytes))
         return error_set(error, -EINVAL, "--ram needs a size, such as 64M");
-    if (options[OPTION_WRITE_POLICY])
+    if (options[OPTION_WRITE_BUDGET])
+        result = parse_budget(options[OPTION_WRITE_BUDGET], &config->engine.write_budget, error);
+    if (result == 0 && options[OPTION_WRITE_POLICY])
         result = parse_write_policy(options[OPTION_WRITE_POLICY], &config->write_policy, error);
     if (result == 0 && options[OPTION_EVICTION])
         result = parse_eviction(options[OPTION_EVICTION], &config->eviction, error);

@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "common/outcome.h"
+#include "control/round.h"
 #include "simulate/private.h"
 
 /* Nothing changes any more after so many idle epochs, and a bad time could ask for millions. */
@@ -47,12 +48,13 @@ struct simulation *simulation_new(const struct config *config, const struct hard
     sim_loop_init(&simulation->sim);
     list_init(&simulation->flights);
     simulation->hardware = *hardware;
+    simulation->settings = config->engine;
     simulation->planner = planner_new();
     simulation->round =
         (struct round){.settings = config->policy,
                        .capacity_bytes = round_down(cache_bytes, config->block_bytes),
                        .block_bytes = config->block_bytes,
-                       .ram_bytes = config->engine.ram_bytes,
+
                        .clients = must_calloc(CLIENTS_MAX, sizeof(struct planned_client))};
     simulation->round.settings.partitioner = partitioner;
     simulation->next_epoch_ns = config->policy.epoch_ns;
@@ -118,11 +120,9 @@ static void settle(struct simulation *simulation)
 static void plan(struct simulation *simulation, bool ends_epoch)
 {
     struct round *round = &simulation->round;
-    for (size_t i = 0; i < round->count; i++) {
-        struct client_status status;
-        client_status(simulation->guests[i]->client, &status);
-        round->clients[i].counters = status.counters;
-    }
+    round_take_cache(round, simulation->engine, &simulation->settings, simulation->sim.now_ns);
+    for (size_t i = 0; i < round->count; i++)
+        round_take_client(round, &round->clients[i], simulation->guests[i]->client);
     round->ends_epoch = ends_epoch;
     planner_plan(simulation->planner, round);
     for (size_t i = 0; i < round->count; i++)
@@ -145,7 +145,7 @@ static void end_epoch(struct simulation *simulation)
         simulation->guests[i]->quota_sum += (double)planned->quota_blocks;
         simulation->decisions[simulation->decision_count++] =
             (struct decision){simulation->sim.now_ns, planned->quota_blocks, (uint16_t)i,
-                              planned->write_policy, planned->eviction};
+                              planned->write_policy,  planned->eviction,     planned->tactics};
     }
 }
 
@@ -179,7 +179,7 @@ void simulation_play(struct simulation *simulation, size_t client,
                 round_up(request->time_ns + 1, simulation->round.settings.epoch_ns);
     }
     sim_loop_run_until(&simulation->sim, request->time_ns);
-    if (simulation->needs_plan)
+    if (simulation->needs_plan || planner_wants_round(simulation->planner))
         plan(simulation, false);
     struct flight *flight = must_calloc(1, sizeof(*flight));
     *flight = (struct flight){.request = {.type = request->is_write ? REQUEST_WRITE : REQUEST_READ,

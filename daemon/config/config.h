@@ -73,6 +73,7 @@ char *config_client_uri(const char *run_dir, const char *name);
 /* For the command line too. Each names the choices in its error. */
 int parse_write_policy(const char *text, enum write_policy *policy, struct error *error);
 int parse_eviction(const char *text, enum eviction *eviction, struct error *error);
+int parse_budget(const char *text, struct amount *budget, struct error *error);
 int parse_partitioner(const char *text, const struct partitioner **partitioner,
                       struct error *error);
 

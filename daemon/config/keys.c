@@ -6,7 +6,6 @@
 #include "common/paths.h"
 #include "config/values.h"
 
-#define DAY_NS (86400.0 * NS_PER_S)
 #define IN_CONFIG(field) offsetof(struct config, field)
 #define IN_CLIENT(field) offsetof(struct client_config, field)
 
@@ -155,11 +154,12 @@ static int read_clients(const struct reading *reading, const config_setting_t *l
         {"min", read_amount, IN_CLIENT(settings.min), 0, 0},
         {"max", read_amount, IN_CLIENT(settings.max), 0, 0},
         {"weight", read_double, IN_CLIENT(settings.weight), 0.001, 1e6},
-        {"latency_target", read_duration, IN_CLIENT(settings.latency_target_ns), NS_PER_US, DAY_NS},
+        {"latency_target", read_duration, IN_CLIENT(settings.latency_target_ns), NS_PER_US,
+         NS_PER_DAY},
         {"read_only", read_bool, IN_CLIENT(read_only), 0, 0},
         {"exclusive", read_bool, IN_CLIENT(exclusive), 0, 0},
         {"format", read_format, IN_CLIENT(is_raw), 0, 0},
-        {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, DAY_NS},
+        {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, NS_PER_DAY},
         {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},
         {"socket_group", read_group_id, IN_CLIENT(socket_group), 0, 0},
         {"socket_mode", read_mode, IN_CLIENT(socket_mode), 0, 0},
@@ -193,13 +193,29 @@ static int read_cache(const struct reading *reading, const config_setting_t *gro
         {"scheduler", read_scheduler, IN_CONFIG(engine.is_scheduled), 0, 0},
         {"block_size", read_block_size, IN_CONFIG(block_bytes), BLOCK_BYTES_MIN, BLOCK_BYTES_MAX},
         {"dirty_limit", read_percent, IN_CONFIG(engine.dirty_percent), 1, 100},
-        {"dirty_age", read_duration, IN_CONFIG(engine.dirty_age_ns), 100 * NS_PER_MS, 365 * DAY_NS},
+        {"dirty_age", read_duration, IN_CONFIG(engine.dirty_age_ns), 100 * NS_PER_MS,
+         365 * NS_PER_DAY},
         {"error_limit", read_unsigned, IN_CONFIG(engine.error_limit), 1, 1e9},
         {"io", read_io, IN_CONFIG(use_uring), 0, 0},
         {"direct", read_bool, IN_CONFIG(use_direct), 0, 0},
         {0}};
     (void)key;
     return read_group(reading, group, keys, field);
+}
+
+static int read_budget(const struct reading *reading, const config_setting_t *setting,
+                       const struct key *key, void *field)
+{
+    struct error error;
+    const char *text = config_setting_get_string(setting);
+    /* A bare number is more likely meant as drive writes than as so few bytes. */
+    if (!text && config_setting_type(setting) != CONFIG_TYPE_FLOAT &&
+        (config_setting_get_int64(setting) == 0 ||
+         config_setting_get_int64(setting) >= (long long)MIB))
+        return read_size(reading, setting, &(struct key){.name = key->name, .most = 0x1p60},
+                         &((struct amount *)field)->bytes);
+    return parse_budget(text ?: "", field, &error) < 0 ? reject(reading, setting, "%s", error.text)
+                                                       : 0;
 }
 
 #define PARAMETER_KEY(name, initial, least, most)                                                  \
@@ -210,8 +226,9 @@ static int read_policy(const struct reading *reading, const config_setting_t *gr
 {
     static const struct key keys[] = {
         {"partitioner", read_partitioner, IN_CONFIG(policy.partitioner), 0, 0},
-        {"epoch", read_duration, IN_CONFIG(policy.epoch_ns), 10 * NS_PER_MS, 365 * DAY_NS},
+        {"epoch", read_duration, IN_CONFIG(policy.epoch_ns), 10 * NS_PER_MS, 365 * NS_PER_DAY},
         {"plain", read_bool, IN_CONFIG(policy.plain), 0, 0},
+        {"write_budget", read_budget, IN_CONFIG(engine.write_budget), 0, 0},
         {"lend", read_bool, IN_CONFIG(policy.lend), 0, 0},
         {"write_policy", read_write_policy, IN_CONFIG(write_policy), 0, 0},
         {"eviction", read_eviction, IN_CONFIG(eviction), 0, 0},

@@ -269,3 +269,32 @@ int read_mode(const struct reading *reading, const config_setting_t *setting, co
     *(mode_t *)field = (mode_t)mode;
     return 0;
 }
+
+static bool cut_suffix(char *text, const char *suffix)
+{
+    size_t length = strlen(text), own = strlen(suffix);
+    if (length <= own || strcasecmp(text + length - own, suffix) != 0)
+        return false;
+    for (length -= own; length && text[length - 1] == ' ';)
+        length--;
+    text[length] = '\0';
+    return true;
+}
+
+int parse_budget(const char *text, struct amount *budget, struct error *error)
+{
+    char *copy = must_strdup(text);
+    bool is_valid;
+    *budget = (struct amount){0};
+    if (cut_suffix(copy, "dwpd")) {
+        is_valid = parse_number(copy, &budget->share) && budget->share >= 0 && budget->share <= 1e4;
+    } else {
+        (void)(cut_suffix(copy, "/day") || cut_suffix(copy, "/d"));
+        is_valid = parse_size(copy, &budget->bytes) && (budget->bytes == 0 || budget->bytes >= MIB);
+    }
+    free(copy);
+    return is_valid ? 0
+                    : error_set(error, -EINVAL,
+                                "write the budget as bytes a day from 1M on, such as \"200G\", or "
+                                "as drive writes a day, such as \"0.5 DWPD\"");
+}

@@ -22,6 +22,7 @@ static const struct {
     COUNTER(backing_read_bytes), COUNTER(backing_read_ns),
     COUNTER(backing_writes),     COUNTER(backing_write_bytes),
     COUNTER(backing_write_ns),   COUNTER(backing_errors),
+    COUNTER(around_blocks),      COUNTER(bypassed_blocks),
     COUNTER(target_misses),      COUNTER(dropped_moves),
 };
 
@@ -90,6 +91,8 @@ json_t *describe_cache(const struct engine *engine)
     json_put_count(cache, "ssd_write_bytes", status.ssd_write_bytes);
     json_put_count(cache, "ram_bytes", status.ram_bytes);
     json_put_count(cache, "ram_used_bytes", status.ram_used_bytes);
+    json_put_count(cache, "write_budget_bytes", status.write_budget_bytes);
+    json_put_count(cache, "saved_budget_bytes", status.saved_budget_bytes);
     json_put_count(cache, "checkpoints", status.checkpoints);
     json_put_text(cache, "journal", journals[status.journal]);
     json_object_set_new(cache, "devices", devices);
@@ -109,4 +112,32 @@ json_t *describe_latencies(const struct latencies *latencies)
         json_put_real(object, marks[i].name,
                       round(latencies_ns_at(latencies, marks[i].share) / 100) / 10);
     return object;
+}
+
+void describe_tactics(json_t *object, const struct tactics *tactics)
+{
+    json_put_text(object, "admission", admission_names[tactics->admission]);
+    json_put_count(object, "bypass_bytes", tactics->bypass_bytes);
+    json_put_count(object, "read_around_bytes", tactics->around_bytes);
+    json_put_count(object, "read_ahead_bytes", tactics->ahead_bytes);
+}
+
+void describe_forecast(json_t *object, const struct forecast *forecast)
+{
+    if (forecast->verdict_count == 0)
+        return;
+    json_t *decisions = json_array();
+    for (const struct verdict *verdict = forecast->verdicts;
+         verdict < forecast->verdicts + forecast->verdict_count; verdict++)
+        json_array_append_new(
+            decisions, json_pack("{s:s, s:s, s:s, s:f, s:f}", "topic", verdict->topic, "choice",
+                                 verdict->choice, "reason", verdict->reason, "disk_time_gain",
+                                 verdict->disk_gain, "ssd_write_gain", verdict->wear_gain));
+    json_object_set_new(object, "decisions", decisions);
+    json_object_set_new(
+        object, "forecast",
+        json_pack("{s:f, s:f, s:f, s:f, s:f}", "disk_time_share", forecast->disk_share,
+                  "with_half_the_space", forecast->half_disk_share, "with_twice_the_space",
+                  forecast->twice_disk_share, "seek_seconds", forecast->seek_ns / NS_PER_S,
+                  "price_seconds_per_gb", forecast->price_ns));
 }

@@ -5,6 +5,7 @@
 
 #include "common/latencies.h"
 #include "engine/engine.h"
+#include "policy/planner.h"
 
 void describe_counters(json_t *object, const struct client_counters *counters);
 void add_counters(struct client_counters *sum, const struct client_counters *counters);
@@ -14,3 +15,6 @@ json_t *describe_ranges(const struct client *client,
                         size_t most);
 json_t *describe_cache(const struct engine *engine);
 json_t *describe_latencies(const struct latencies *latencies);
+void describe_tactics(json_t *object, const struct tactics *tactics);
+/* Adds nothing unless auto has made one. */
+void describe_forecast(json_t *object, const struct forecast *forecast);

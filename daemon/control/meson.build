@@ -1,3 +1,3 @@
 control_needs = [frontend_dep, jansson]
 control_dep = declare_dependency(dependencies: control_needs,
-  link_with: static_library('control', 'describe.c', 'protocol.c', 'server.c', dependencies: control_needs))
+  link_with: static_library('control', 'describe.c', 'protocol.c', 'round.c', 'server.c', dependencies: control_needs))

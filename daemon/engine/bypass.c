@@ -65,16 +65,6 @@ static void settled(struct op *op)
     forget_range(op);
 }
 
-static bool overlaps_dirty(const struct op *op)
-{
-    const struct client *client = op->client;
-    for (uint64_t block = op->first;
-         index_next_dirty(client, &block) && block < op->first + op->count; block++)
-        if (dirty_of(client, index_find(client, block)) & op_touched(op, block))
-            return true;
-    return false;
-}
-
 static void disk_changed(struct op *op)
 {
     struct client *client = op->client;
@@ -88,7 +78,7 @@ static void disk_changed(struct op *op)
     if (op->result == 0)
         client->syncer.unsynced = client->syncer.at_risk = true;
     /* The dirty copy may be the only one that a flush covered, until this one is as safe. */
-    if (op->result == 0 && overlaps_dirty(op) && RULE(bypass_syncs_backing))
+    if (op->result == 0 && op_overlaps_dirty(op) && RULE(bypass_syncs_backing))
         syncer_sync(client, op_waiter(op, settled));
     else
         settled(op);
@@ -153,7 +143,7 @@ void bypass_begin(struct op *op)
 
 static void discard_locked(struct op *op)
 {
-    ram_drop(op->client, op->first, op->count);
+    copies_drop(op->client, op->first, op->count);
     op_lock_backing(op, change_disk);
 }
 

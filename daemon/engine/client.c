@@ -43,8 +43,10 @@ static void release_backing(struct client *client)
     client->ops = NULL;
     list_init(&client->idle_ops);
     arena_destroy(&client->arena);
-    ram_destroy(client);
+    copies_drop(client, 0, UINT64_MAX);
+    seen_fit(&client->seen_once, 0);
     queues_detach(client);
+    client->engine->attached--;
     client->backing = NULL;
 }
 
@@ -60,8 +62,7 @@ void client_free(struct client *client)
     engine->by_id[client->id] = NULL;
     engine->promised -= client->plan.quota_blocks;
     Judy1FreeArray(&client->dirty_blocks, PJE0);
-    ghosts_clear(&client->eviction.ghosts[0]);
-    ghosts_clear(&client->eviction.ghosts[1]);
+    eviction_choose(client, EVICTION_LRU);
     free(client->bin_loader.bins);
     free(client);
 }
@@ -206,6 +207,7 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     list_init(&client->idle_ops);
     list_init(&client->queued);
     list_init(&client->locks);
+    list_init(&client->arounds);
     list_init(&client->backing_locks);
     list_init(&client->space_waiters);
     task_init(&client->tend, tend);
@@ -266,6 +268,7 @@ void client_attach(struct client *client, struct device *backing, bool keep_clea
         op_init(&client->ops[i], client);
         list_append(&client->idle_ops, &client->ops[i].waiter.link);
     }
+    client->engine->attached++;
     queues_attach(client);
     cleaner_attach(client);
     syncer_attach(client);
@@ -298,6 +301,10 @@ void client_set_plan(struct client *client, const struct client_plan *plan)
     client->engine->promised += plan->quota_blocks - client->plan.quota_blocks;
     bins_adopt(client, plan);
     ram_drop_unfit(client);
+    bool filters = plan->ram_blocks || plan->tactics.admission != ADMISSION_AT_ONCE;
+    seen_fit(&client->seen_once, filters ? client_expected_blocks(client) : 0);
+    if (client_limit(client) == 0)
+        copies_drop(client, 0, UINT64_MAX);
     eviction_choose(client, plan->eviction);
     client_wake(client);
     cleaner_wake(client);

@@ -10,24 +10,36 @@ static void admit_soon(struct client *client)
     loop_defer(client->engine->loop, &client->admission);
 }
 
+static bool is_cached(const struct client *client, uint64_t offset)
+{
+    uint64_t block = offset / client->engine->block_bytes;
+    return index_find(client, block) || ram_has(client, block);
+}
+
 void engine_submit(struct client *client, struct request *request)
 {
     const struct engine_params *params = &client->engine->params;
     INVARIANT(client->backing);
     request->submitted_ns = loop_now(client->engine->loop);
     request->progress = 0;
+    request->pattern = (struct pattern){0};
     list_append(&client->queued, &request->link);
     admit_soon(client);
 
     uint64_t size = client->record.size_bytes;
-    if (params->observe && (request->type == REQUEST_READ || request->type == REQUEST_WRITE) &&
-        request->length && request->offset < size && request->length <= size - request->offset)
-        params->observe(params->observe_context,
-                        &(struct sample){.time_ns = request->submitted_ns,
-                                         .offset = request->offset,
-                                         .length = request->length,
-                                         .client = client->id,
-                                         .is_write = request->type == REQUEST_WRITE});
+    bool is_write = request->type == REQUEST_WRITE;
+    if ((!is_write && request->type != REQUEST_READ) || !request->length ||
+        request->offset >= size || request->length > size - request->offset)
+        return;
+    request->pattern = pattern_of(&client->patterns, is_write, request->offset, request->length);
+    if (params->observe)
+        params->observe(
+            params->observe_context,
+            &(struct sample){request->submitted_ns, request->offset, request->length, client->id,
+                             is_write,
+                             !is_write && is_cached(client, request->offset) &&
+                                 is_cached(client, request->offset + request->length - 1),
+                             request->pattern});
 }
 
 static void answer(struct op *op)
@@ -133,6 +145,7 @@ static void next_piece(struct op *op)
     request->progress += (uint32_t)(op->end - op->offset);
     op->is_last = request->progress == request->length;
 
+    op->may_widen = false;
     op->reads_ram = op->type == REQUEST_READ || op->type == REQUEST_CACHE;
     if (op->reads_ram)
         read_begin(op);

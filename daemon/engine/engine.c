@@ -46,7 +46,9 @@ static int recover(struct engine *engine, struct error *error)
     engine->whole_block = sectors_between(0, engine->block_bytes / SECTOR_BYTES);
     engine->scratch = must_alloc_pages(engine->block_bytes);
     slots_init(&engine->slots, engine->info);
+    waiting_init(engine);
     engine_count_capacity(engine);
+    budget_settle(engine);
     int result = store_replay(engine->store, error);
     if (result < 0)
         return result;
@@ -116,12 +118,14 @@ void engine_free(struct engine *engine)
     if (engine->store)
         store_free(engine->store);
     slots_destroy(&engine->slots);
+    waiting_destroy(engine);
     free(engine->scratch);
     free(engine);
 }
 
 void engine_configure(struct engine *engine, const struct engine_settings *settings)
 {
+    budget_settle(engine);
     engine->params.settings = *settings;
     LIST_FOR_EACH (node, &engine->clients) {
         client_wake(client_of(node));

@@ -25,6 +25,7 @@ struct engine_settings {
     bool ram_is_exclusive; /* a clean block is in RAM or on the SSD, not in both */
     bool is_scheduled;     /* by targets and weights, with moves in the spare time */
     enum placement_kind placement;
+    struct amount write_budget; /* for the cache devices, a day; 0: none */
 };
 
 #define ENGINE_DEFAULT_SETTINGS                                                                    \
@@ -86,6 +87,7 @@ struct engine_status {
     uint64_t used_bytes, dirty_bytes, lost_bytes;
     uint64_t ssd_write_bytes; /* metadata included */
     uint64_t ram_bytes, ram_used_bytes;
+    uint64_t write_budget_bytes, saved_budget_bytes;
     uint64_t checkpoints;
     bool was_formatted, was_stopped_cleanly;
     enum journal_state journal;
@@ -154,13 +156,10 @@ struct client_status {
     uint64_t dirty_age_ns; /* no dirty data is older */
     int backing_error;     /* of the last write-back or flush, until one succeeds */
     struct client_counters counters;
+    struct disk_fit disk_fit;
 };
 
 void client_status(const struct client *client, struct client_status *status);
-
-struct byte_range {
-    uint64_t offset, length;
-};
 
 /* The first dirty range, or lost range, that starts at or after `offset`. */
 bool client_next_dirty(const struct client *client, uint64_t offset, struct byte_range *range);

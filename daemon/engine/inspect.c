@@ -1,4 +1,5 @@
 /* Questions about the cache and its clients. */
+#include <math.h>
 #include <string.h>
 
 #include "engine/private.h"
@@ -20,18 +21,20 @@ static struct cache_device_status device_status(const struct engine *engine, uns
 void engine_status(const struct engine *engine, struct engine_status *status)
 {
     const struct store_info *info = engine->info;
-    *status = (struct engine_status){.cache_id = info->cache_id,
-                                     .block_bytes = engine->block_bytes,
-                                     .capacity_bytes = engine->capacity * engine->block_bytes,
-                                     .dirty_bytes = engine->dirty * engine->block_bytes,
-                                     .ssd_write_bytes =
-                                         engine->data_write_bytes + info->metadata_write_bytes,
-                                     .ram_bytes = engine->params.settings.ram_bytes,
-                                     .ram_used_bytes = engine->ram_blocks * engine->block_bytes,
-                                     .checkpoints = info->checkpoints,
-                                     .was_formatted = info->was_formatted,
-                                     .was_stopped_cleanly = info->was_stopped_cleanly,
-                                     .journal = info->journal};
+    *status = (struct engine_status){
+        .cache_id = info->cache_id,
+        .block_bytes = engine->block_bytes,
+        .capacity_bytes = engine->capacity * engine->block_bytes,
+        .dirty_bytes = engine->dirty * engine->block_bytes,
+        .ssd_write_bytes = engine->data_write_bytes + info->metadata_write_bytes,
+        .ram_bytes = engine->params.settings.ram_bytes,
+        .ram_used_bytes = engine->ram_blocks * engine->block_bytes,
+        .write_budget_bytes = budget_per_day(engine),
+        .saved_budget_bytes = (uint64_t)fmax(budget_savings(engine), 0),
+        .checkpoints = info->checkpoints,
+        .was_formatted = info->was_formatted,
+        .was_stopped_cleanly = info->was_stopped_cleanly,
+        .journal = info->journal};
     LIST_FOR_EACH (node, &engine->clients) {
         status->used_bytes += client_of(node)->used * engine->block_bytes;
         status->lost_bytes += client_of(node)->lost * engine->block_bytes;
@@ -86,7 +89,8 @@ void client_status(const struct client *client, struct client_status *status)
         .dirty_age_ns =
             client->dirty ? loop_now(client->engine->loop) - client->cleaner.oldest_ns : 0,
         .backing_error = client->backing_error,
-        .counters = client->counters};
+        .counters = client->counters,
+        .disk_fit = client->disk_fit};
 }
 
 static bool next_range(const struct client *client, uint64_t offset, bool only_lost,

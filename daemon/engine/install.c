@@ -87,7 +87,7 @@ void install_clean(struct op *op)
 {
     struct client *client = op->client;
     struct engine *engine = client->engine;
-    uint64_t dirty = 0;
+    uint64_t dirty = 0, stored = 0;
     /* Moving a dirty block to a new slot would make a drain start over with it. */
     bool may_move_dirty =
         client_write_policy(client) == WRITE_POLICY_WB &&
@@ -100,8 +100,9 @@ void install_clean(struct op *op)
         block->to_store =
             block->have && (!sectors || (may_move_dirty && !(sectors & ~block->have)));
         dirty += block->to_store && sectors;
+        stored += block->to_store;
     }
-    if (!space_take(op)) {
+    if (!budget_allows(op, stored) || !space_take(op)) {
         op_end_piece(op);
         return;
     }

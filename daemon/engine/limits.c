@@ -20,6 +20,14 @@ uint64_t client_limit(const struct client *client)
     return min_u64(client->plan.limit_blocks, client->engine->capacity);
 }
 
+uint64_t client_expected_blocks(const struct client *client)
+{
+    const struct engine *engine = client->engine;
+    uint64_t share = engine->capacity / max_u64(engine->attached, 1);
+    return min_u64(client_limit(client),
+                   max_u64(max_u64(client->plan.quota_blocks, client->used), share));
+}
+
 /* Lent space does not count: dirty blocks there could not be handed back at once. */
 uint64_t client_dirty_limit(const struct client *client)
 {

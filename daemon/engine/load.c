@@ -93,6 +93,9 @@ static void read_cached(struct op *op, op_step *step)
             block->slot = id;
             block->have = valid_of(op->client, id);
             slot_of(op->client, id)->pins++;
+        } else if (block->need && op->reads_ram && op->may_cache && waiting_load(op, i)) {
+            block->from_waiting = true;
+            block->have = op->client->engine->whole_block;
         }
     }
     op_cache_io(op, IO_READ, step);
@@ -123,26 +126,42 @@ void load_unpin(struct op *op)
 static void copy_missing(struct op *op, uint64_t index)
 {
     uint32_t block_bytes = op->client->engine->block_bytes;
+    const uint8_t *from = op->around
+                              ? (uint8_t *)op->backing_io.data +
+                                    ((op->first + index) * block_bytes - op->backing_io.offset)
+                              : op->shadow + index * block_bytes;
     sector_mask have = op->blocks[index].have;
-    size_t start = index * block_bytes, step = have ? SECTOR_BYTES : block_bytes;
+    size_t step = have ? SECTOR_BYTES : block_bytes;
     for (size_t at = 0; at < block_bytes; at += step)
         if (!sectors_have(have, at / SECTOR_BYTES))
-            memcpy(op->data + start + at, op->shadow + start + at, step);
+            memcpy(op->data + index * block_bytes + at, from + at, step);
 }
+
+static void load_again(struct op *op);
 
 static void fetched(struct op *op)
 {
     const struct engine *engine = op->client->engine;
-    bool in_shadow = (uint8_t *)op->backing_io.data >= op->shadow;
+    bool is_apart = op->around || (uint8_t *)op->backing_io.data >= op->shadow;
     for (uint64_t i = 0; i < op->count && op->result == 0; i++) {
         struct op_block *block = &op->blocks[i];
         if (!block->fetched)
             continue;
-        if (in_shadow && !engine->params.dataless)
+        if (is_apart && !engine->params.dataless)
             copy_missing(op, i);
         block->have = engine->whole_block & ~block->lost;
     }
-    op->then(op);
+    /* The fault may lie outside of what the guest asked for. */
+    bool tries_narrowly = op->around && op->result < 0;
+    if (op->around)
+        around_end(op);
+    if (!tries_narrowly) {
+        op->then(op);
+        return;
+    }
+    op->result = 0;
+    op->may_widen = false;
+    load_again(op);
 }
 
 /* One request from the first miss to the last: a disk reads a gap faster than it seeks past it. */
@@ -150,6 +169,13 @@ static void fetch(struct op *op, uint64_t first, uint64_t last)
 {
     const struct engine *engine = op->client->engine;
     uint8_t *buffer = op->data;
+    struct io wider;
+    if (op->may_widen && around_await(op, op->first + first, load_again))
+        return;
+    if (op->may_widen && around_begin(op, op->first + first, op->first + last + 1, &wider)) {
+        op_backing_io(op, wider, fetched);
+        return;
+    }
     for (uint64_t i = first; i <= last; i++)
         if (op->blocks[i].have)
             buffer = op->shadow;
@@ -193,6 +219,15 @@ static void cached_read(struct op *op)
     /* A later read of these blocks waits for the fill instead of missing too. */
     op->lock.exclusive |= op->may_cache;
     fetch(op, first, last);
+}
+
+static void load_again(struct op *op)
+{
+    for (uint64_t i = 0; i < op->count; i++) {
+        op->blocks[i].have = op->blocks[i].lost = 0;
+        op->blocks[i].from_waiting = false;
+    }
+    read_cached(op, cached_read);
 }
 
 void load_blocks(struct op *op, op_step *then)

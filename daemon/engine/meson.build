@@ -1,5 +1,5 @@
 engine_sources = store_sources + files(
-  'arena.c', 'bins.c', 'bypass.c', 'clean_run.c', 'cleaner.c', 'client.c', 'devices.c',
+  'admission.c', 'arena.c', 'around.c', 'waiting_room.c', 'bins.c', 'bypass.c', 'clean_run.c', 'cleaner.c', 'client.c', 'devices.c',
   'dispatch.c', 'drain.c', 'engine.c', 'extents.c', 'flush.c', 'index.c', 'inspect.c',
   'install.c', 'io_queue.c', 'journal.c', 'limits.c', 'load.c', 'moves.c', 'op.c', 'placement.c',
   'ram.c', 'range_lock.c', 'read.c',

@@ -4,6 +4,8 @@
 
 #include "engine/private.h"
 
+#define FIT_FADING (1 - 1.0 / 4096)
+
 static void resume(struct op *op, int result)
 {
     if (result < 0 && op->result == 0)
@@ -90,6 +92,16 @@ sector_mask op_covered(const struct op *op, uint64_t block)
     return sectors_in(op, block, div_round_up(op->offset, SECTOR_BYTES), end / SECTOR_BYTES);
 }
 
+bool op_overlaps_dirty(const struct op *op)
+{
+    const struct client *client = op->client;
+    for (uint64_t block = op->first;
+         index_next_dirty(client, &block) && block < op->first + op->count; block++)
+        if (dirty_of(client, index_find(client, block)) & op_touched(op, block))
+            return true;
+    return false;
+}
+
 void op_yield(struct op *op, op_step *step)
 {
     op->step = step;
@@ -143,6 +155,23 @@ static struct lane *lane_for(const struct client *client, struct lane *lane)
     return lane;
 }
 
+/* The time that the disk spent on earlier requests is not this one's. */
+static void measure_disk(const struct op *op, const struct io *io, uint64_t now_ns)
+{
+    struct disk_queue *disk = op->client->disk;
+    struct disk_fit *fit = &op->client->disk_fit;
+    double ns = (double)(now_ns - max_u64(op->io_started_ns, disk->done_ns)),
+           kib = (double)io->length / KIB;
+    double seek = io->offset == disk->head ? 0 : io->type == IO_WRITE ? WRITE_SEEK_SHARE : 1;
+    disk->head = io->offset + io->length;
+    disk->done_ns = now_ns;
+    if (io->result == 0 && (io->type == IO_READ || io->type == IO_WRITE))
+        *fit = (struct disk_fit){
+            fit->seek_seek * FIT_FADING + seek * seek, fit->seek_kib * FIT_FADING + seek * kib,
+            fit->kib_kib * FIT_FADING + kib * kib, fit->seek_ns * FIT_FADING + seek * ns,
+            fit->kib_ns * FIT_FADING + kib * ns};
+}
+
 static void backing_io_done(struct io *io)
 {
     struct op *op = io->owner;
@@ -150,6 +179,7 @@ static void backing_io_done(struct io *io)
     struct client_counters *counters = &client->counters;
     uint64_t now_ns = loop_now(client->engine->loop);
     io_queue_done(&client->disk->queue, &client->disk_lane, io, op->io_started_ns);
+    measure_disk(op, io, now_ns);
     if (io->result < 0 && io->result != -ENOTSUP) {
         counters->backing_errors++;
         if (log_limit_allows(&client->log_limit, now_ns))

@@ -23,8 +23,8 @@ struct op_block {
     slot_id slot;        /* pinned, to read */
     slot_id fresh;       /* reserved, to write */
     uint32_t checksum;
-    bool fetched; /* from the backing disk */
-    bool from_ram;
+    bool fetched;                          /* from the backing disk */
+    bool from_ram, from_waiting, was_used; /* the last: while it was waiting */
     bool to_store;
     struct io io;
 };
@@ -39,13 +39,14 @@ struct op {
     unsigned pending_ios;
     uint64_t io_started_ns;
     struct io backing_io;
+    struct around *around;
 
     /* The piece. */
     enum request_type type;
     uint64_t offset, end;
     uint64_t first, count; /* blocks */
     uint64_t cursor;
-    bool is_last, may_cache, reads_ram, is_background;
+    bool is_last, may_cache, may_widen, reads_ram, is_background;
     op_step *then; /* after a load, a store or a flush */
     uint64_t purge_count, sync_failures, losses;
     uint64_t reserved, reserved_dirty;
@@ -67,6 +68,7 @@ void op_clear_blocks(struct op *op);
 uint8_t *op_data_at(const struct op *op, uint64_t offset);
 sector_mask op_touched(const struct op *op, uint64_t block);
 sector_mask op_covered(const struct op *op, uint64_t block);
+bool op_overlaps_dirty(const struct op *op);
 void op_yield(struct op *op, op_step *step);
 struct waiter *op_waiter(struct op *op, op_step *step);
 void op_lock(struct op *op, bool exclusive, op_step *step);
@@ -86,6 +88,19 @@ void op_end_piece(struct op *op);
 void load_cached(struct op *op, op_step *then);
 void load_blocks(struct op *op, op_step *then);
 void load_unpin(struct op *op);
+
+/* around.c */
+/* True if another op is reading that block; `retry` is called when it has. */
+bool around_await(struct op *op, uint64_t block, op_step *retry);
+/* True if `io` now reads more than these blocks; around_end must follow it. */
+bool around_begin(struct op *op, uint64_t first, uint64_t end, struct io *io);
+void around_end(struct op *op);
+
+/* admission.c */
+bool budget_allows(const struct op *op, uint64_t blocks);
+bool admits_write(const struct op *op);
+/* Notes a guest's read of a block that is now in the op's buffer. True if the SSD should get it. */
+bool admits_read(struct op *op, uint64_t index);
 
 /* install.c */
 void install_blocks(struct op *op, op_step *then);

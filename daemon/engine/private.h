@@ -2,6 +2,7 @@
 #pragma once
 
 #include "common/log.h"
+#include "common/seen.h"
 #include "engine/arena.h"
 #include "engine/engine.h"
 #include "engine/eviction/eviction.h"
@@ -9,6 +10,7 @@
 #include "engine/op.h"
 #include "engine/placement.h"
 #include "engine/ram.h"
+#include "engine/waiting_room.h"
 #include "store/rules.h"
 
 #define COUNTED_BLOCK_BYTES 4096U
@@ -99,6 +101,7 @@ struct disk_queue {
     struct io_queue queue;
     uint64_t medium;
     unsigned clients, demotions;
+    uint64_t head, done_ns; /* of its last request */
 };
 
 enum client_phase {
@@ -127,9 +130,14 @@ struct client {
     uint32_t zones[CLIENT_ZONES]; /* cached blocks by region, so that a trim can skip */
     struct eviction_state eviction;
     struct ram ram;
+    struct seen seen_once; /* blocks that were read and not admitted */
+    struct pattern_finder patterns;
+    void *waiting; /* a JudyL map of its blocks in the waiting room */
+    struct list arounds;
 
     struct device *backing;
     struct disk_queue *disk;
+    struct disk_fit disk_fit;
     struct lane disk_lane, ssd_lanes[CACHE_DEVICES_MAX];
     int backing_error;
     struct log_limit log_limit;
@@ -165,6 +173,11 @@ struct warm_walk {
     slot_id slot;
 };
 
+struct budget {
+    double savings;
+    uint64_t noted_ns, noted_bytes, since_ns;
+};
+
 struct engine {
     struct engine_params params;
     struct loop *loop;
@@ -185,7 +198,7 @@ struct engine {
 
     struct client *by_id[CLIENTS_MAX];
     struct list clients;
-    unsigned sweeps;
+    unsigned attached, sweeps;
 
     /* A checkpoint's walk over the dirty blocks. */
     bool parity, walk_is_frozen;
@@ -195,6 +208,8 @@ struct engine {
     struct io_queue queues[CACHE_DEVICES_MAX];
     struct list disk_queues;
     struct placement placement;
+    struct waiting_room waiting;
+    struct budget budget;
 
     struct warm_walk warm;
     struct device_change change;
@@ -239,9 +254,21 @@ void errand_finish(struct errand *errand, int result);
 /* limits.c */
 enum write_policy client_write_policy(const struct client *client);
 uint64_t client_limit(const struct client *client);
+/* What it is likely to hold once the cache is full. */
+uint64_t client_expected_blocks(const struct client *client);
 uint64_t client_dirty_limit(const struct client *client);
 uint64_t engine_dirty_limit(const struct engine *engine);
 bool client_may_cache(const struct client *client, uint64_t block);
+
+/* admission.c */
+uint64_t budget_per_day(const struct engine *engine);
+double budget_savings(const struct engine *engine);
+/* Call it before the budget changes. */
+void budget_settle(struct engine *engine);
+
+/* around.c */
+/* Drops what RAM holds of these blocks, or is about to. Call it before they change. */
+void copies_drop(struct client *client, uint64_t first, uint64_t count);
 
 /* moves.c */
 void queues_init(struct engine *engine);

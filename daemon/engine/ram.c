@@ -69,12 +69,6 @@ static bool is_on_ssd(const struct client *client, uint64_t number)
     return valid_of(client, index_find(client, number)) == client->engine->whole_block;
 }
 
-static void remember(struct client *client, uint64_t number)
-{
-    ghosts_add(&client->ram.seen_once, number);
-    ghosts_trim(&client->ram.seen_once, client_limit(client));
-}
-
 /* Those that are not leaving; the rest of the quota is for those that are. */
 static uint64_t most_staying(const struct client *client)
 {
@@ -89,7 +83,7 @@ static bool evict_beyond(struct client *client, uint64_t most)
     bool from_probation = counts[RAM_PROBATION] > most / PROBATION_SHARE || !counts[RAM_PROTECTED];
     struct ram_block *victim = oldest_in(client, from_probation ? RAM_PROBATION : RAM_PROTECTED);
     if (from_probation)
-        remember(client, victim->number);
+        seen_add(&client->seen_once, victim->number);
     if (from_probation || quota_of(client) == 0 || !is_exclusive(client) ||
         is_on_ssd(client, victim->number)) {
         drop(client, victim);
@@ -125,6 +119,16 @@ static bool admit(struct op *op, uint64_t index, enum ram_area area)
     return true;
 }
 
+bool ram_serves(const struct client *client)
+{
+    return quota_of(client) > 0;
+}
+
+bool ram_has(const struct client *client, uint64_t number)
+{
+    return find(client, number) != NULL;
+}
+
 bool ram_load(struct op *op, uint64_t index)
 {
     const struct engine *engine = op->client->engine;
@@ -140,14 +144,12 @@ bool ram_note_read(struct op *op, uint64_t index)
     struct client *client = op->client;
     const struct op_block *loaded = &op->blocks[index];
     uint64_t number = op->first + index;
-    if (quota_of(client) == 0 || loaded->have != client->engine->whole_block ||
-        op->purge_count != client->purge_count)
-        return loaded->fetched;
+
     struct ram_block *block = find(client, number);
     slot_id slot = index_find(client, number);
-    if (!block && !slot && !loaded->from_ram && !ghosts_take(&client->ram.seen_once, number)) {
+    if (!block && !slot && !loaded->from_ram && !seen_take(&client->seen_once, number)) {
         if (!admit(op, index, RAM_PROBATION))
-            remember(client, number);
+            seen_add(&client->seen_once, number);
         return false;
     }
     bool was_protected = block && block->area != RAM_PROBATION;
@@ -229,10 +231,4 @@ void ram_init(struct client *client)
 {
     for (size_t area = 0; area < RAM_AREAS; area++)
         list_init(&client->ram.areas[area]);
-}
-
-void ram_destroy(struct client *client)
-{
-    ram_drop(client, 0, UINT64_MAX);
-    ghosts_clear(&client->ram.seen_once);
 }

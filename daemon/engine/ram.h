@@ -4,7 +4,6 @@
  */
 #pragma once
 
-#include "engine/eviction/eviction.h"
 #include "engine/op.h"
 
 enum ram_area {
@@ -18,16 +17,17 @@ struct ram {
     void *blocks; /* a JudyL map */
     struct list areas[RAM_AREAS];
     uint64_t counts[RAM_AREAS], count;
-    struct ghosts seen_once;
+
     struct request demotion;
     bool is_demoting;
 };
 
 void ram_init(struct client *client);
-void ram_destroy(struct client *client);
+bool ram_serves(const struct client *client);
+bool ram_has(const struct client *client, uint64_t number);
 /* Copies the block into the op's buffer if RAM has it. */
 bool ram_load(struct op *op, uint64_t index);
-/* Notes a guest's read of a block that is now in the op's buffer. True if the SSD should get it. */
+/* Notes a guest's read of a whole block in the op's buffer. True if the SSD should get it. */
 bool ram_note_read(struct op *op, uint64_t index);
 void ram_drop(struct client *client, uint64_t first, uint64_t count);
 /* At an epoch's end: gives up the demotions for which the SSD has no time. */

@@ -31,8 +31,9 @@ static void loaded(struct op *op)
             eviction_touch(client, hit);
         if (op->type == REQUEST_READ)
             count_block(op, i);
-        block->to_store = op->type == REQUEST_READ ? op->may_cache && ram_note_read(op, i)
-                                                   : block->fetched || block->from_ram;
+        block->to_store = op->type == REQUEST_READ
+                              ? op->may_cache && admits_read(op, i)
+                              : block->fetched || block->from_ram || block->from_waiting;
         stores |= block->to_store;
     }
     if (op->type == REQUEST_READ) {
@@ -63,6 +64,7 @@ static bool hint_is_useful(const struct op *op, uint64_t block, sector_mask sect
 static void locked(struct op *op)
 {
     op->may_cache = client_may_cache(op->client, op->first);
+    op->may_widen = op->may_cache && op->type == REQUEST_READ;
     op_clear_blocks(op);
     for (uint64_t i = 0; i < op->count; i++) {
         sector_mask sectors = op_touched(op, op->first + i);

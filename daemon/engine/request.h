@@ -3,6 +3,7 @@
 
 #include "common/extent.h"
 #include "common/list.h"
+#include "common/pattern.h"
 
 struct client;
 
@@ -37,6 +38,7 @@ struct request {
     struct list link;
     uint64_t submitted_ns;
     uint32_t progress;
+    struct pattern pattern;
 };
 
 /* The client must be attached. Any number of requests may be in flight. */

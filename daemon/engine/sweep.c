@@ -6,8 +6,10 @@
 
 void sweep_begin(struct client *client, enum sweep_kind kind)
 {
-    if (kind >= SWEEP_CLEAN)
+    if (kind >= SWEEP_CLEAN) {
         client->purge_count++;
+        waiting_drop(client, 0, UINT64_MAX);
+    }
     if (kind < client->sweep)
         return;
     client->engine->sweeps += client->sweep == SWEEP_NONE;

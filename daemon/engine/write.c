@@ -56,14 +56,17 @@ static void reserve(struct op *op)
 {
     const struct engine *engine = op->client->engine;
     op->result = 0;
-    ram_drop(op->client, op->first, op->count);
-    op->may_cache = client_may_cache(op->client, op->first);
+    copies_drop(op->client, op->first, op->count);
+    op->may_cache = client_may_cache(op->client, op->first) && admits_write(op);
     op_clear_blocks(op);
     for (uint64_t i = 0; i < op->count; i++)
         op->blocks[i].to_store = true;
     enum space_verdict verdict = op->may_cache ? space_take_dirty(op, reserve) : SPACE_NONE;
-    if (verdict == SPACE_NONE)
+    if (verdict == SPACE_NONE) {
+        op->client->counters.bypassed_blocks +=
+            op->count * engine->block_bytes / COUNTED_BLOCK_BYTES;
         bypass_begin(op);
+    }
     if (verdict != SPACE_TAKEN)
         return;
     for (uint64_t i = 0; i < op->count; i++) {

@@ -18,7 +18,8 @@ struct planner {
     struct policy_settings settings;
     uint32_t block_bytes;
     size_t heat_bins;
-    uint64_t epoch;
+    uint64_t epoch, planned_ns;
+    bool wants_round;
     struct profile *profiles[CLIENTS_MAX];
     struct party *parties;
     size_t party_count;
@@ -53,6 +54,15 @@ void planner_observe(struct planner *planner, const struct sample *sample)
     profile_observe(profile, &planner->settings, sample, planner->block_bytes);
     if (planner->settings.partitioner->uses_heat)
         heat_observe(&profile->heat, sample, 2 * planner->heat_bins);
+    if (planner->settings.partitioner->plan == plan_auto) {
+        auto_observe(profile, sample);
+        planner->wants_round |= auto_is_outdated(profile);
+    }
+}
+
+bool planner_wants_round(const struct planner *planner)
+{
+    return planner->wants_round;
 }
 
 void party_explain(struct party *party, const char *format, ...)
@@ -105,6 +115,10 @@ static struct party party_of(struct planner *planner, const struct round *round,
     struct profile *profile = planner->profiles[client->id];
     if (round->ends_epoch)
         profile_end_epoch(profile, &client->counters);
+    if (round->settings.partitioner->plan != plan_auto) {
+        trials_free(profile->trials);
+        profile->trials = NULL;
+    }
     if (!round->settings.partitioner->uses_heat)
         heat_clear(&profile->heat);
     else if (round->ends_epoch)
@@ -116,6 +130,7 @@ static struct party party_of(struct planner *planner, const struct round *round,
         max = 0;
     uint64_t min = min_u64(amount_bytes(settings->min, round->capacity_bytes), max);
     client->misses_target = false;
+    client->forecast = (struct forecast){0};
     client->plan = (struct client_plan){.limit_blocks = max / round->block_bytes,
                                         .weight = settings->weight,
                                         .latency_target_ns = settings->latency_target_ns,
@@ -171,7 +186,11 @@ void planner_plan(struct planner *planner, struct round *round)
                                 .ends_epoch = round->ends_epoch,
                                 .parties = planner->parties,
                                 .count = round->count,
-                                .zones = &planner->zones};
+                                .zones = &planner->zones,
+                                .round = round,
+                                .round_ns = round->now_ns - planner->planned_ns};
+    planner->planned_ns = round->now_ns;
+    planner->wants_round = false;
     fit_minimums(&planning);
     if (planning.count)
         round->settings.partitioner->plan(&planning);

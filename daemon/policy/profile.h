@@ -1,6 +1,7 @@
 /* What the planner knows of one client's requests. Its memory is bounded. */
 #pragma once
 
+#include "policy/auto/trials.h"
 #include "policy/curve.h"
 #include "policy/heat.h"
 #include "policy/settings.h"
@@ -12,6 +13,8 @@ struct profile {
     struct reuse reuse;
     struct reuses reuses; /* earlier epochs fade */
     struct heat heat;
+    struct trials *trials; /* from its first request under auto on */
+    struct trial_scale scale;
 
     /* Of the last epoch that had requests. */
     double classes[ACCESS_CLASSES];

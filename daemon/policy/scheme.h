@@ -28,6 +28,9 @@ struct planning {
     struct party *parties;
     size_t count;
     struct zones_state *zones;
+    const struct round *round;
+    uint64_t round_ns;                   /* since the last one */
+    double total_weight, working_weight; /* auto's */
 };
 
 struct partitioner {
@@ -59,6 +62,10 @@ uint64_t working_set_of(const struct planning *planning, const struct curve *cur
 /* After any scheme. */
 void plan_ram(struct planning *planning, uint64_t capacity);
 
+void auto_observe(struct profile *profile, const struct sample *sample);
+bool auto_is_outdated(const struct profile *profile);
+
+void plan_auto(struct planning *planning);
 void plan_shared(struct planning *planning);
 void plan_static(struct planning *planning);
 void plan_hybrid(struct planning *planning);

@@ -5,7 +5,7 @@
 #include "policy/scheme.h"
 
 static const struct partitioner partitioners[] = {
-    {"auto", plan_eci, false},
+    {"auto", plan_auto, false},
     {"shared", plan_shared, false},
     {"static", plan_static, false},
     {"hybrid", plan_hybrid, false},

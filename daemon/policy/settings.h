@@ -6,6 +6,7 @@
 /* Name, default, least, most. The defaults are the papers' own where they give one. */
 #define POLICY_PARAMETERS(X)                                                                       \
     X(history, 0.5, 0, 0.99)                                                                       \
+    X(wear_price, 4, 0.001, 1e6)                                                                   \
     X(min_blocks, 1000, 0, 1e12)                                                                   \
     X(write_threshold, 0.5, 0, 1)                                                                  \
     X(hybrid_reserved, 0.5, 0, 1)                                                                  \
@@ -33,12 +34,6 @@ struct policy_settings {
     POLICY_PARAMETERS(POLICY_FIELD)
 };
 
-/* Bytes, or a share of the cache. */
-struct amount {
-    uint64_t bytes;
-    double share;
-};
-
 struct client_settings {
     struct amount min, max;
     double weight;
@@ -54,8 +49,3 @@ struct policy_settings policy_default_settings(void);
 const struct partitioner *partitioner_at(size_t index);
 const struct partitioner *partitioner_find(const char *name);
 const char *partitioner_name(const struct partitioner *partitioner);
-
-static inline uint64_t amount_bytes(struct amount amount, uint64_t cache_bytes)
-{
-    return amount.bytes + (uint64_t)(amount.share * (double)cache_bytes);
-}

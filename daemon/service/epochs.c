@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "common/log.h"
+#include "control/round.h"
 #include "service/service.h"
 
 #define BATCH_SAMPLES 2048U
@@ -15,6 +16,7 @@ struct sample_batch {
     struct job job;
     struct epochs *epochs;
     size_t count;
+    bool wants_round;
     struct sample samples[BATCH_SAMPLES];
 };
 
@@ -25,9 +27,10 @@ static struct sample_batch *batch_of(struct list *node)
 
 static void study_batch(struct job *job)
 {
-    const struct sample_batch *batch = batch_of(&job->link);
+    struct sample_batch *batch = batch_of(&job->link);
     for (size_t i = 0; i < batch->count; i++)
         planner_observe(batch->epochs->planner, &batch->samples[i]);
+    batch->wants_round = planner_wants_round(batch->epochs->planner);
 }
 
 static void batch_studied(struct job *job)
@@ -35,6 +38,8 @@ static void batch_studied(struct job *job)
     struct epochs *epochs = batch_of(&job->link)->epochs;
     epochs->batches_out--;
     list_append(&epochs->free_batches, &job->link);
+    if (batch_of(&job->link)->wants_round && !epochs->is_planning)
+        epochs_replan(CONTAINER_OF(epochs, struct service, epochs));
 }
 
 static void send_batch(struct epochs *epochs)
@@ -86,6 +91,7 @@ static void apply_plan(struct guest *guest, const struct planned_client *planned
                     planned->reason);
     guest->misses_target = planned->misses_target;
     guest->is_planned = true;
+    guest->forecast = planned->forecast;
     memcpy(guest->reason, planned->reason, sizeof(guest->reason));
 }
 
@@ -112,28 +118,25 @@ static void begin_round(struct service *service)
 {
     struct epochs *epochs = &service->epochs;
     struct round *round = &epochs->round;
-    struct engine_status status;
+
     epochs->wants_plan = false;
     if (service->is_stopping)
         return;
-    engine_status(service->cache.engine, &status);
+
     *round = (struct round){.settings = service->config->policy,
-                            .capacity_bytes = status.capacity_bytes,
-                            .block_bytes = status.block_bytes,
-                            .ram_bytes = status.ram_bytes,
+
                             .ends_epoch = epochs->epoch_is_due,
                             .clients = must_calloc(CLIENTS_MAX, sizeof(*round->clients))};
+    round_take_cache(round, service->cache.engine, &service->config->engine, monotonic_ns());
     LIST_FOR_EACH (node, &service->guests) {
         const struct guest *guest = guest_of(node);
-        struct client_status client;
+
         if (guest->stage != GUEST_ATTACHED)
             continue;
-        client_status(guest->binding.client, &client);
-        round->clients[round->count++] =
-            (struct planned_client){.id = client_id(guest->binding.client),
-                                    .serial = guest->serial,
-                                    .settings = guest->config.settings,
-                                    .counters = client.counters};
+        struct planned_client *planned = &round->clients[round->count++];
+        *planned =
+            (struct planned_client){.serial = guest->serial, .settings = guest->config.settings};
+        round_take_client(round, planned, guest->binding.client);
     }
     send_batch(epochs);
     epochs->epoch_is_due = false;

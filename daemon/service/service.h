@@ -44,6 +44,7 @@ struct guest {
     uint64_t serial;
     bool is_planned, misses_target, is_forgotten;
     char reason[REASON_BYTES];
+    struct forecast forecast;
 
     bool is_draining, drain_is_last, has_last_drain;
     uint64_t drains_wanted, drains_begun, drains_ended;

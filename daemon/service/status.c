@@ -28,6 +28,7 @@ static void describe_guest(json_t *object, const struct guest *guest,
     json_put_count(object, "nbdkit_pid",
                    ev_is_active(&guest->nbdkit.child) ? guest->nbdkit.child.pid : 0);
     json_put_text(object, "reason", guest->reason);
+    describe_forecast(object, &guest->forecast);
     json_put_real(object, "latency_target_seconds",
                   (double)guest->config.settings.latency_target_ns / NS_PER_S);
     json_put_bool(object, "misses_latency_target", guest->misses_target);
@@ -52,6 +53,7 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
     json_put_count(object, "size_bytes", client ? client_record(client)->size_bytes : 0);
     json_put_text(object, "write_policy", write_policy_names[status.write_policy]);
     json_put_text(object, "eviction", eviction_names[status.plan.eviction]);
+    describe_tactics(object, &status.plan.tactics);
     json_put_bool(object, "draining", status.draining);
     json_put_count(object, "quota_bytes", status.plan.quota_blocks * cache->block_bytes);
     json_put_count(object, "limit_bytes",

@@ -22,6 +22,7 @@
     X(bypass_syncs_backing)                                                                        \
     X(backing_writes_in_order)                                                                     \
     X(requests_in_order)                                                                           \
+    X(copies_go_before_change)                                                                     \
     X(recovery_syncs_first)                                                                        \
     X(recovery_checks_data)                                                                        \
     X(new_log_new_nonce)

@@ -41,6 +41,7 @@ static const struct scenario scenarios[] = {
     {"long, 64 KiB blocks", 500, 32, WB, 8, 5, OPERATIONS, 1, 65536},
     {"devices change under load", 150, 4, WB, 10, 5, EVENT_LIVE_DEVICES | EVENT_PLAN, 3, 4096},
     {"the only device is resized", 50, 1, WB, 10, 5, EVENT_LIVE_DEVICES, 1, 4096},
+    {"read-around, admission and bypass", 400, 8, WB, 4, 5, EVENT_PLAN, 1, 4096},
 };
 
 static char replay_hint[80];

@@ -15,8 +15,8 @@ static void begin(const char *partitioner, uint64_t capacity_bytes)
     planner = planner_new();
     for (uint16_t id = 0; id < 2; id++)
         clients[id] = (struct planned_client){.id = id, .settings = CLIENT_DEFAULT_SETTINGS};
-    round_of_test =
-        (struct round){policy_default_settings(), capacity_bytes, BLOCK, false, clients, 2, 0};
+    round_of_test = (struct round){
+        policy_default_settings(), capacity_bytes, BLOCK, false, clients, .count = 2};
     round_of_test.settings.partitioner = partitioner_find(partitioner);
     round_of_test.settings.min_blocks = 0;
     planner_plan(planner, &round_of_test);
@@ -26,8 +26,9 @@ static void begin(const char *partitioner, uint64_t capacity_bytes)
 static void loop(uint16_t client, uint64_t first, uint64_t blocks, unsigned passes, bool is_write)
 {
     for (uint64_t i = 0; i < blocks * passes; i++)
-        planner_observe(planner,
-                        &(struct sample){0, (first + i % blocks) * BLOCK, BLOCK, client, is_write});
+        planner_observe(
+            planner,
+            &(struct sample){0, (first + i % blocks) * BLOCK, BLOCK, client, is_write, false, {0}});
 }
 
 static void expect_quotas(uint64_t first, uint64_t second)

@@ -73,6 +73,7 @@ void eviction_choose(struct client *client, enum eviction eviction)
     state->probation_target = 0;
     ghosts_clear(&state->ghosts[0]);
     ghosts_clear(&state->ghosts[1]);
+    seen_fit(&state->evicted, 0);
 }
 
 void eviction_insert(struct client *client, slot_id id)

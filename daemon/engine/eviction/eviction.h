@@ -5,6 +5,7 @@
 #pragma once
 
 #include "common/plan.h"
+#include "common/seen.h"
 #include "engine/slot.h"
 
 struct queue {
@@ -21,7 +22,8 @@ struct ghosts {
 struct eviction_state {
     const struct eviction_policy *policy;
     struct queue queues[QUEUE_COUNT];
-    struct ghosts ghosts[2];
+    struct ghosts ghosts[2]; /* ARC's */
+    struct seen evicted;     /* S3-FIFO's */
     uint64_t probation_target;
 };
 

@@ -7,10 +7,8 @@
 
 static void insert(struct client *client, slot_id id)
 {
-    struct ghosts *ghosts = &client->eviction.ghosts[0];
-    bool seen = ghosts_take(ghosts, slot_of(client, id)->block);
-    queue_push(client, seen ? QUEUE_MAIN : QUEUE_PROBATION, id);
-    ghosts_trim(ghosts, client->used - client->used / SMALL_SHARE);
+    bool was_here = seen_take(&client->eviction.evicted, slot_of(client, id)->block);
+    queue_push(client, was_here ? QUEUE_MAIN : QUEUE_PROBATION, id);
 }
 
 static void touch(struct client *client, slot_id id)
@@ -31,7 +29,8 @@ static slot_id victim(struct client *client)
         slot_id id = from_small ? small->coldest : large->coldest;
         struct slot *slot = slot_of(client, id);
         if (from_small && slot->uses < USES_TO_PROMOTE) {
-            ghosts_add(&state->ghosts[0], slot->block);
+            seen_fit(&state->evicted, client->used);
+            seen_add(&state->evicted, slot->block);
             return id;
         }
         if (!from_small && slot->uses == 0)

@@ -1,0 +1,29 @@
+/* Finds the streams among a client's requests. */
+#pragma once
+
+#include "common/util.h"
+
+#define PATTERN_STREAMS 16U
+#define STREAM_BYTES_MIN (32 * KIB)
+
+struct pattern {
+    uint32_t run_bytes; /* of the request's stream, up to its own end */
+};
+
+/* Starts zeroed. */
+struct pattern_finder {
+    struct stream {
+        uint64_t end;
+        uint32_t bytes;
+    } streams[2][PATTERN_STREAMS]; /* of reads and of writes, the latest first */
+};
+
+struct pattern pattern_of(struct pattern_finder *finder, bool is_write, uint64_t offset,
+                          uint32_t length);
+
+/* A stream that goes on within a block does not use that block a second time. */
+static inline bool pattern_resumes_block(struct pattern pattern, uint64_t offset, uint32_t length,
+                                         uint32_t block_bytes)
+{
+    return pattern.run_bytes > length && offset % block_bytes != 0;
+}

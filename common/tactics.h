@@ -1,0 +1,59 @@
+/*
+ * What a plan keeps off the SSD, and what it reads beyond a miss. The engine and the planner's
+ * miniature caches both decide by these rules. All zeroes are the textbook behaviour.
+ */
+#pragma once
+
+#include "common/pattern.h"
+
+#define STREAM_AHEAD_SHARE 4
+#define AROUND_UNIT_BYTES (16 * KIB)
+#define AROUND_BYTES_MAX MIB
+/* For all clients together: blocks that were read, but have not earned the SSD. */
+#define WAITING_ROOM_BYTES (16 * MIB)
+
+/* When a block that was read from the backing disk goes to the SSD. */
+enum admission {
+    ADMISSION_AT_ONCE,
+    ADMISSION_RANDOM, /* at once, but a stream's blocks at their second use */
+    ADMISSION_SECOND_USE,
+    ADMISSION_NEVER,
+    ADMISSION_COUNT,
+};
+
+extern const char *const admission_names[ADMISSION_COUNT];
+
+struct tactics {
+    enum admission admission;
+    uint32_t bypass_bytes; /* from this length on, a stream of writes goes around the cache */
+    uint32_t around_bytes, ahead_bytes; /* a miss reads so far ahead, in multiples of the first */
+};
+
+struct byte_range {
+    uint64_t offset, length;
+};
+
+static inline bool tactics_admit_at_once(const struct tactics *tactics, struct pattern pattern)
+{
+    return tactics->admission == ADMISSION_AT_ONCE ||
+           (tactics->admission == ADMISSION_RANDOM && pattern.run_bytes < STREAM_BYTES_MIN);
+}
+
+static inline bool tactics_bypass(const struct tactics *tactics, struct pattern pattern)
+{
+    return tactics->bypass_bytes && pattern.run_bytes >= tactics->bypass_bytes;
+}
+
+/* What to read for a miss. A long stream is likely to go on, whatever the client's other reads do.
+ */
+static inline struct byte_range tactics_widen(const struct tactics *tactics, struct pattern pattern,
+                                              struct byte_range miss)
+{
+    if (tactics->around_bytes == 0)
+        return miss;
+    uint64_t ahead = min_u64(pattern.run_bytes / STREAM_AHEAD_SHARE, AROUND_BYTES_MAX);
+    ahead = ahead > tactics->around_bytes + tactics->ahead_bytes ? ahead : tactics->ahead_bytes;
+    uint64_t start = round_down(miss.offset, tactics->around_bytes);
+    return (struct byte_range){
+        start, round_up(miss.offset + miss.length + ahead, tactics->around_bytes) - start};
+}

@@ -1,0 +1,189 @@
+/*
+ * The default partitioner. Each knob of each client goes to the option with the least cost: the
+ * disk's time, plus a price for each byte to the SSD. A budget for wear moves that price.
+ */
+#include "policy/auto/auto.h"
+
+#include <math.h>
+
+/* A knob stays unless another option saves this share of the cost. */
+#define HYSTERESIS 0.02
+#define EVIDENCE_TO_CHOOSE 256
+#define SAMPLE_BLOCKS_MAX 16384U
+#define SAMPLE_BLOCKS_MIN 2048U
+#define SAMPLE_BLOCKS_IN_ALL 262144U
+/* The sample has to reach back over the largest miniature and what that has seen. */
+#define HORIZON_CACHES 3
+/* A budget's savings are spent over so many epochs. */
+#define SPENDING_EPOCHS 4
+#define PRICE_FACTOR_MIN (1.0 / 8)
+#define PRICE_STEP 1.25
+#define PRICE_FACTOR_MAX 4096
+
+static bool is_allowed(const struct planning *planning, const struct party *party, enum knob knob,
+                       unsigned option)
+{
+    const struct client_settings *settings = &party->client->settings;
+    bool has_budget = planning->round->write_budget_bytes > 0;
+    bool may_filter = has_budget || !auto_is_new(planning, party);
+    if (knob == KNOB_WRITES && settings->write_policy != WRITE_POLICY_AUTO)
+        return option == (settings->write_policy == WRITE_POLICY_RO ? WRITES_RO : 0);
+    if (knob == KNOB_EVICTION && settings->eviction != EVICTION_AUTO)
+        return option == (settings->eviction == EVICTION_S3FIFO);
+    if (option == 0 || knob == KNOB_EVICTION)
+        return true;
+    if (knob == KNOB_WRITES && option == WRITES_RO)
+        return may_filter;
+    if (planning->settings->plain || knob == KNOB_SIZE)
+        return false;
+    /* The few hottest blocks, which the sample is likely to miss, would never get in. */
+    if (knob == KNOB_ADMISSION && option == ADMISSION_NEVER)
+        return has_budget;
+    return knob == KNOB_AROUND || may_filter;
+}
+
+static unsigned choose(const struct planning *planning, const struct party *party, enum knob knob,
+                       double price)
+{
+    const struct trials *trials = party->profile->trials;
+    struct disk_speed speed = disk_speed_of(&party->client->disk_fit);
+    bool knows_enough =
+        (knob == KNOB_AROUND ? &trials->misses : &trials->all)->requests >= EVIDENCE_TO_CHOOSE;
+    unsigned best = 0;
+    double least = INFINITY;
+    for (unsigned option = 0; option < knob_options[knob]; option++) {
+        struct cost cost = trials->costs[knob][option];
+        double total = knows_enough ? cost_disk_ns(cost, speed) + price * cost.ssd_bytes + 1 : 1;
+        total *= option == trials->choices[knob] ? 1 - HYSTERESIS : 1;
+        if (total < least && is_allowed(planning, party, knob, option)) {
+            least = total;
+            best = option;
+        }
+    }
+    return best;
+}
+
+/* At the rate of requests since the last plan. */
+static double ssd_bytes_per_ns(const struct planning *planning, double price)
+{
+    double bytes = 0;
+    for (const struct party *party = planning->parties; party < planning->parties + planning->count;
+         party++) {
+        const struct trials *trials = party->profile->trials;
+        if (!trials || party->max == 0)
+            continue;
+        double own = trials->costs[KNOB_SIZE][SIZE_SAME].ssd_bytes;
+        for (enum knob knob = KNOB_WRITES; knob <= KNOB_ADMISSION; knob++)
+            own += trials->costs[knob][choose(planning, party, knob, price)].ssd_bytes -
+                   trials->costs[knob][trials->choices[knob]].ssd_bytes;
+        bytes += fmax(own, 0) * trials->all.in_round / trials->all.requests;
+    }
+    return bytes / (double)max_u64(planning->round_ns, 1);
+}
+
+static double usual_price(const struct planning *planning)
+{
+    double seek_ns = 0, working = 0;
+    for (const struct party *party = planning->parties; party < planning->parties + planning->count;
+         party++) {
+        working += party->profile->trials != NULL;
+        seek_ns += party->profile->trials ? disk_speed_of(&party->client->disk_fit).seek_ns : 0;
+    }
+    return planning->settings->wear_price * seek_ns / fmax(working, 1) / MIB;
+}
+
+static double find_price(const struct planning *planning)
+{
+    const struct round *round = planning->round;
+    double price = usual_price(planning);
+    if (round->write_budget_bytes == 0)
+        return price;
+    double allowed =
+        (double)round->write_budget_bytes / NS_PER_DAY +
+        (double)round->saved_budget_bytes / SPENDING_EPOCHS / (double)planning->settings->epoch_ns;
+    double factor = PRICE_FACTOR_MIN;
+    while (factor < PRICE_FACTOR_MAX && ssd_bytes_per_ns(planning, price * factor) > allowed)
+        factor *= PRICE_STEP;
+    return price * factor;
+}
+
+static void apply(const struct planning *planning, struct party *party, double price)
+{
+    struct trials *trials = party->profile->trials;
+    struct client_plan *plan = party->plan;
+    for (enum knob knob = 0; knob < KNOBS; knob++)
+        trials->choices[knob] = choose(planning, party, knob, price);
+    struct mini_rules rules = trials_rules(trials, KNOB_SIZE, SIZE_SAME);
+    plan->eviction = rules.eviction;
+    plan->tactics = rules.tactics;
+    if (trials->choices[KNOB_WRITES] == WRITES_RO) {
+        plan->write_policy = WRITE_POLICY_RO;
+        plan->tactics.bypass_bytes = 0;
+    }
+}
+
+void auto_observe(struct profile *profile, const struct sample *sample)
+{
+    if (!profile->trials) {
+        profile->trials = trials_new();
+        profile->trials->scale = profile->scale;
+    }
+    trials_observe(profile->trials, sample);
+}
+
+/* So much has come since the last plan that it rests on the lesser part of what is known. */
+bool auto_is_outdated(const struct profile *profile)
+{
+    const struct trials *trials = profile->trials;
+    return trials && ((trials->all.in_round >= 8 * EVIDENCE_TO_CHOOSE &&
+                       trials->all.in_round > trials->all.requests * 0.6) ||
+                      (trials->misses.in_round >= 2 * EVIDENCE_TO_CHOOSE &&
+                       trials->misses.in_round > trials->misses.requests * 0.6));
+}
+
+/* Beside its quota a client can expect a part of the common pool, or what it holds of it now. */
+static void set_scale(const struct planning *planning, struct party *party, uint64_t common)
+{
+    const struct round *round = planning->round;
+    uint64_t size =
+        max_u64(party->plan->quota_blocks + common / 2, auto_share(planning, party, false));
+    size_t most = min_u64(max_u64(SAMPLE_BLOCKS_IN_ALL / planning->count, SAMPLE_BLOCKS_MIN),
+                          SAMPLE_BLOCKS_MAX);
+    party->profile->scale = (struct trial_scale){
+        .rules = {.size = (double)min_u64(max_u64(size, party->client->used_blocks),
+                                          party->plan->limit_blocks),
+                  .dirty_share = round->dirty_percent / 100.0,
+                  .dirty_age_ns = round->dirty_age_ns / 4 * 3,
+                  .block_bytes = planning->block_bytes},
+        .most_blocks = most,
+        .least_rate = (double)most / HORIZON_CACHES / (double)max_u64(planning->capacity, 1)};
+    if (party->profile->trials)
+        party->profile->trials->scale = party->profile->scale;
+}
+
+void plan_auto(struct planning *planning)
+{
+    struct party *end = planning->parties + planning->count;
+    uint64_t common = planning->capacity;
+    for (struct party *party = planning->parties; party < end; party++) {
+        planning->total_weight += party->max ? party->weight : 0;
+        planning->working_weight += party->max && party->profile->trials ? party->weight : 0;
+    }
+    auto_set_quotas(planning, usual_price(planning));
+    double price = find_price(planning);
+    for (struct party *party = planning->parties; party < end; party++)
+        common -= party->plan->quota_blocks;
+    for (struct party *party = planning->parties; party < end; party++) {
+        struct trials *trials = party->profile->trials;
+        set_scale(planning, party, common);
+        if (!trials) {
+            party_explain(party, "it has had no requests yet, and starts with plain write-back");
+            continue;
+        }
+        apply(planning, party, price);
+        auto_explain(planning, party, price);
+        trials->all.in_round = trials->misses.in_round = 0;
+        if (planning->ends_epoch)
+            trials_end_epoch(trials, planning->settings->history);
+    }
+}

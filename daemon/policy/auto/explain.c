@@ -1,0 +1,91 @@
+/* Puts each of auto's choices into words, with what it gains over the textbook's. */
+#include <math.h>
+#include <stdio.h>
+
+#include "common/units.h"
+#include "policy/auto/auto.h"
+
+static void describe_writes(const struct client_plan *plan, char *text, size_t room)
+{
+    if (plan->write_policy == WRITE_POLICY_RO)
+        snprintf(text, room, "writes go around the cache");
+    else if (plan->tactics.bypass_bytes)
+        snprintf(text, room, "writes are cached, but streams go around from %s on",
+                 size_text(plan->tactics.bypass_bytes).text);
+    else
+        snprintf(text, room, "all writes are cached");
+}
+
+static void describe_around(const struct tactics *tactics, char *text, size_t room)
+{
+    if (tactics->ahead_bytes)
+        snprintf(text, room, "a miss reads %s ahead", size_text(tactics->ahead_bytes).text);
+    else if (tactics->around_bytes)
+        snprintf(text, room, "a miss reads the %s around it",
+                 size_text(tactics->around_bytes).text);
+    else
+        snprintf(text, room, "a miss reads nothing more");
+}
+
+static void describe(const struct client_plan *plan, enum knob knob, char *text, size_t room)
+{
+    static const char *const admissions[ADMISSION_COUNT] = {
+        "what is read is cached at once",
+        "reads are cached at once, and streams at their second use",
+        "what is read is cached at its second use", "what is read is not cached"};
+    if (knob == KNOB_WRITES)
+        describe_writes(plan, text, room);
+    else if (knob == KNOB_AROUND)
+        describe_around(&plan->tactics, text, room);
+    else if (knob == KNOB_ADMISSION)
+        snprintf(text, room, "%s", admissions[plan->tactics.admission]);
+    else
+        snprintf(text, room, "eviction is by %s", eviction_names[plan->eviction]);
+}
+
+static const char *why(const struct planning *planning, const struct party *party, enum knob knob)
+{
+    const struct client_settings *settings = &party->client->settings;
+    if ((knob == KNOB_WRITES && settings->write_policy != WRITE_POLICY_AUTO) ||
+        (knob == KNOB_EVICTION && settings->eviction != EVICTION_AUTO) ||
+        (knob != KNOB_WRITES && knob != KNOB_EVICTION && planning->settings->plain))
+        return "the config says so";
+    if (knob <= KNOB_ADMISSION && auto_is_new(planning, party) &&
+        !planning->round->write_budget_bytes)
+        return "it has not filled its share of the cache yet";
+    return party->profile->trials->choices[knob] ? "that costs least"
+                                                 : "nothing else costs clearly less";
+}
+
+void auto_explain(const struct planning *planning, struct party *party, double price)
+{
+    static const char *const topics[KNOBS] = {"writes", "admission", "eviction", NULL,
+                                              "read_around"};
+    const struct trials *trials = party->profile->trials;
+    struct disk_speed speed = disk_speed_of(&party->client->disk_fit);
+    struct forecast *forecast = &party->client->forecast;
+    struct client_plan plan = *party->plan;
+    const struct cost *sizes = trials->costs[KNOB_SIZE];
+    double uncached_ns = fmax(cost_disk_ns(trials->uncached, speed), 1);
+    plan.eviction = party->client->settings.eviction ?: plan.eviction;
+    *forecast =
+        (struct forecast){.disk_share = cost_disk_ns(sizes[SIZE_SAME], speed) / uncached_ns,
+                          .half_disk_share = cost_disk_ns(sizes[SIZE_HALF], speed) / uncached_ns,
+                          .twice_disk_share = cost_disk_ns(sizes[SIZE_TWICE], speed) / uncached_ns,
+                          .seek_ns = speed.seek_ns,
+                          .price_ns = price};
+    for (enum knob knob = 0; knob < KNOBS; knob++) {
+        if (!topics[knob])
+            continue;
+        struct cost usual = trials->costs[knob][0],
+                    chosen = trials->costs[knob][trials->choices[knob]];
+        struct verdict *verdict = &forecast->verdicts[forecast->verdict_count++];
+        double usual_ns = cost_disk_ns(usual, speed);
+        *verdict = (struct verdict){
+            .topic = topics[knob],
+            .reason = why(planning, party, knob),
+            .disk_gain = usual_ns > 0 ? 1 - cost_disk_ns(chosen, speed) / usual_ns : 0,
+            .wear_gain = usual.ssd_bytes > 0 ? 1 - chosen.ssd_bytes / usual.ssd_bytes : 0};
+        describe(&plan, knob, verdict->choice, sizeof(verdict->choice));
+    }
+}

@@ -1,0 +1,103 @@
+/*
+ * Each client is first sure of as much of its equal share as its reads have a use for. The rest
+ * goes where it saves most disk time, and what saves nothing stays a common pool.
+ */
+#include <math.h>
+
+#include "policy/auto/auto.h"
+
+/* A quota ends where less than this much hit ratio is left to gain. */
+#define HITS_TOLERANCE 0.005
+#define PAYBACKS 4
+#define IDLE_EPOCHS_PROTECTED 2U
+
+uint64_t auto_share(const struct planning *planning, const struct party *party, bool among_all)
+{
+    double total = among_all ? planning->total_weight : planning->working_weight;
+    return (uint64_t)((double)planning->capacity * party->weight / fmax(total, party->weight));
+}
+
+bool auto_is_new(const struct planning *planning, const struct party *party)
+{
+    return party->client->counters.ssd_write_bytes / planning->block_bytes <
+           min_u64(auto_share(planning, party, false), party->max);
+}
+
+static uint64_t enough_of(const struct party *party, enum curve_kind kind, uint64_t size)
+{
+    struct curve curve;
+    party_curve(party, kind, &curve);
+    double hits = curve_at(&curve, size);
+    /* A loop that only just fits may seem not to. */
+    if (curve_at(&curve, size + size / 4) > hits + 4 * HITS_TOLERANCE)
+        return size;
+    return min_u64(curve_size_for(&curve, hits - HITS_TOLERANCE), size);
+}
+
+static uint64_t protected_blocks(const struct planning *planning, const struct party *party)
+{
+    uint64_t share = auto_share(planning, party, true);
+    if (!party->profile->trials || party->profile->idle_epochs > IDLE_EPOCHS_PROTECTED)
+        return 0;
+    uint64_t blocks = enough_of(party, CURVE_READS, share);
+    if (auto_is_new(planning, party))
+        blocks =
+            max_u64(blocks, 2 * party->client->counters.ssd_write_bytes / planning->block_bytes);
+    return min_u64(min_u64(blocks, share), party->max);
+}
+
+static double worth_of(const struct party *party)
+{
+    const struct trials *trials = party->profile->trials;
+    return trials ? cost_disk_ns(trials->uncached, disk_speed_of(&party->client->disk_fit)) : 0;
+}
+
+/* Promised space is closed to a neighbour's burst of writes, so it has to be worth its wear. */
+static uint64_t paying_part(const struct planning *planning, const struct party *party,
+                            double price)
+{
+    struct curve curve;
+    uint64_t best = party->min;
+    double worth = worth_of(party) * party->weight,
+           block_price = price * planning->block_bytes * PAYBACKS;
+    party_curve(party, CURVE_ALL, &curve);
+    double most = curve_at(&curve, best) * worth - (double)best * block_price;
+    for (const struct step *step = curve.steps; step < curve.steps + curve.count; step++) {
+        double gain = step->value * worth - (double)step->size * block_price;
+        if (step->size > best && step->size <= party->plan->quota_blocks && gain > most) {
+            best = step->size;
+            most = gain;
+        }
+    }
+    return best;
+}
+
+void auto_set_quotas(struct planning *planning, double price)
+{
+    uint64_t spare = planning->capacity, wanted = 0;
+    for (struct party *party = planning->parties; party < planning->parties + planning->count;
+         party++) {
+        spare -= party->min;
+        wanted += max_u64(protected_blocks(planning, party), party->min) - party->min;
+    }
+    for (struct party *party = planning->parties; party < planning->parties + planning->count;
+         party++) {
+        uint64_t more = max_u64(protected_blocks(planning, party), party->min) - party->min;
+        party->min += wanted > spare ? (uint64_t)((unsigned __int128)more * spare / wanted) : more;
+    }
+    share_by_curves(planning, CURVE_ALL, worth_of);
+    for (struct party *party = planning->parties; party < planning->parties + planning->count;
+         party++) {
+        struct curve curve;
+        /* Without lending, what is not promised would lie idle. */
+        if (planning->settings->lend)
+            party->plan->quota_blocks = paying_part(planning, party, price);
+        party_curve(party, CURVE_READS, &curve);
+        party_explain(party,
+                      "%.1f MiB are its minimum or what it needs of an equal share, and %.1f MiB "
+                      "more pay for their wear; that alone should hit %.0f%% of its reads",
+                      blocks_in_mib(planning, party->min),
+                      blocks_in_mib(planning, party->plan->quota_blocks - party->min),
+                      100 * curve_at(&curve, party->plan->quota_blocks));
+    }
+}

@@ -1,0 +1,56 @@
+#include "policy/auto/reader.h"
+
+#include "common/random.h"
+
+#define REGION_UNITS 64U
+
+static struct reader_region *region_of(struct reader *reader, uint64_t unit)
+{
+    uint32_t number = (uint32_t)(unit / REGION_UNITS + 1);
+    struct reader_region *region = &reader->regions[hash_u64(number) % READER_REGIONS];
+    if (region->number != number ||
+        reader->arrivals - region->arrival > WAITING_ROOM_BYTES / AROUND_UNIT_BYTES)
+        *region = (struct reader_region){0, number, reader->arrivals};
+    return region;
+}
+
+static bool is_waiting(struct reader *reader, uint64_t unit)
+{
+    return region_of(reader, unit)->units >> unit % REGION_UNITS & 1;
+}
+
+static void trim(struct reader *reader, uint64_t *first, uint64_t *end)
+{
+    while (*first < *end && is_waiting(reader, *first))
+        ++*first;
+    while (*first < *end && is_waiting(reader, *end - 1))
+        --*end;
+}
+
+struct cost reader_miss(struct reader *reader, const struct tactics *tactics,
+                        const struct sample *sample)
+{
+    struct byte_range range = {sample->offset, min_u64(sample->length, AROUND_BYTES_MAX)};
+    uint64_t beyond = sample->length - range.length;
+    if (tactics->around_bytes) {
+        uint64_t first = range.offset / AROUND_UNIT_BYTES;
+        uint64_t end = div_round_up(range.offset + range.length, AROUND_UNIT_BYTES);
+        trim(reader, &first, &end);
+        if (first == end && !beyond)
+            return (struct cost){0};
+        range = (struct byte_range){first * AROUND_UNIT_BYTES, (end - first) * AROUND_UNIT_BYTES};
+        range = tactics_widen(tactics, sample->pattern, range);
+        first = range.offset / AROUND_UNIT_BYTES;
+        end = first + range.length / AROUND_UNIT_BYTES;
+        trim(reader, &first, &end);
+        range = (struct byte_range){first * AROUND_UNIT_BYTES, (end - first) * AROUND_UNIT_BYTES};
+        for (uint64_t unit = first; unit < end; unit++) {
+            struct reader_region *region = region_of(reader, unit);
+            region->units |= UINT64_C(1) << unit % REGION_UNITS;
+            region->arrival = ++reader->arrivals;
+        }
+    }
+    bool seeks = range.offset != reader->head;
+    reader->head = range.offset + range.length + beyond;
+    return (struct cost){seeks, (double)(range.length + beyond) / KIB, 0};
+}

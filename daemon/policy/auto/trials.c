@@ -1,0 +1,249 @@
+/*
+ * What needs no cache to work out is counted for every request, since a sample would miss the few
+ * hottest places. The rest comes from miniatures, which see whole regions so that runs stay runs.
+ */
+#include "policy/auto/trials.h"
+
+#include <Judy.h>
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "common/memory.h"
+#include "common/random.h"
+
+#define REGION_BYTES (256 * KIB)
+#define FIRST_ROOM 512U
+#define JOURNAL_BYTES_PER_BLOCK 24
+/* Costs fade only down to so many requests, and not in an epoch with few beside those. */
+#define EVIDENCE_MIN 2000
+#define FULL_EPOCH_SHARE 8
+
+const unsigned knob_options[KNOBS] = {WRITE_OPTIONS, ADMISSION_COUNT, 2, 3, AROUND_OPTIONS};
+
+struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsigned option)
+{
+    static const uint32_t bypass_bytes[WRITE_OPTIONS] = {0,        4 * MIB,  MIB, 256 * KIB,
+                                                         64 * KIB, 16 * KIB, 1};
+    static const uint32_t around_kib[AROUND_OPTIONS][2] = {{0, 0},   {16, 32}, {64, 0},  {16, 96},
+                                                           {128, 0}, {256, 0}, {512, 0}, {1024, 0}};
+    static const double sizes[] = {[SIZE_SAME] = 1, [SIZE_HALF] = 0.5, [SIZE_TWICE] = 2};
+    struct mini_rules rules = trials->scale.rules;
+    unsigned choices[KNOBS];
+    memcpy(choices, trials->choices, sizeof(choices));
+    choices[knob] = option;
+    rules.tactics = (struct tactics){choices[KNOB_ADMISSION], bypass_bytes[choices[KNOB_WRITES]],
+                                     around_kib[choices[KNOB_AROUND]][0] * KIB,
+                                     around_kib[choices[KNOB_AROUND]][1] * KIB};
+    rules.eviction = choices[KNOB_EVICTION] ? EVICTION_S3FIFO : EVICTION_LRU;
+    rules.size *= sizes[choices[KNOB_SIZE]];
+    return rules;
+}
+
+struct trials *trials_new(void)
+{
+    return must_calloc(1, sizeof(struct trials));
+}
+
+void trials_free(struct trials *trials)
+{
+    if (!trials)
+        return;
+    JudyLFreeArray(&trials->ids, PJE0);
+    for (size_t i = 0; i < MINIATURES; i++)
+        free(trials->miniatures[i].blocks);
+    free(trials->recency.blocks);
+    free(trials->numbers);
+    free(trials);
+}
+
+static bool is_sampled(const struct trials *trials, uint64_t offset)
+{
+    return hash_u64(offset / REGION_BYTES + 1) <= UINT64_MAX >> trials->shift;
+}
+
+static void grow(struct miniature *mini, size_t room, size_t new_room)
+{
+    mini->blocks = must_realloc(mini->blocks, new_room + 1, sizeof(*mini->blocks));
+    memset(mini->blocks + room + 1, 0, (new_room - room) * sizeof(*mini->blocks));
+}
+
+static void release(struct trials *trials, mini_id id)
+{
+    JudyLDel(&trials->ids, trials->numbers[id], PJE0);
+    miniature_move(&trials->recency, id, MINI_SMALL);
+    for (size_t i = 0; i < MINIATURES; i++)
+        miniature_forget(&trials->miniatures[i], id);
+}
+
+/* More memory; or else a thinner sample; or, if that would reach back far enough, the oldest go. */
+static void make_room(struct trials *trials)
+{
+    struct miniature *recency = &trials->recency;
+    if (trials->room < trials->scale.most_blocks) {
+        size_t room = min_u64(max_u64(2 * trials->room, FIRST_ROOM), trials->scale.most_blocks);
+        trials->numbers = must_realloc(trials->numbers, room + 1, sizeof(*trials->numbers));
+        for (size_t i = 0; i < MINIATURES; i++)
+            grow(&trials->miniatures[i], trials->room, room);
+        grow(recency, trials->room, room);
+        while (trials->room < room)
+            miniature_move(recency, (mini_id)++trials->room, MINI_SMALL);
+    } else if (ldexp(1, -(int)trials->shift) > trials->scale.least_rate) {
+        trials->shift++;
+        for (size_t id = 1; id <= trials->room; id++)
+            if (recency->blocks[id].queue == MINI_MAIN &&
+                !is_sampled(trials, trials->numbers[id] * trials->scale.rules.block_bytes))
+                release(trials, (mini_id)id);
+        for (size_t i = 0; i < MINIATURES; i++)
+            trials->miniatures[i].dirty /= 2;
+    } else {
+        release(trials, recency->queues[MINI_MAIN].oldest);
+    }
+}
+
+static mini_id find_id(const struct trials *trials, uint64_t number)
+{
+    const Word_t *place = (const Word_t *)JudyLGet(trials->ids, number, PJE0);
+    return place ? (mini_id)*place : 0;
+}
+
+static mini_id take_id(struct trials *trials, uint64_t number)
+{
+    void **place = JudyLIns(&trials->ids, number, PJE0);
+    if (place == PPJERR)
+        out_of_memory();
+    Word_t *id = (Word_t *)place;
+    *id = *id ?: trials->recency.queues[MINI_SMALL].oldest;
+    trials->numbers[*id] = number;
+    miniature_move(&trials->recency, (mini_id)*id, MINI_MAIN);
+    return (mini_id)*id;
+}
+
+static void count_request(struct evidence *evidence)
+{
+    evidence->requests++;
+    evidence->in_epoch++;
+    evidence->in_round++;
+}
+
+static struct cost pass_to_disk(uint64_t *head, const struct sample *sample)
+{
+    double seeks = *head == sample->offset ? 0 : sample->is_write ? WRITE_SEEK_SHARE : 1;
+    *head = sample->offset + sample->length;
+    return (struct cost){seeks, (double)sample->length / KIB, 0};
+}
+
+static struct miss_tally *tally_of(struct trials *trials, const struct sample *sample)
+{
+    return &trials->tallies[sample->pattern.run_bytes > sample->length];
+}
+
+static void observe_miss(struct trials *trials, const struct sample *sample)
+{
+    struct miss_tally *tally = tally_of(trials, sample);
+    count_request(&trials->misses);
+    tally->requests++;
+    tally->kib += (double)sample->length / KIB;
+    memset(trials->write_heads, 0, sizeof(trials->write_heads));
+    for (unsigned option = 0; option < AROUND_OPTIONS; option++) {
+        struct mini_rules rules = trials_rules(trials, KNOB_AROUND, option);
+        struct cost cost = reader_miss(&trials->readers[option], &rules.tactics, sample);
+        cost_add(&trials->costs[KNOB_AROUND][option], cost, 1);
+        if (option == trials->choices[KNOB_AROUND])
+            cost_add(&tally->cost, cost, 1);
+    }
+}
+
+static void observe_write(struct trials *trials, const struct sample *sample, uint64_t blocks)
+{
+    for (unsigned option = 0; option < WRITE_OPTIONS; option++) {
+        struct mini_rules rules = trials_rules(trials, KNOB_WRITES, option);
+        struct cost cost = {.ssd_bytes =
+                                (double)(blocks * (rules.block_bytes + JOURNAL_BYTES_PER_BLOCK))};
+        if (tactics_bypass(&rules.tactics, sample->pattern))
+            cost = pass_to_disk(&trials->write_heads[option], sample);
+        cost_add(&trials->costs[KNOB_WRITES][option], cost, 1);
+        if (option != trials->choices[KNOB_WRITES])
+            continue;
+        for (enum knob knob = KNOB_ADMISSION; knob <= KNOB_SIZE; knob++)
+            for (unsigned other = 0; other < knob_options[knob]; other++)
+                cost_add(&trials->costs[knob][other], cost, 1);
+        for (unsigned i = 0; i < AROUND_OPTIONS && cost.kib; i++)
+            trials->readers[i].head = 0;
+    }
+}
+
+static void observe_blocks(struct trials *trials, const struct sample *sample, uint64_t first,
+                           unsigned count)
+{
+    while (trials->recency.queues[MINI_SMALL].count < count)
+        make_room(trials);
+    const struct miss_tally *tally = tally_of(trials, sample);
+    struct mini_request request = {sample, .before = find_id(trials, first - 1),
+                                   .after = find_id(trials, first + count), .count = count};
+    double kib = (double)count * trials->scale.rules.block_bytes / KIB,
+           weight = ldexp(1, (int)trials->shift);
+    /* A read that spans regions is one request, which its first piece pays for. */
+    bool is_first = first <= sample->offset / trials->scale.rules.block_bytes + 1;
+    request.miss = (struct cost){is_first * (tally->cost.seeks + 1) / (tally->requests + 1),
+                                 kib * (tally->cost.kib + 1) / (tally->kib + 1), 0};
+    for (unsigned i = 0; i < count; i++)
+        request.ids[i] = take_id(trials, first + i);
+    struct miniature *mini = trials->miniatures;
+    for (enum knob knob = 0; knob <= KNOB_SIZE; knob++) {
+        for (unsigned option = 0; option < knob_options[knob]; option++, mini++) {
+            struct mini_rules rules = trials_rules(trials, knob, option);
+            rules.size /= weight;
+            cost_add(&trials->costs[knob][option],
+                     (sample->is_write ? miniature_write : miniature_read)(mini, &rules, &request),
+                     weight);
+        }
+    }
+}
+
+void trials_observe(struct trials *trials, const struct sample *sample)
+{
+    uint32_t block_bytes = trials->scale.rules.block_bytes;
+    uint64_t first = sample->offset / block_bytes, region_blocks = REGION_BYTES / block_bytes;
+    uint64_t end = div_round_up(sample->offset + sample->length, block_bytes);
+    count_request(&trials->all);
+    cost_add(&trials->uncached, pass_to_disk(&trials->uncached_head, sample), 1);
+    if (sample->is_write)
+        observe_write(trials, sample, end - first);
+    else if (!sample->is_cached)
+        observe_miss(trials, sample);
+    if (!sample->is_write &&
+        pattern_resumes_block(sample->pattern, sample->offset, sample->length, block_bytes))
+        first++;
+    for (uint64_t next; first < end; first = next) {
+        next = min_u64(round_up(first + 1, region_blocks), end);
+        if (is_sampled(trials, first * block_bytes))
+            observe_blocks(trials, sample, first, (unsigned)(next - first));
+    }
+}
+
+static double fade(struct evidence *evidence, double history)
+{
+    double factor = 1;
+    if (evidence->requests > EVIDENCE_MIN)
+        factor =
+            fmax(pow(history, fmin(1, FULL_EPOCH_SHARE * evidence->in_epoch / evidence->requests)),
+                 EVIDENCE_MIN / evidence->requests);
+    evidence->requests *= factor;
+    evidence->in_epoch = 0;
+    return factor;
+}
+
+void trials_end_epoch(struct trials *trials, double history)
+{
+    double factor = fade(&trials->all, history), miss_factor = fade(&trials->misses, history);
+    cost_fade(&trials->uncached, factor);
+    for (enum knob knob = 0; knob < KNOBS; knob++)
+        for (unsigned option = 0; option < knob_options[knob]; option++)
+            cost_fade(&trials->costs[knob][option], knob == KNOB_AROUND ? miss_factor : factor);
+    for (size_t i = 0; i < ARRAY_LENGTH(trials->tallies); i++) {
+        cost_fade(&trials->tallies[i].cost, miss_factor);
+        trials->tallies[i].requests *= miss_factor;
+        trials->tallies[i].kib *= miss_factor;
+    }
+}
