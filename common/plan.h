@@ -32,6 +32,7 @@ struct sample {
     uint32_t length;
     uint16_t client; /* its id, below CLIENTS_MAX */
     bool is_write;
+    bool follows_flush;
     bool is_cached; /* a read whose first and last block are */
     struct pattern pattern;
 };

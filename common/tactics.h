@@ -27,6 +27,8 @@ struct tactics {
     enum admission admission;
     uint32_t bypass_bytes; /* from this length on, a stream of writes goes around the cache */
     uint32_t around_bytes, ahead_bytes; /* a miss reads so far ahead, in multiples of the first */
+    uint32_t flood_bytes;  /* from this length on, a stream of reads is never admitted at once */
+    uint32_t bridge_bytes; /* the cleaner writes this much clean data to save a seek */
 };
 
 struct byte_range {
@@ -35,6 +37,8 @@ struct byte_range {
 
 static inline bool tactics_admit_at_once(const struct tactics *tactics, struct pattern pattern)
 {
+    if (tactics->flood_bytes && pattern.run_bytes > tactics->flood_bytes)
+        return false;
     return tactics->admission == ADMISSION_AT_ONCE ||
            (tactics->admission == ADMISSION_RANDOM && pattern.run_bytes < STREAM_BYTES_MIN);
 }

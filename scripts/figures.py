@@ -4,47 +4,21 @@ import random
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-Request = tuple[float, bool, int, int]  # time, whether it writes, offset, length
+from chart import Point, chart
+from mix import save, write_mix
+
 Run = dict[str, Any]
 
-MIX_SECONDS = 7200
+CHART = Path(__file__).resolve().parents[1] / "docs/auto.svg"
+# A trace, its length in seconds, and what bcache and dm-cache wrote for it.
+KERNEL_WEAR = [("msr-web_0.csv", 13818, 2.48e9, 0.47e9),
+               ("cloudphysics-sample.csv", 7200, 1.93e9, 0.57e9)]
 GAUSSIAN_SECONDS = 1800
 GAUSSIAN_BLOCKS = (10 << 30) // 4096
-
-
-def msr(cell: list[str]) -> Request:
-    return int(cell[0]), cell[3] == "Write", int(cell[4]), int(cell[5])
-
-
-# The web search trace has several volumes, which become one disk.
-MIX: dict[str, Callable[[list[str]], Request]] = {
-    "msr-web_0.csv": msr,
-    "msr-hm_0.csv": msr,
-    "cloudphysics-sample.csv": lambda c: (int(c[1]), c[2] == "2a", int(c[4]) << 9, int(c[3])),
-    "tencent-1437.csv": lambda c: (int(c[0]), c[3] == "1", int(c[1]) << 9, int(c[2]) << 9),
-    "alibaba-104.csv": lambda c: (int(c[4]), c[1] == "W", int(c[2]), int(c[3])),
-    "spc-websearch.ascii": lambda c: (int(c[0]), c[4] == "0",
-                                      int(c[1]) << 35 | int(c[2]) << 9, int(c[3]) << 9),
-}
-
-
-def save(path: Path, requests: Iterable[Request]) -> Path:
-    with path.open("w") as out:
-        out.writelines(f"{int(seconds * 1e7)},{'Write' if writes else 'Read'},{offset},{length}\n"
-                       for seconds, writes, offset, length in requests)
-    return path
-
-
-def stretched(source: Path, folder: Path) -> Path:
-    rows = [MIX[source.name](line.replace(",", " ").split())
-            for line in source.read_text().splitlines() if line[:1].isdigit()]
-    start, span = rows[0][0], rows[-1][0] - rows[0][0]
-    return save(folder / source.name,
-                (((row[0] - start) / span * MIX_SECONDS, row[1], row[2], row[3]) for row in rows))
 
 
 def gaussian(path: Path, rate: float, sigma: int) -> Path:
@@ -57,10 +31,11 @@ def gaussian(path: Path, rate: float, sigma: int) -> Path:
 
 def simulate(ctl: str, traces: Sequence[Path], sizes: str, partitioners: str,
              policy: str, cache: str = "") -> list[Run]:
-    config = traces[0].parent / "figures.conf"
-    config.write_text(f"policy = {{ {policy} }}; cache = {{ {cache} }};")
-    output = subprocess.check_output([ctl, "-c", config, "simulate", "--json", "--cache-size",
-                                      sizes, "--partitioner", partitioners, *traces])
+    with tempfile.NamedTemporaryFile("w", buffering=1) as config:
+        print(f"policy = {{ {policy} }}; cache = {{ {cache} }};", file=config)
+        output = subprocess.check_output([ctl, "-c", config.name, "simulate", "--json",
+                                          "--cache-size", sizes, "--partitioner", partitioners,
+                                          *traces])
     result = json.loads(output)
     runs: list[Run] = result.get("runs", [result])
     return runs
@@ -92,15 +67,40 @@ def eci_against_centaur(eci: Run, centaur: Run) -> list[str]:
             change(eci["total"]["ssd_write_bytes"] / centaur["total"]["ssd_write_bytes"])]
 
 
+def point_of(run: Run) -> Point:
+    return run["total"]["ssd_write_bytes"] / 1e9, run["total"]["hdd_busy_seconds"]
+
+
+def both_figures(run: Run) -> str:
+    return "{1:.0f} / {0:.2f}".format(*point_of(run))
+
+
+def auto_figures(ctl: str, traces: Path, mix: Sequence[Path], runs: Sequence[Run]) -> None:
+    by_price = [point_of(simulate(ctl, mix, "256M", "auto", f"wear_price = {price};")[0])
+                for price in (1, 3, 6, 12, 24, 48)]
+    others = {run["partitioner"]: point_of(run) for run in runs}
+    default = others.pop("auto")
+    CHART.write_text(chart(others, default, by_price))
+    table(["Trace", "`auto` on bcache's budget", "`auto` on dm-cache's"],
+          ([name, *(both_figures(simulate(ctl, [traces / name], "256M", "auto",
+                                          f'write_budget = "{wear * 86400 / seconds:.0f}";')[0])
+                    for wear in wears)] for name, seconds, *wears in KERNEL_WEAR))
+
+
+def recorded_figures(ctl: str, recorded: Path) -> None:
+    table(["Recorded", "LRU, 64 MiB", "`auto`", "LRU, 256 MiB", "`auto`"],
+          ([path.stem, *map(both_figures, simulate(ctl, [path], "64M,256M", "shared,auto", ""))]
+           for path in sorted(recorded.glob("*.csv"))))
+
+
 def main(ctl: str, traces: Path, folder: Path) -> None:
-    mix = [stretched(traces / name, folder) for name in MIX]
+    mix = write_mix(traces, folder)
     runs = simulate(ctl, mix, "256M,1G", "all", "")
     half = len(runs) // 2
     table(["Partitioner", "256 MiB", "1 GiB"],
-          ([f"`{pair[0]['partitioner']}`",
-            *(f"{run['total']['hdd_busy_seconds']:.0f} / "
-              f"{run['total']['ssd_write_bytes'] / 1e9:.2f}" for run in pair)]
+          ([f"`{pair[0]['partitioner']}`", *map(both_figures, pair)]
            for pair in zip(runs[:half], runs[half:])))
+    auto_figures(ctl, traces, mix, runs[:half])
 
     levels = {"None": "", "64 MiB, inclusive": 'ram = "64M";',
               "64 MiB, exclusive": 'ram = "64M"; ram_mode = "exclusive";'}
@@ -133,3 +133,5 @@ def main(ctl: str, traces: Path, folder: Path) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         main(sys.argv[1], Path(sys.argv[2]), Path(scratch))
+    if sys.argv[3:]:
+        recorded_figures(sys.argv[1], Path(sys.argv[3]))

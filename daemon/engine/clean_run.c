@@ -6,7 +6,7 @@ static void finish(struct op *run)
     struct cleaner *cleaner = &run->client->cleaner;
     for (uint64_t i = 0; i < run->count && run->result == 0; i++) {
         struct op_block *block = &run->blocks[i];
-        if (block->slot && block->have) {
+        if (block->slot && block->have && block->need) {
             cleaner->batch[cleaner->batch_count++] = block->slot;
             block->slot = 0;
         }
@@ -29,7 +29,8 @@ static void write_next_span(struct op *run)
         const struct op_block *block = &run->blocks[run->cursor / per_block];
         bool whole = block->have == engine->whole_block;
         uint64_t next = run->cursor + (whole ? per_block : 1);
-        if (whole || sectors_have(block->need & block->have, run->cursor % per_block)) {
+        if (whole ? block->need != 0
+                  : sectors_have(block->need & block->have, run->cursor % per_block)) {
             start = min_u64(start, run->cursor);
             end = next;
         } else if (end && !sectors_have(block->have, run->cursor % per_block)) {
@@ -60,6 +61,8 @@ static void locked(struct op *run)
         slot_id id = index_find(client, run->first + i);
         if (id && (client->cleaner.with_lost || !slot_of(client, id)->bad))
             run->blocks[i].need = dirty_of(client, id);
+        if (id && !dirty_of(client, id) && client->plan.tactics.bridge_bytes)
+            run->blocks[i].wish = SECTORS_ALL;
     }
     run->cursor = 0;
     load_cached(run, write_next_span);

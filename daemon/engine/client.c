@@ -301,7 +301,8 @@ void client_set_plan(struct client *client, const struct client_plan *plan)
     client->engine->promised += plan->quota_blocks - client->plan.quota_blocks;
     bins_adopt(client, plan);
     ram_drop_unfit(client);
-    bool filters = plan->ram_blocks || plan->tactics.admission != ADMISSION_AT_ONCE;
+    bool filters = plan->ram_blocks || plan->tactics.admission != ADMISSION_AT_ONCE ||
+                   plan->tactics.flood_bytes;
     seen_fit(&client->seen_once, filters ? client_expected_blocks(client) : 0);
     if (client_limit(client) == 0)
         copies_drop(client, 0, UINT64_MAX);

@@ -16,30 +16,57 @@ static bool is_cached(const struct client *client, uint64_t offset)
     return index_find(client, block) || ram_has(client, block);
 }
 
-void engine_submit(struct client *client, struct request *request)
+static bool is_valid(const struct client *client, const struct request *request)
+{
+    uint64_t size = client->record.size_bytes;
+    if (request->type == REQUEST_FLUSH)
+        return true;
+    return request->type <= REQUEST_CACHE && request->offset <= size &&
+           request->length <= size - request->offset &&
+           (request->length > 0 || request->type != REQUEST_EXTENTS);
+}
+
+static bool needs_flush(const struct request *request)
+{
+    bool changes = request->type == REQUEST_WRITE || request->type == REQUEST_ZERO ||
+                   request->type == REQUEST_TRIM;
+    return request->type == REQUEST_FLUSH || (changes && (request->flags & REQUEST_FUA));
+}
+
+static void observe(struct client *client, const struct request *request)
 {
     const struct engine_params *params = &client->engine->params;
+    bool is_write = request->type == REQUEST_WRITE;
+    params->observe(
+        params->observe_context,
+        &(struct sample){.time_ns = request->submitted_ns,
+                         .offset = request->offset,
+                         .length = request->length,
+                         .client = client->id,
+                         .is_write = is_write,
+                         .follows_flush = client->has_flushed,
+                         .is_cached = !is_write && is_cached(client, request->offset) &&
+                                      is_cached(client, request->offset + request->length - 1),
+                         .pattern = request->pattern});
+    client->has_flushed = false;
+}
+
+void engine_submit(struct client *client, struct request *request)
+{
     INVARIANT(client->backing);
     request->submitted_ns = loop_now(client->engine->loop);
     request->progress = 0;
     request->pattern = (struct pattern){0};
     list_append(&client->queued, &request->link);
     admit_soon(client);
-
-    uint64_t size = client->record.size_bytes;
-    bool is_write = request->type == REQUEST_WRITE;
-    if ((!is_write && request->type != REQUEST_READ) || !request->length ||
-        request->offset >= size || request->length > size - request->offset)
-        return;
-    request->pattern = pattern_of(&client->patterns, is_write, request->offset, request->length);
-    if (params->observe)
-        params->observe(
-            params->observe_context,
-            &(struct sample){request->submitted_ns, request->offset, request->length, client->id,
-                             is_write,
-                             !is_write && is_cached(client, request->offset) &&
-                                 is_cached(client, request->offset + request->length - 1),
-                             request->pattern});
+    if ((request->type == REQUEST_READ || request->type == REQUEST_WRITE) && request->length &&
+        is_valid(client, request)) {
+        request->pattern = pattern_of(&client->patterns, request->type == REQUEST_WRITE,
+                                      request->offset, request->length);
+        if (client->engine->params.observe)
+            observe(client, request);
+    }
+    client->has_flushed |= needs_flush(request);
 }
 
 static void answer(struct op *op)
@@ -78,13 +105,6 @@ static void retire(struct op *op)
         admit_soon(client);
     if (client->leaving.done)
         client_wake(client);
-}
-
-static bool needs_flush(const struct request *request)
-{
-    bool changes = request->type == REQUEST_WRITE || request->type == REQUEST_ZERO ||
-                   request->type == REQUEST_TRIM;
-    return request->type == REQUEST_FLUSH || (changes && (request->flags & REQUEST_FUA));
 }
 
 void op_answer_early(struct op *op)
@@ -179,16 +199,6 @@ static uint64_t blocks_needed(const struct client *client, const struct request 
         return 0;
     uint64_t bytes = request->offset % block_bytes + request->length;
     return div_round_up(min_u64(bytes, PIECE_BYTES), block_bytes);
-}
-
-static bool is_valid(const struct client *client, const struct request *request)
-{
-    uint64_t size = client->record.size_bytes;
-    if (request->type == REQUEST_FLUSH)
-        return true;
-    return request->type <= REQUEST_CACHE && request->offset <= size &&
-           request->length <= size - request->offset &&
-           (request->length > 0 || request->type != REQUEST_EXTENTS);
 }
 
 void dispatch_admit(struct task *task)

@@ -189,8 +189,13 @@ struct entry index_entry(const struct engine *engine, slot_id id, sector_mask se
 
 uint64_t index_dirty_run(const struct client *client, uint64_t block, uint64_t most)
 {
-    uint64_t count = 0;
-    while (count < most && Judy1Test(client->dirty_blocks, block + count, PJE0) == 1)
-        count++;
+    uint64_t count = 0, gap = client->plan.tactics.bridge_bytes / client->engine->block_bytes;
+    for (uint64_t at = 0; at < most && at <= count + gap; at++) {
+        slot_id id = index_find(client, block + at);
+        if (dirty_of(client, id))
+            count = at + 1;
+        else if (valid_of(client, id) != client->engine->whole_block)
+            break;
+    }
     return count;
 }

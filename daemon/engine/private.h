@@ -132,7 +132,8 @@ struct client {
     struct ram ram;
     struct seen seen_once; /* blocks that were read and not admitted */
     struct pattern_finder patterns;
-    void *waiting; /* a JudyL map of its blocks in the waiting room */
+    bool has_flushed; /* since the last sample */
+    void *waiting;    /* a JudyL map of its blocks in the waiting room */
     struct list arounds;
 
     struct device *backing;

@@ -116,7 +116,7 @@ void index_set_bad(struct client *client, slot_id id, bool bad);
 void index_invalidate(struct client *client, slot_id id, sector_mask sectors);
 /* Moves `block` up to the first dirty one from there. */
 bool index_next_dirty(const struct client *client, uint64_t *block);
-/* How many blocks in a row are dirty from there, up to `most`. */
+/* The length, up to `most`, of the dirty run from there, with the clean gaps that it bridges. */
 uint64_t index_dirty_run(const struct client *client, uint64_t block, uint64_t most);
 /* The first block from there that might be cached. */
 uint64_t index_skip_empty(const struct client *client, uint64_t block);

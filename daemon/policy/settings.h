@@ -6,7 +6,7 @@
 /* Name, default, least, most. The defaults are the papers' own where they give one. */
 #define POLICY_PARAMETERS(X)                                                                       \
     X(history, 0.5, 0, 0.99)                                                                       \
-    X(wear_price, 4, 0.001, 1e6)                                                                   \
+    X(wear_price, 6, 0.001, 1e6)                                                                   \
     X(min_blocks, 1000, 0, 1e12)                                                                   \
     X(write_threshold, 0.5, 0, 1)                                                                  \
     X(hybrid_reserved, 0.5, 0, 1)                                                                  \

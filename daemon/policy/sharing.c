@@ -48,6 +48,10 @@ void hold_to_quotas(struct planning *planning)
 static uint64_t floor_of(const struct planning *planning, const struct party *party)
 {
     uint64_t spare = planning->capacity;
+    /* Under auto, a client that wakes up starts from the common pool. */
+    if (planning->settings->partitioner->plan == plan_auto && planning->settings->lend &&
+        party->profile->idle_epochs > 0)
+        return party->min;
     for (size_t i = 0; i < planning->count; i++)
         spare -= planning->parties[i].min;
     uint64_t least = min_u64((uint64_t)planning->settings->min_blocks, spare / 2 / planning->count);

@@ -49,6 +49,42 @@ TEST(a_partial_write_reads_nothing_and_neighbours_merge)
     rig_free(rig);
 }
 
+TEST(the_cleaner_bridges_short_gaps_of_clean_cached_blocks_only)
+{
+    struct rig *rig = started((struct rig_shape){.slots = 1024}, WRITE_POLICY_WB);
+    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+    plan.tactics.bridge_bytes = 2 * BLOCK;
+    client_set_plan(rig->clients[0], &plan);
+    put_all(rig, 0, 10, 1);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    uint64_t writes = rig->disks[0]->writes, bytes = rig->disks[0]->written_bytes;
+    /* A gap that is short, one that is long, and one that is not cached. */
+    static const uint64_t dirty[] = {0, 3, 7, 9, 11};
+    for (size_t i = 0; i < ARRAY_LENGTH(dirty); i++)
+        assert_int_equal(put(rig, 0, dirty[i], 2), 0);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    assert_int_equal(rig->disks[0]->writes - writes, 3);
+    assert_int_equal(rig->disks[0]->written_bytes - bytes, 8 * BLOCK);
+    for (uint64_t block = 0; block < 12; block++)
+        assert_int_equal(rig->disks[0]->durable[block * BLOCK], "211211121202"[block] - '0');
+    rig_free(rig);
+}
+
+TEST(read_around_waits_in_ram_and_never_outlives_a_write)
+{
+    struct rig *rig = started((struct rig_shape){.slots = 1024}, WRITE_POLICY_RO);
+    struct client_plan plan = rig_plan(WRITE_POLICY_RO);
+    plan.tactics.around_bytes = 16 * BLOCK;
+    client_set_plan(rig->clients[0], &plan);
+    assert_int_equal(get(rig, 0, 3), 0);
+    assert_int_equal(rig_status(rig, 0).used_bytes, BLOCK);
+    assert_int_equal(get(rig, 0, 9), 0);
+    assert_int_equal(rig->disks[0]->reads, 1);
+    assert_int_equal(put(rig, 0, 12, 7), 0);
+    assert_int_equal(get(rig, 0, 12), 7);
+    rig_free(rig);
+}
+
 TEST(steady_writes_keep_dirty_data_within_its_amount_and_age)
 {
     struct rig *rig = started((struct rig_shape){.slots = 100}, WRITE_POLICY_WB);
@@ -185,6 +221,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_eviction_policy_keeps_what_its_paper_says),
         cmocka_unit_test(a_partial_write_reads_nothing_and_neighbours_merge),
+        cmocka_unit_test(the_cleaner_bridges_short_gaps_of_clean_cached_blocks_only),
+        cmocka_unit_test(read_around_waits_in_ram_and_never_outlives_a_write),
         cmocka_unit_test(steady_writes_keep_dirty_data_within_its_amount_and_age),
         cmocka_unit_test(ram_spares_the_ssd_a_block_that_is_used_once),
         cmocka_unit_test(a_quota_is_taken_back_from_a_borrower),

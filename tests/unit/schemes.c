@@ -26,9 +26,8 @@ static void begin(const char *partitioner, uint64_t capacity_bytes)
 static void loop(uint16_t client, uint64_t first, uint64_t blocks, unsigned passes, bool is_write)
 {
     for (uint64_t i = 0; i < blocks * passes; i++)
-        planner_observe(
-            planner,
-            &(struct sample){0, (first + i % blocks) * BLOCK, BLOCK, client, is_write, false, {0}});
+        planner_observe(planner, &(struct sample){0, (first + i % blocks) * BLOCK, BLOCK, client,
+                                                  .is_write = is_write});
 }
 
 static void expect_quotas(uint64_t first, uint64_t second)

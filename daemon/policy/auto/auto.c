@@ -7,8 +7,13 @@
 #include <math.h>
 
 /* A knob stays unless another option saves this share of the cost. */
-#define HYSTERESIS 0.02
+#define HYSTERESIS 0.04
 #define EVIDENCE_TO_CHOOSE 256
+/* A plan is made early once this share of the evidence is newer than the last; steady load gives
+ * half. */
+#define EARLY_PLAN_SHARE 0.6
+#define EARLY_PLAN_REQUESTS 2048
+#define EARLY_PLAN_MISSES 512
 #define SAMPLE_BLOCKS_MAX 16384U
 #define SAMPLE_BLOCKS_MIN 2048U
 #define SAMPLE_BLOCKS_IN_ALL 262144U
@@ -19,6 +24,10 @@
 #define PRICE_FACTOR_MIN (1.0 / 8)
 #define PRICE_STEP 1.25
 #define PRICE_FACTOR_MAX 4096
+/* One stream may push out this share of a client's space before it has shown any reuse. */
+#define FLOOD_SHARE 4
+/* A bridge may take this share of the time of the seek that it saves. */
+#define BRIDGE_SHARE 0.5
 
 static bool is_allowed(const struct planning *planning, const struct party *party, enum knob knob,
                        unsigned option)
@@ -72,10 +81,11 @@ static double ssd_bytes_per_ns(const struct planning *planning, double price)
         const struct trials *trials = party->profile->trials;
         if (!trials || party->max == 0)
             continue;
-        double own = trials->costs[KNOB_SIZE][SIZE_SAME].ssd_bytes;
-        for (enum knob knob = KNOB_WRITES; knob <= KNOB_ADMISSION; knob++)
-            own += trials->costs[knob][choose(planning, party, knob, price)].ssd_bytes -
-                   trials->costs[knob][trials->choices[knob]].ssd_bytes;
+        const struct cost *admissions = trials->costs[KNOB_ADMISSION];
+        double own =
+            trials->costs[KNOB_WRITES][choose(planning, party, KNOB_WRITES, price)].ssd_bytes +
+            admissions[choose(planning, party, KNOB_ADMISSION, price)].ssd_bytes -
+            admissions[trials->choices[KNOB_ADMISSION]].ssd_bytes;
         bytes += fmax(own, 0) * trials->all.in_round / trials->all.requests;
     }
     return bytes / (double)max_u64(planning->round_ns, 1);
@@ -104,7 +114,10 @@ static double find_price(const struct planning *planning)
     double factor = PRICE_FACTOR_MIN;
     while (factor < PRICE_FACTOR_MAX && ssd_bytes_per_ns(planning, price * factor) > allowed)
         factor *= PRICE_STEP;
-    return price * factor;
+    /* The options are coarse. While savings last, the next more generous one uses them up. */
+    double per_epoch =
+        (double)round->write_budget_bytes * (double)planning->settings->epoch_ns / NS_PER_DAY;
+    return price * factor / ((double)round->saved_budget_bytes > per_epoch / 2 ? PRICE_STEP : 1);
 }
 
 static void apply(const struct planning *planning, struct party *party, double price)
@@ -131,14 +144,28 @@ void auto_observe(struct profile *profile, const struct sample *sample)
     trials_observe(profile->trials, sample);
 }
 
-/* So much has come since the last plan that it rests on the lesser part of what is known. */
+static bool is_mostly_new(const struct evidence *evidence, double least)
+{
+    return evidence->in_round >= least &&
+           evidence->in_round > evidence->requests * EARLY_PLAN_SHARE;
+}
+
 bool auto_is_outdated(const struct profile *profile)
 {
     const struct trials *trials = profile->trials;
-    return trials && ((trials->all.in_round >= 8 * EVIDENCE_TO_CHOOSE &&
-                       trials->all.in_round > trials->all.requests * 0.6) ||
-                      (trials->misses.in_round >= 2 * EVIDENCE_TO_CHOOSE &&
-                       trials->misses.in_round > trials->misses.requests * 0.6));
+    return trials && (is_mostly_new(&trials->all, EARLY_PLAN_REQUESTS) ||
+                      is_mostly_new(&trials->misses, EARLY_PLAN_MISSES));
+}
+
+static struct tactics fixed_tactics(const struct planning *planning, const struct party *party)
+{
+    struct disk_speed speed = disk_speed_of(&party->client->disk_fit);
+    uint64_t space = min_u64(planning->capacity, party->max) * planning->block_bytes;
+    double bridge = BRIDGE_SHARE * WRITE_SEEK_SHARE * speed.seek_ns / speed.kib_ns * KIB;
+    if (planning->settings->plain)
+        return (struct tactics){0};
+    return (struct tactics){.flood_bytes = (uint32_t)min_u64(space / FLOOD_SHARE, GIB),
+                            .bridge_bytes = (uint32_t)bridge};
 }
 
 /* Beside its quota a client can expect a part of the common pool, or what it holds of it now. */
@@ -154,7 +181,8 @@ static void set_scale(const struct planning *planning, struct party *party, uint
                                           party->plan->limit_blocks),
                   .dirty_share = round->dirty_percent / 100.0,
                   .dirty_age_ns = round->dirty_age_ns / 4 * 3,
-                  .block_bytes = planning->block_bytes},
+                  .block_bytes = planning->block_bytes,
+                  .tactics = fixed_tactics(planning, party)},
         .most_blocks = most,
         .least_rate = (double)most / HORIZON_CACHES / (double)max_u64(planning->capacity, 1)};
     if (party->profile->trials)
@@ -177,6 +205,7 @@ void plan_auto(struct planning *planning)
         struct trials *trials = party->profile->trials;
         set_scale(planning, party, common);
         if (!trials) {
+            party->plan->tactics = party->profile->scale.rules.tactics;
             party_explain(party, "it has had no requests yet, and starts with plain write-back");
             continue;
         }

@@ -32,9 +32,10 @@ struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsi
     unsigned choices[KNOBS];
     memcpy(choices, trials->choices, sizeof(choices));
     choices[knob] = option;
-    rules.tactics = (struct tactics){choices[KNOB_ADMISSION], bypass_bytes[choices[KNOB_WRITES]],
-                                     around_kib[choices[KNOB_AROUND]][0] * KIB,
-                                     around_kib[choices[KNOB_AROUND]][1] * KIB};
+    rules.tactics.admission = choices[KNOB_ADMISSION];
+    rules.tactics.bypass_bytes = bypass_bytes[choices[KNOB_WRITES]];
+    rules.tactics.around_bytes = around_kib[choices[KNOB_AROUND]][0] * KIB;
+    rules.tactics.ahead_bytes = around_kib[choices[KNOB_AROUND]][1] * KIB;
     rules.eviction = choices[KNOB_EVICTION] ? EVICTION_S3FIFO : EVICTION_LRU;
     rules.size *= sizes[choices[KNOB_SIZE]];
     return rules;
@@ -154,6 +155,28 @@ static void observe_miss(struct trials *trials, const struct sample *sample)
     }
 }
 
+/* The other knobs' trials have the write option that is set. */
+static void charge_writes(struct trials *trials, unsigned option, struct cost cost)
+{
+    cost_add(&trials->costs[KNOB_WRITES][option], cost, 1);
+    for (enum knob knob = KNOB_ADMISSION;
+         knob <= KNOB_SIZE && option == trials->choices[KNOB_WRITES]; knob++)
+        for (unsigned other = 0; other < knob_options[knob]; other++)
+            cost_add(&trials->costs[knob][other], cost, 1);
+}
+
+/* A flush after a write that went around waits for the disk to turn. */
+static void observe_flush(struct trials *trials)
+{
+    trials->uncached.seeks += trials->uncached_is_unflushed;
+    trials->uncached_is_unflushed = false;
+    for (unsigned option = 0; option < WRITE_OPTIONS; option++) {
+        if (trials->is_unflushed[option])
+            charge_writes(trials, option, (struct cost){.seeks = 1});
+        trials->is_unflushed[option] = false;
+    }
+}
+
 static void observe_write(struct trials *trials, const struct sample *sample, uint64_t blocks)
 {
     for (unsigned option = 0; option < WRITE_OPTIONS; option++) {
@@ -162,13 +185,10 @@ static void observe_write(struct trials *trials, const struct sample *sample, ui
                                 (double)(blocks * (rules.block_bytes + JOURNAL_BYTES_PER_BLOCK))};
         if (tactics_bypass(&rules.tactics, sample->pattern))
             cost = pass_to_disk(&trials->write_heads[option], sample);
-        cost_add(&trials->costs[KNOB_WRITES][option], cost, 1);
-        if (option != trials->choices[KNOB_WRITES])
-            continue;
-        for (enum knob knob = KNOB_ADMISSION; knob <= KNOB_SIZE; knob++)
-            for (unsigned other = 0; other < knob_options[knob]; other++)
-                cost_add(&trials->costs[knob][other], cost, 1);
-        for (unsigned i = 0; i < AROUND_OPTIONS && cost.kib; i++)
+        charge_writes(trials, option, cost);
+        trials->is_unflushed[option] |= cost.kib > 0;
+        for (unsigned i = 0;
+             i < AROUND_OPTIONS && cost.kib > 0 && option == trials->choices[KNOB_WRITES]; i++)
             trials->readers[i].head = 0;
     }
 }
@@ -207,6 +227,9 @@ void trials_observe(struct trials *trials, const struct sample *sample)
     uint64_t first = sample->offset / block_bytes, region_blocks = REGION_BYTES / block_bytes;
     uint64_t end = div_round_up(sample->offset + sample->length, block_bytes);
     count_request(&trials->all);
+    if (sample->follows_flush)
+        observe_flush(trials);
+    trials->uncached_is_unflushed |= sample->is_write;
     cost_add(&trials->uncached, pass_to_disk(&trials->uncached_head, sample), 1);
     if (sample->is_write)
         observe_write(trials, sample, end - first);

@@ -53,6 +53,7 @@ struct trials {
         double requests, kib;
     } tallies[2]; /* of lone reads and of streams, with the read-around that is set */
     uint64_t write_heads[WRITE_OPTIONS], uncached_head;
+    bool is_unflushed[WRITE_OPTIONS], uncached_is_unflushed;
     struct reader readers[AROUND_OPTIONS];
 
     /* The sample: the regions whose hash has `shift` leading zeroes. */
