@@ -1,0 +1,41 @@
+"""Runs the benchmarks, and prints the tables of docs/performance.md."""
+import argparse
+import functools
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from footprint import run_idle, run_soak
+from neighbours import run_neighbours
+from servers import BUILD
+from speed import SETUPS, Bench, run_speed
+
+
+def run_scale(_: Bench) -> None:
+    for size in ("102G", "1T"):
+        subprocess.run([BUILD / "tests/bench/bench-scale", size], check=True)
+
+
+PARTS: dict[str, Callable[[Bench], None]] = {
+    **{setup: functools.partial(run_speed, setup=setup) for setup in SETUPS},
+    "neighbours": run_neighbours, "idle": run_idle, "scale": run_scale, "soak": run_soak}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART",
+                        help=f"of {', '.join(PARTS)}; the default is the first four")
+    parser.add_argument("--directory", default="/var/tmp", help="on the SSD; it needs 8 GiB")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=3, help="for each server in a round")
+    options = parser.parse_args()
+    for part in set(options.parts) - set(PARTS):
+        parser.error(f"{part} is not one of {', '.join(PARTS)}")
+    with tempfile.TemporaryDirectory(prefix="nbdcache.", dir=options.directory) as folder:
+        for part in options.parts or SETUPS:
+            PARTS[part](Bench(Path(folder).resolve(), options.rounds, options.seconds))
+
+
+if __name__ == "__main__":
+    main()
