@@ -1,11 +1,15 @@
 #include "common/memory.h"
 
+#include <pthread.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include "common/log.h"
+
+#define HUGE_TABLE_BYTES (16 * MIB)
 
 void out_of_memory(void)
 {
@@ -23,6 +27,30 @@ static void *checked(void *memory)
 void *must_calloc(size_t count, size_t size)
 {
     return checked(calloc(max_u64(count, 1), size));
+}
+
+void *must_calloc_table(size_t count, size_t size)
+{
+    uint8_t *table = must_calloc(count, size);
+    size_t before = (uintptr_t)table % PAGE_BYTES;
+    if (count * size >= HUGE_TABLE_BYTES)
+        madvise(table - before, before + count * size, MADV_HUGEPAGE);
+    return table;
+}
+
+static void *free_on_thread(void *table)
+{
+    free(table);
+    return NULL;
+}
+
+void free_table(void *table, size_t bytes)
+{
+    pthread_t thread;
+    if (bytes >= HUGE_TABLE_BYTES && pthread_create(&thread, NULL, free_on_thread, table) == 0)
+        pthread_detach(thread);
+    else
+        free(table);
 }
 
 void *must_realloc(void *memory, size_t count, size_t size)

@@ -64,6 +64,7 @@ struct ring_slot {
 struct ring {
     _Atomic uint64_t submitted;
     _Atomic uint32_t daemon_awake; /* it will look at `submitted` without a doorbell */
+    _Atomic uint32_t devices_idle; /* a hint that an answer will come soon */
     struct ring_slot slots[RING_SLOTS];
     _Alignas(4096) uint8_t data[RING_SLOTS][RING_SLOT_BYTES];
 };

@@ -1,13 +1,13 @@
 /*
- * Remembers about so many of the latest numbers, in two bytes each. It may forget one early, and
- * one time in 16,000 it knows one that it never saw.
+ * Remembers about so many of the latest numbers, in a byte each. It may forget one early, and
+ * one time in 64 it knows one that it never saw.
  */
 #pragma once
 
 #include "common/util.h"
 
 struct seen {
-    uint64_t *sets; /* of four fingerprints, the newest lowest */
+    uint32_t *sets; /* of four fingerprints, the newest lowest */
     uint64_t set_count;
 };
 

@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "common/clock.h"
 #include "common/units.h"
-#include "device/real_loop.h"
 
 #define TERMINAL_INTERVAL_NS (250 * NS_PER_MS)
 #define LOG_INTERVAL_NS (2 * NS_PER_S)

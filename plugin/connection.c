@@ -4,11 +4,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 #include <unistd.h>
 
 #define NBDKIT_API_VERSION 2
 #include <nbdkit-plugin.h>
+
+#include "common/clock.h"
 
 #define RETRY_NS (100 * NS_PER_MS)
 
@@ -43,13 +44,6 @@ void connection_close(struct connection *connection)
     free(connection);
 }
 
-static time_t seconds_now(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec;
-}
-
 static bool try_relink(struct connection *connection, unsigned generation)
 {
     struct link fresh;
@@ -67,13 +61,13 @@ static bool try_relink(struct connection *connection, unsigned generation)
     return relinked;
 }
 
-static bool relink(struct connection *connection, unsigned generation, time_t deadline)
+static bool relink(struct connection *connection, unsigned generation, uint64_t deadline_ns)
 {
     /* Any reply would fail the request for good, while a closed socket makes qemu send it again. */
     if (connection->settings->lifeline >= 0)
         _exit(EXIT_FAILURE);
     while (!try_relink(connection, generation))
-        if (seconds_now() >= deadline || nbdkit_nanosleep(0, RETRY_NS) < 0)
+        if (monotonic_ns() >= deadline_ns || nbdkit_nanosleep(0, RETRY_NS) < 0)
             return false;
     return true;
 }
@@ -91,7 +85,7 @@ static int errno_for_guest(int error)
 int connection_call(struct connection *connection, struct ring_descriptor descriptor,
                     const void *in, void *out)
 {
-    for (time_t deadline = 0;;) {
+    for (uint64_t deadline_ns = 0;;) {
         pthread_rwlock_rdlock(&connection->lock);
         unsigned generation = connection->generation;
         int result = link_call(&connection->link, descriptor, in, out);
@@ -99,8 +93,9 @@ int connection_call(struct connection *connection, struct ring_descriptor descri
         if (result == 0)
             return 0;
         if (result == LINK_BROKEN) {
-            deadline = deadline ? deadline : seconds_now() + connection->settings->timeout_s;
-            if (relink(connection, generation, deadline))
+            deadline_ns =
+                deadline_ns ?: monotonic_ns() + connection->settings->timeout_s * NS_PER_S;
+            if (relink(connection, generation, deadline_ns))
                 continue;
             nbdkit_error("nbdcached has not come back at %s", connection->path);
         }

@@ -9,6 +9,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "common/spin.h"
 #include "common/unix_socket.h"
 
 /* A dead daemon wakes nobody, so a sleeper looks at the socket this often. */
@@ -73,11 +74,20 @@ static bool is_broken(const struct link *link)
     return poll(&watched, 1, 0) > 0;
 }
 
+static bool is_answered(void *slot)
+{
+    return atomic_load(&((struct ring_slot *)slot)->state) == RING_ANSWERED;
+}
+
 static bool await_answer(const struct link *link, struct ring_slot *slot)
 {
+    static _Thread_local struct spin spin;
+    if (atomic_load_explicit(&link->ring->devices_idle, memory_order_relaxed) &&
+        spin_until(&spin, is_answered, slot))
+        return true;
     uint32_t expected = RING_PENDING;
     atomic_compare_exchange_strong(&slot->state, &expected, RING_SLEEPING);
-    while (atomic_load(&slot->state) != RING_ANSWERED) {
+    while (!is_answered(slot)) {
         struct timespec patience = {.tv_nsec = LIVENESS_NS};
         if (syscall(SYS_futex, &slot->state, FUTEX_WAIT, RING_SLEEPING, &patience, NULL, 0) < 0 &&
             errno == ETIMEDOUT && is_broken(link))

@@ -6,6 +6,7 @@ if get_option('tests') or get_option('fuzz')
   subdir('fuzz')
 endif
 if get_option('tests')
+  subdir('bench')
   subdir('e2e')
   subdir('unit')
 endif

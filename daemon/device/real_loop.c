@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <string.h>
-#include <time.h>
 
 #include "common/log.h"
 #include "device/workers.h"
@@ -12,13 +11,6 @@
 #define URING_WORKERS 8192U
 /* A chain of tasks runs without a system call between its links, but not for ever. */
 #define TASK_ROUNDS 8
-
-uint64_t monotonic_ns(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
-}
 
 static uint64_t now_ns(struct loop *loop)
 {
@@ -35,6 +27,7 @@ static bool reap(struct real_loop *real)
         struct uring_request *request = io_uring_cqe_get_data(cqe);
         int result = cqe->res;
         io_uring_cqe_seen(&real->uring, cqe);
+        real->in_flight--;
         request->done(request, result);
     }
     return count > 0;
@@ -58,6 +51,7 @@ struct io_uring_sqe *real_loop_sqe(struct real_loop *real)
         submit(real);
         sqe = io_uring_get_sqe(&real->uring);
     }
+    real->in_flight += sqe != NULL;
     return sqe;
 }
 
@@ -84,12 +78,21 @@ static void wait_for_events(struct real_loop *real, bool may_sleep)
     ev_timer_stop(real->ev, &real->alarm);
 }
 
+static bool finds_work(void *context)
+{
+    struct real_loop *real = context;
+    poll_all(real, false);
+    return reap(real) || !list_is_empty(&real->loop.ready);
+}
+
 static void turn(struct loop *loop)
 {
     struct real_loop *real = CONTAINER_OF(loop, struct real_loop, loop);
     bool submitted = submit(real);
-    bool reaped = reap(real);
-    wait_for_events(real, submitted && !reaped);
+    bool has_work = reap(real) || !submitted || !list_is_empty(&loop->ready);
+    if (!has_work && real->has_uring && real->in_flight <= 1 && !list_is_empty(&real->pollers))
+        has_work = spin_until(&real->spins[real->in_flight], finds_work, real);
+    wait_for_events(real, !has_work);
     reap(real);
     poll_all(real, false);
     loop_run_tasks(loop);

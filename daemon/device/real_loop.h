@@ -5,6 +5,7 @@
 #include <liburing.h>
 #include <pthread.h>
 
+#include "common/spin.h"
 #include "device/loop.h"
 
 /* A source of work that is looked at every turn, so that it need not wake a loop that is awake. */
@@ -27,6 +28,8 @@ struct real_loop {
     bool has_uring;
     struct io_uring uring;
     ev_io uring_ready;
+    unsigned in_flight;
+    struct spin spins[2]; /* for a guest's next request, and for a device */
 
     pthread_mutex_t lock;
     struct list finished_jobs;
@@ -39,5 +42,3 @@ void real_loop_destroy(struct real_loop *real);
 
 /* Submitted at the end of the turn. */
 struct io_uring_sqe *real_loop_sqe(struct real_loop *real);
-
-uint64_t monotonic_ns(void);

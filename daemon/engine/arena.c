@@ -1,6 +1,7 @@
 #include "engine/arena.h"
 
 #include <stdlib.h>
+#include <sys/mman.h>
 
 #include "common/memory.h"
 
@@ -37,6 +38,7 @@ void *arena_take(struct arena *arena, size_t bytes)
         page += rest ? (uint64_t)__builtin_ctzll(rest) : 64 - page % 64;
         if (page - start >= wanted) {
             flip(arena, start, wanted);
+            arena->touched = (uint32_t)max_u64(arena->touched, start + wanted);
             return arena->base + start * PAGE_BYTES;
         }
     }
@@ -47,4 +49,11 @@ void arena_give(struct arena *arena, void *memory, size_t bytes)
 {
     flip(arena, (size_t)((uint8_t *)memory - arena->base) / PAGE_BYTES,
          div_round_up(bytes, PAGE_BYTES));
+}
+
+void arena_rest(struct arena *arena)
+{
+    if (arena->touched)
+        madvise(arena->base, (size_t)arena->touched * PAGE_BYTES, MADV_DONTNEED);
+    arena->touched = 0;
 }

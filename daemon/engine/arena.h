@@ -5,7 +5,7 @@
 
 struct arena {
     uint8_t *base;
-    uint32_t pages;
+    uint32_t pages, touched;
     uint64_t *taken; /* a bit for each page */
 };
 
@@ -14,3 +14,5 @@ void arena_destroy(struct arena *arena);
 /* NULL if there is no room now. */
 void *arena_take(struct arena *arena, size_t bytes);
 void arena_give(struct arena *arena, void *memory, size_t bytes);
+/* Hands its pages back to the kernel, and with them what they hold. */
+void arena_rest(struct arena *arena);

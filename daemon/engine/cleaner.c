@@ -228,6 +228,8 @@ static void begin_batch(struct client *client, bool with_lost, uint64_t now_ns)
         cleaner->with_lost = with_lost;
     }
     cleaner->stage = CLEANER_WRITING;
+    cleaner->arena.touched = cleaner->arena.pages;
+    client->has_worked = true;
     client->disk->demotions++;
     cleaner->deferred_since_ns = 0;
     cleaner->pressed = cleaner->reached_end = cleaner->committed = false;

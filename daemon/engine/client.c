@@ -295,10 +295,21 @@ void client_forget(struct client *client, client_callback *done, void *context)
     client_wake(client);
 }
 
+/* A client that did nothing between two plans gives its buffers back. */
+static void rest_if_idle(struct client *client)
+{
+    if (!client->has_worked && client->active_ops == 0)
+        arena_rest(&client->arena);
+    if (!client->has_worked && client->cleaner.stage == CLEANER_IDLE)
+        arena_rest(&client->cleaner.arena);
+    client->has_worked = false;
+}
+
 void client_set_plan(struct client *client, const struct client_plan *plan)
 {
     INVARIANT(plan->weight > 0 && plan->write_policy != WRITE_POLICY_AUTO);
     client->engine->promised += plan->quota_blocks - client->plan.quota_blocks;
+    rest_if_idle(client);
     bins_adopt(client, plan);
     ram_drop_unfit(client);
     bool filters = plan->ram_blocks || plan->tactics.admission != ADMISSION_AT_ONCE ||

@@ -55,6 +55,7 @@ void engine_submit(struct client *client, struct request *request)
 {
     INVARIANT(client->backing);
     request->submitted_ns = loop_now(client->engine->loop);
+    client->has_worked = true;
     request->progress = 0;
     request->pattern = (struct pattern){0};
     list_append(&client->queued, &request->link);

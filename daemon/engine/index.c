@@ -27,11 +27,11 @@ void index_fit(struct engine *engine)
     uint64_t slots = 0;
     for (unsigned i = 0; i < table->pool_count; i++)
         slots += table->pools[i].end - table->pools[i].base;
-    if (slots <= 4 * table->bucket_count)
+    if (slots <= table->bucket_count * INDEX_CHAIN * 2)
         return;
     free(table->buckets);
-    table->bucket_count = round_up(slots / 2, INDEX_NEIGHBOURS);
-    table->buckets = must_calloc(table->bucket_count, sizeof(slot_id));
+    table->bucket_count = round_up(slots / INDEX_CHAIN, INDEX_NEIGHBOURS);
+    table->buckets = must_calloc_table(table->bucket_count, sizeof(slot_id));
     for (unsigned i = 0; i < table->pool_count; i++) {
         for (slot_id id = table->pools[i].base; id < table->pools[i].fresh; id++) {
             struct slot *slot = slot_at(table, id);
@@ -123,12 +123,11 @@ void index_unmap(struct client *client, slot_id id)
     unhash(client, id);
 }
 
-bool index_map(struct client *client, uint64_t block, slot_id id, sector_mask valid,
+void index_map(struct client *client, uint64_t block, slot_id id, slot_id old, sector_mask valid,
                sector_mask dirty)
 {
     struct slot_table *table = &client->engine->slots;
     struct slot *slot = slot_at(table, id);
-    slot_id old = index_find(client, block);
     INVARIANT(!slot->mapped && slot->pins == 0 && (dirty & ~valid) == 0);
     count_dirty(client, block, old && slot_dirty(table, slot_at(table, old)), dirty != 0);
     slot->block = block;
@@ -146,7 +145,6 @@ bool index_map(struct client *client, uint64_t block, slot_id id, sector_mask va
     slot->chain = *bucket;
     *bucket = id;
     count_mapped(client, id, true);
-    return old != 0;
 }
 
 void index_invalidate(struct client *client, slot_id id, sector_mask sectors)

@@ -15,7 +15,8 @@ static void map_block(struct op *op, uint64_t index)
         return;
     block->fresh = 0;
     slot_of(client, id)->checksum = block->checksum;
-    if (index_map(client, op->first + index, id, valid, dirty))
+    index_map(client, op->first + index, id, old, valid, dirty);
+    if (old)
         eviction_touch(client, id);
     else
         eviction_insert(client, id);

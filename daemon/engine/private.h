@@ -16,6 +16,7 @@
 #define COUNTED_BLOCK_BYTES 4096U
 /* So many consecutive blocks share a cache line of the hash table. */
 #define INDEX_NEIGHBOURS 16U
+#define INDEX_CHAIN 3U /* slots for each bucket */
 #define CLIENT_ZONES 4096U
 #define CLIENT_OPS 64U
 #define MOVE_RETRY_NS (50 * NS_PER_MS)
@@ -132,6 +133,7 @@ struct client {
     struct ram ram;
     struct seen seen_once; /* blocks that were read and not admitted */
     struct pattern_finder patterns;
+    bool has_worked;  /* since the last plan */
     bool has_flushed; /* since the last sample */
     void *waiting;    /* a JudyL map of its blocks in the waiting room */
     struct list arounds;
@@ -174,6 +176,11 @@ struct warm_walk {
     slot_id slot;
 };
 
+struct clean_gap {
+    const struct client *client;
+    uint64_t first, next_dirty;
+};
+
 struct budget {
     double savings;
     uint64_t noted_ns, noted_bytes, since_ns;
@@ -213,6 +220,7 @@ struct engine {
     struct budget budget;
 
     struct warm_walk warm;
+    struct clean_gap recovery_gap;
     struct device_change change;
     uint8_t *scratch; /* one block */
 };

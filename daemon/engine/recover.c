@@ -22,14 +22,16 @@ int recover_check_entry(struct engine *engine, const struct entry *entry)
     return result;
 }
 
-static void map_entry(struct client *client, const struct entry *entry, sector_mask dirty)
+static void map_entry(struct client *client, const struct entry *entry, slot_id old,
+                      sector_mask dirty)
 {
     struct engine *engine = client->engine;
     struct slot_pool *pool = &engine->slots.pools[entry->member];
     slot_id id = slot_named(engine, entry);
     pool->fresh = (slot_id)max_u64(pool->fresh, id + 1);
     slot_of(client, id)->checksum = entry->checksum;
-    if (!index_map(client, entry->block, id, entry->sectors, dirty))
+    index_map(client, entry->block, id, old, entry->sectors, dirty);
+    if (!old)
         queue_push(client, QUEUE_MAIN, id);
 }
 
@@ -50,15 +52,29 @@ static bool replay_put(struct client *client, const struct entry *entry, bool co
             return true;
         bad = result < 0;
     }
-    map_entry(client, entry, entry->sectors);
+    map_entry(client, entry, index_find(client, entry->block), entry->sectors);
     index_set_bad(client, id, bad);
     return true;
+}
+
+/* Neighbours follow each other in the list, so one search serves many. */
+static bool is_dirty(struct client *client, uint64_t block)
+{
+    struct clean_gap *gap = &client->engine->recovery_gap;
+    if (gap->client != client || block < gap->first || block > gap->next_dirty) {
+        *gap = (struct clean_gap){client, block, block};
+        if (!index_next_dirty(client, &gap->next_dirty))
+            gap->next_dirty = UINT64_MAX;
+    }
+    return block == gap->next_dirty;
 }
 
 static bool replay_keep(struct client *client, const struct entry *entry)
 {
     struct engine *engine = client->engine;
-    slot_id id = slot_named(engine, entry), present = index_find(client, entry->block);
+    /* The list has each block once, so only the log can have named it before. */
+    slot_id id = slot_named(engine, entry);
+    slot_id present = is_dirty(client, entry->block) ? index_find(client, entry->block) : 0;
     if (present == id) {
         slot_set_valid(&engine->slots, slot_of(client, id), entry->sectors | dirty_of(client, id));
         queue_move(client, QUEUE_MAIN, id);
@@ -67,7 +83,7 @@ static bool replay_keep(struct client *client, const struct entry *entry)
     if (present || slot_of(client, id)->mapped)
         return false;
     if (engine->info->members[entry->member].device)
-        map_entry(client, entry, 0);
+        map_entry(client, entry, 0, 0);
     return true;
 }
 

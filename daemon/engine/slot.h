@@ -106,8 +106,8 @@ void slots_committed(struct slot_table *table);
 /* Grows the hash table if the slots have outgrown it. */
 void index_fit(struct engine *engine);
 slot_id index_find(const struct client *client, uint64_t block);
-/* Takes the place of the block's present slot in its queue, if there is one; says whether. */
-bool index_map(struct client *client, uint64_t block, slot_id id, sector_mask valid,
+/* `old` is the block's present slot, or 0; the new one takes its place in its queue. */
+void index_map(struct client *client, uint64_t block, slot_id id, slot_id old, sector_mask valid,
                sector_mask dirty);
 void index_unmap(struct client *client, slot_id id);
 void index_set_dirty(struct client *client, slot_id id, sector_mask dirty);

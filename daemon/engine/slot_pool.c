@@ -20,9 +20,11 @@ void slots_init(struct slot_table *table, const struct store_info *info)
     table->end = next;
     table->mask_bytes = sectors_mask_bytes(info->block_bytes);
     table->stride = (uint32_t)round_up(offsetof(struct slot, masks) + 2UL * table->mask_bytes, 4);
-    table->memory = must_calloc(next, table->stride);
-    table->bucket_count = round_up(next / 2 + 1, INDEX_NEIGHBOURS);
-    table->buckets = must_calloc(table->bucket_count, sizeof(slot_id));
+    table->memory = must_calloc_table(next, table->stride);
+    table->bucket_count = round_up(next / INDEX_CHAIN + 1, INDEX_NEIGHBOURS);
+    table->buckets = must_calloc_table(table->bucket_count, sizeof(slot_id));
+    /* Touched now, or the first requests would wait for hundreds of huge pages at once. */
+    explicit_bzero(table->buckets, table->bucket_count * sizeof(slot_id));
 }
 
 /* The ids of a device that has left are not used again. */
@@ -111,9 +113,10 @@ bool slots_await_commit(const struct slot_table *table)
     return false;
 }
 
-static slot_id take_from(struct slot_table *table, struct slot_pool *pool)
+/* Unused slots lie together, but a file system has to note the first write to each. */
+static slot_id take_from(struct slot_table *table, struct slot_pool *pool, bool is_alone)
 {
-    if (pool->fresh < pool->end) {
+    if (pool->fresh < pool->end && !(is_alone && pool->free.count)) {
         memset(slot_at(table, pool->fresh), 0, table->stride);
         return pool->fresh++;
     }
@@ -130,7 +133,7 @@ void slots_take(struct engine *engine, slot_id *ids, unsigned count)
     for (unsigned taken = 0; taken < count; taken++) {
         if (slots_free_in(engine, member) == 0)
             member = placement_choose(engine, count - taken);
-        slot_id id = take_from(&engine->slots, &engine->slots.pools[member]);
+        slot_id id = take_from(&engine->slots, &engine->slots.pools[member], count == 1);
         slot_at(&engine->slots, id)->journalled = false;
         unsigned place = taken;
         for (; place > 0 && ids[place - 1] > id; place--)

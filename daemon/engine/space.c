@@ -5,6 +5,7 @@
 #include "engine/private.h"
 
 #define FREE_SHARE 256
+#define FAILURES_MAX 8
 
 /* The client over its quota whose coldest block is oldest, for its weight; or else the asker. */
 static struct client *choose_victim(struct client *asker, uint64_t growth)
@@ -37,9 +38,9 @@ static bool make_room(struct client *client, uint64_t count, uint64_t growth)
     while (client->used + client->reserved + growth > limit)
         if (!eviction_evict_one(client))
             return false;
-    while (slots_free(client->engine) < count) {
+    for (unsigned failures = 0; slots_free(client->engine) < count;) {
         struct client *victim = choose_victim(client, growth);
-        if (!eviction_evict_one(victim) && victim == client)
+        if (!eviction_evict_one(victim) && (victim == client || ++failures == FAILURES_MAX))
             return false;
     }
     return true;

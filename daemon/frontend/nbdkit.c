@@ -1,5 +1,6 @@
 #include "frontend/nbdkit.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
@@ -22,6 +23,7 @@
 #define LISTEN_FD 3
 #define LIFELINE_FD 4
 #define FIRST_SPARE_FD 5
+#define IDLE_CHECK_NS (10 * NS_PER_S)
 #define RESTART_PAUSE_NS (100 * NS_PER_MS)
 
 /* Debian keeps nbdkit in sbin, which is not on an ordinary user's PATH. */
@@ -115,15 +117,54 @@ static void pause_then_listen(struct nbdkit *nbdkit)
     loop_schedule(&nbdkit->real->loop, &nbdkit->pause, nbdkit->started_ns + RESTART_PAUSE_NS);
 }
 
-static void on_exit_of_child(struct ev_loop *ev, ev_child *watcher, int events)
+/* libev has reaped it then, and its id may be another process's. */
+static bool has_ended(const struct nbdkit *nbdkit)
+{
+    int status = nbdkit->child.rstatus;
+    return ev_is_pending(&nbdkit->child) && (WIFEXITED(status) || WIFSIGNALED(status));
+}
+
+static bool has_connection(pid_t pid)
+{
+    char *path = must_format("/proc/%d/fd", pid);
+    DIR *directory = opendir(path);
+    bool has = !directory;
+    struct stat status;
+    for (const struct dirent *entry; !has && (entry = readdir(directory));)
+        has = strtol(entry->d_name, NULL, 10) >= FIRST_SPARE_FD &&
+              fstatat(dirfd(directory), entry->d_name, &status, 0) == 0 && S_ISSOCK(status.st_mode);
+    if (directory)
+        closedir(directory);
+    free(path);
+    return has;
+}
+
+/* It is stopped for a second look, so that it cannot be accepting a connection as it ends. */
+static void check_idle(struct task *task)
+{
+    struct nbdkit *nbdkit = CONTAINER_OF(task, struct nbdkit, idle_check);
+    nbdkit->is_retiring = !has_ended(nbdkit) && !has_connection(nbdkit->child.pid) &&
+                          kill(nbdkit->child.pid, SIGSTOP) == 0;
+    loop_schedule(&nbdkit->real->loop, task, monotonic_ns() + IDLE_CHECK_NS);
+}
+
+static void on_change_of_child(struct ev_loop *ev, ev_child *watcher, int events)
 {
     struct nbdkit *nbdkit = CONTAINER_OF(watcher, struct nbdkit, child);
     int status = watcher->rstatus;
     (void)events;
+    if (WIFSTOPPED(status) && nbdkit->is_retiring) {
+        nbdkit->is_retiring = !has_connection(watcher->pid);
+        kill(watcher->pid, nbdkit->is_retiring ? SIGKILL : SIGCONT);
+    }
+    if (!WIFEXITED(status) && !WIFSIGNALED(status))
+        return;
     ev_child_stop(ev, watcher);
-    log_warning("client %s: its nbdkit ended with %s %d; the next connection starts another",
-                nbdkit->name, WIFSIGNALED(status) ? "signal" : "status",
-                WIFSIGNALED(status) ? WTERMSIG(status) : WEXITSTATUS(status));
+    task_cancel(&nbdkit->idle_check);
+    if (!nbdkit->is_retiring)
+        log_warning("client %s: its nbdkit ended with %s %d; the next connection starts another",
+                    nbdkit->name, WIFSIGNALED(status) ? "signal" : "status",
+                    WIFSIGNALED(status) ? WTERMSIG(status) : WEXITSTATUS(status));
     /* One that cannot start would otherwise leave the guest waiting for ever. */
     if (WIFEXITED(status) && monotonic_ns() - nbdkit->started_ns < NS_PER_S)
         refuse_one(nbdkit);
@@ -154,7 +195,9 @@ static void on_connection(struct ev_loop *ev, ev_io *watcher, int events)
         pause_then_listen(nbdkit);
         return;
     }
-    ev_child_init(&nbdkit->child, on_exit_of_child, pid, 0);
+    ev_child_init(&nbdkit->child, on_change_of_child, pid, 1);
+    nbdkit->is_retiring = false;
+    loop_schedule(&nbdkit->real->loop, &nbdkit->idle_check, nbdkit->started_ns + IDLE_CHECK_NS);
     ev_child_start(ev, &nbdkit->child);
 }
 
@@ -173,6 +216,7 @@ int nbdkit_open(struct nbdkit *nbdkit, struct real_loop *real, const struct nbdk
     *nbdkit = (struct nbdkit){
         .real = real, .setup = setup, .name = must_strdup(name), .path = must_strdup(path)};
     task_init(&nbdkit->pause, listen_again);
+    task_init(&nbdkit->idle_check, check_idle);
     ev_io_init(&nbdkit->socket, on_connection, fd, EV_READ);
     ev_io_start(real->ev, &nbdkit->socket);
     return 0;
@@ -195,13 +239,14 @@ void nbdkit_close(struct nbdkit *nbdkit)
     if (!nbdkit->path)
         return;
     unlink(nbdkit->path);
-    if (ev_is_active(&nbdkit->child) && !ev_is_pending(&nbdkit->child)) {
+    if (ev_is_active(&nbdkit->child) && !has_ended(nbdkit)) {
         kill(nbdkit->child.pid, SIGKILL);
         waitpid(nbdkit->child.pid, NULL, 0);
     }
     ev_child_stop(nbdkit->real->ev, &nbdkit->child);
     ev_io_stop(nbdkit->real->ev, &nbdkit->socket);
     task_cancel(&nbdkit->pause);
+    task_cancel(&nbdkit->idle_check);
     close(nbdkit->socket.fd);
     free(nbdkit->name);
     free(nbdkit->path);

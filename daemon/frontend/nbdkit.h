@@ -28,7 +28,8 @@ struct nbdkit {
     char *name, *path; /* NULL unless it is open */
     ev_io socket;
     ev_child child;
-    struct task pause;
+    struct task pause, idle_check;
+    bool is_retiring;
     uint64_t started_ns;
 };
 

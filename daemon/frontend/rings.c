@@ -43,6 +43,8 @@ static void drop_peer(struct peer *peer)
 static void poll_ring(struct poller *poller, bool last)
 {
     struct peer *peer = CONTAINER_OF(poller, struct peer, poller);
+    atomic_store_explicit(&peer->session.ring->devices_idle,
+                          peer->rings->listener.real->in_flight == 0, memory_order_relaxed);
     if (last) {
         atomic_store(&peer->session.ring->daemon_awake, 0);
         list_remove(&poller->link);

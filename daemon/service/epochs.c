@@ -10,12 +10,14 @@
 #include "service/service.h"
 
 #define BATCH_SAMPLES 2048U
+#define BATCH_BYTES (64 * MIB) /* of the requests that it tells of */
 #define BATCHES_MAX 64U
 
 struct sample_batch {
     struct job job;
     struct epochs *epochs;
     size_t count;
+    uint64_t bytes;
     bool wants_round;
     struct sample samples[BATCH_SAMPLES];
 };
@@ -59,7 +61,7 @@ static struct sample_batch *empty_batch(struct epochs *epochs)
     struct sample_batch *batch = node ? batch_of(node) : must_calloc(1, sizeof(*batch));
     batch->job = (struct job){.run = study_batch, .done = batch_studied};
     batch->epochs = epochs;
-    batch->count = 0;
+    batch->count = batch->bytes = 0;
     return batch;
 }
 
@@ -73,7 +75,8 @@ void epochs_observe(struct service *service, const struct sample *sample)
         return;
     }
     epochs->filling->samples[epochs->filling->count++] = *sample;
-    if (epochs->filling->count == BATCH_SAMPLES)
+    epochs->filling->bytes += sample->length;
+    if (epochs->filling->count == BATCH_SAMPLES || epochs->filling->bytes >= BATCH_BYTES)
         send_batch(epochs);
 }
 

@@ -4,6 +4,8 @@
  */
 #include "store/private.h"
 
+#define FREQUENT_NS (10 * NS_PER_MS)
+
 void commit_publish(struct store *store)
 {
     store->info.committed = store->commit.sequence;
@@ -23,6 +25,9 @@ static void seal(struct store *store)
     }
     /* A page with committed records is never written again, so no later tear can hurt them. */
     log_pad(store);
+    uint64_t now_ns = loop_now(store->params.loop);
+    commit->is_frequent = now_ns - commit->sealed_ns < FREQUENT_NS;
+    commit->sealed_ns = now_ns;
     commit->sequence = store->info.appended;
     commit->position = store->log.end;
     commit->syncing |= commit->unsynced;

@@ -1,7 +1,9 @@
 #include "store/format.h"
 
+#include <endian.h>
 #include <errno.h>
 #include <string.h>
+#define XXH_INLINE_ALL
 #include <xxhash.h>
 
 #include "common/random.h"
@@ -19,16 +21,15 @@ static const char magic[8] = "NBDCACHE";
 
 static void put(uint8_t *at, unsigned bytes, uint64_t value)
 {
-    for (unsigned i = 0; i < bytes; i++, value >>= 8)
-        at[i] = (uint8_t)value;
+    value = htole64(value);
+    memcpy(at, &value, bytes);
 }
 
 static uint64_t get(const uint8_t *at, unsigned bytes)
 {
     uint64_t value = 0;
-    while (bytes--)
-        value = value << 8 | at[bytes];
-    return value;
+    memcpy(&value, at, bytes);
+    return le64toh(value);
 }
 
 struct geometry geometry_for(uint64_t device_bytes, uint64_t pool_bytes, uint32_t block_bytes,

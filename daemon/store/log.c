@@ -81,6 +81,25 @@ static uint64_t next_wrap(const struct store *store)
     return wrap;
 }
 
+/*
+ * A sync after the first write to a place in a file has to commit the file system's journal too.
+ * So while commits are frequent, the ring's first lap is zeroed ahead, in larger steps. A rewrite
+ * must not: an earlier attempt's records may lie there.
+ */
+static uint64_t zero_ahead(struct store *store, uint64_t pages_end)
+{
+    struct log *log = &store->log;
+    uint64_t end = min_u64(log->base + LOG_BUFFER_BYTES, log->ring_bytes);
+    if (!store->commit.is_frequent || store->rewrite.active || pages_end <= log->zeroed ||
+        pages_end >= end)
+        return pages_end;
+    memset(log->staging + (pages_end - log->base), 0, end - pages_end);
+    store->info.metadata_write_bytes +=
+        (end - pages_end) * (unsigned)__builtin_popcount(log->mirrors);
+    log->zeroed = end;
+    return end;
+}
+
 void log_start_write(struct store *store)
 {
     struct log *log = &store->log;
@@ -91,6 +110,7 @@ void log_start_write(struct store *store)
         log->writing_end == log->end ? store->info.appended : store->info.written;
     uint64_t pages_end = round_up(log->writing_end, PAGE_BYTES);
     memcpy(log->staging, log->buffer, pages_end - log->base);
+    uint64_t length = zero_ahead(store, pages_end) - log->base;
     for (unsigned i = 0; i < MEMBERS; i++) {
         if (!(log->mirrors & MEMBER_BIT(i)))
             continue;
@@ -99,7 +119,7 @@ void log_start_write(struct store *store)
                       (struct io){.type = IO_WRITE,
                                   .flags = IO_BUFFERED,
                                   .offset = RING_OFFSET + log->base % ring_bytes,
-                                  .length = (uint32_t)(pages_end - log->base),
+                                  .length = (uint32_t)length,
                                   .data = log->staging});
         store->info.metadata_write_bytes += pages_end - log->counted;
     }

@@ -35,6 +35,7 @@ struct log {
     uint8_t *staging; /* a copy for the write in flight */
     struct fanout write;
     uint64_t writing_end, writing_sequence;
+    uint64_t zeroed;
     uint64_t counted; /* a page counts as written to flash once, as the page cache merges it */
 };
 
@@ -47,8 +48,8 @@ enum commit_stage {
 
 struct commit {
     enum commit_stage stage;
-    bool wanted;
-    uint64_t sequence, position, marker_end;
+    bool wanted, is_frequent;
+    uint64_t sequence, position, marker_end, sealed_ns;
     uint64_t done_position;
     uint32_t unsynced, syncing; /* members with data that records name */
     struct fanout sync;

@@ -7,6 +7,8 @@
 #include "store/private.h"
 
 #define READ_BYTES (256 * KIB)
+/* Reads grow to this as the log turns out to be long. */
+#define READ_BYTES_MAX (4 * MIB)
 /* More than lies between two commit markers. */
 #define LOOK_AHEAD_BYTES (8 * MIB)
 
@@ -42,9 +44,11 @@ static bool fill(struct reader *reader, uint64_t position, uint64_t most_bytes)
 /* Decodes into reader->record. Gives the bytes to the next record, or 0. */
 static uint32_t read_record(struct reader *reader, uint64_t position)
 {
-    reader->read_failed = (position < reader->start || position >= reader->end) &&
-                          !fill(reader, position, READ_BYTES) &&
-                          !fill(reader, position, PAGE_BYTES);
+    reader->read_failed =
+        (position < reader->start || position >= reader->end) &&
+        !fill(reader, position,
+              min_u64(max_u64(2 * (reader->end - reader->start), READ_BYTES), READ_BYTES_MAX)) &&
+        !fill(reader, position, PAGE_BYTES);
     if (reader->read_failed)
         return 0;
     reader->record.disk = &reader->disk;
@@ -173,7 +177,7 @@ int store_replay(struct store *store, struct error *error)
 {
     if (store->info.was_formatted)
         return 0;
-    struct reader reader = {.store = store, .buffer = must_alloc_pages(READ_BYTES)};
+    struct reader reader = {.store = store, .buffer = must_alloc_pages(READ_BYTES_MAX)};
     int result = replay_all(&reader, error);
     free(reader.buffer);
     if (store->root.super.mirrors == MEMBER_BIT(MEMBER_RESCUE))

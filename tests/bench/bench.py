@@ -12,9 +12,9 @@ from servers import BUILD
 from speed import SETUPS, Bench, run_speed
 
 
-def run_scale(_: Bench) -> None:
+def run_scale(bench: Bench) -> None:
     for size in ("102G", "1T"):
-        subprocess.run([BUILD / "tests/bench/bench-scale", size], check=True)
+        subprocess.run([BUILD / "tests/bench/bench-scale", size], cwd=bench.folder, check=True)
 
 
 PARTS: dict[str, Callable[[Bench], None]] = {
@@ -26,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART",
                         help=f"of {', '.join(PARTS)}; the default is the first four")
-    parser.add_argument("--directory", default="/var/tmp", help="on the SSD; it needs 8 GiB")
+    parser.add_argument("--directory", default="/var/tmp", help="on the SSD; it needs 8 GiB, or 20")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3, help="for each server in a round")
     options = parser.parse_args()

@@ -9,6 +9,7 @@ from servers import Server, cpu_seconds, family_of, memory_kib, nbdcache
 from speed import Bench, head, row
 
 CLIENTS = 256
+EPOCH_SECONDS = 60
 SOAK_MINUTES = 10
 
 
@@ -28,9 +29,10 @@ def run_idle(bench: Bench) -> None:
     for count in (CLIENTS // 10, CLIENTS):
         with nbdcache(bench.folder, sparse_disks(bench, count)) as cache:
             unused = memory_kib(cache.pid)
-            for target in cache.targets:
-                measure(Server([target]), "rw=randrw bs=4k iodepth=16 io_size=1m")
-            time.sleep(15)
+            for first in range(0, count, 16):
+                measure(Server(cache.targets[first:first + 16]),
+                        "rw=randrw bs=4k iodepth=16 io_size=1m")
+            time.sleep(2 * EPOCH_SECONDS + 5)
             before = cpu_seconds(cache.pid)
             time.sleep(10)
             row(count, (unused - empty) // count, (memory_kib(cache.pid) - empty) // count,

@@ -158,3 +158,15 @@ def test_a_service_manager_hears_when_it_is_ready(host):
         manager.bind(str(host.folder / "notify"))
         host.start(env={**os.environ, "NOTIFY_SOCKET": manager.getsockname()})
         assert manager.recv(99) == b"READY=1"
+
+
+def test_an_nbdkit_ends_when_it_has_no_connection_and_only_then(host):
+    host.add("left"), host.add("held")
+    host.start()
+    held, left = host.connect("held"), host.connect("left")
+    pid = host.status("held")["nbdkit_pid"]
+    left.pwrite(b"kept", 0)
+    left.shutdown()
+    wait_for(lambda: host.status("left")["nbdkit_pid"] == 0)
+    assert held.pread(4, 0) == bytes(4) and host.status("held")["nbdkit_pid"] == pid
+    assert host.connect("left").pread(4, 0) == b"kept" and "warning" not in host.log

@@ -102,7 +102,9 @@ bool eviction_evict_one(struct client *client)
 {
     const struct queue *queues = client->eviction.queues;
     slot_id victim = queues[QUEUE_SPENT].coldest;
-    while (!victim && (queues[QUEUE_PROBATION].count || queues[QUEUE_MAIN].count)) {
+    for (unsigned steps = 0; !victim && steps < EVICTION_STEPS_MAX &&
+                             (queues[QUEUE_PROBATION].count || queues[QUEUE_MAIN].count);
+         steps++) {
         victim = client->eviction.policy->victim(client);
         if (slot_of(client, victim)->journalled) {
             queue_move(client, QUEUE_PARKED, victim);

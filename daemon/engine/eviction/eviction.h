@@ -8,6 +8,9 @@
 #include "common/seen.h"
 #include "engine/slot.h"
 
+/* No search for a victim looks at more blocks, so that the loop never stalls on one. */
+#define EVICTION_STEPS_MAX 1024U
+
 struct queue {
     slot_id coldest, hottest;
     uint64_t count;
@@ -40,7 +43,7 @@ extern const struct eviction_policy eviction_lru, eviction_fifo, eviction_arc, e
 void eviction_choose(struct client *client, enum eviction eviction);
 void eviction_insert(struct client *client, slot_id id);
 void eviction_touch(struct client *client, slot_id id);
-/* False if only parked blocks are left. */
+/* False if it found only blocks that have to be written back first. */
 bool eviction_evict_one(struct client *client);
 /* Ticks since the use of the coldest block that is not parked, or -1 if there is none. */
 int eviction_coldest_age(const struct client *client);

@@ -14,6 +14,7 @@
 #define EARLY_PLAN_SHARE 0.6
 #define EARLY_PLAN_REQUESTS 2048
 #define EARLY_PLAN_MISSES 512
+#define EARLY_PLAN_MIB 64
 #define SAMPLE_BLOCKS_MAX 16384U
 #define SAMPLE_BLOCKS_MIN 2048U
 #define SAMPLE_BLOCKS_IN_ALL 262144U
@@ -154,7 +155,8 @@ bool auto_is_outdated(const struct profile *profile)
 {
     const struct trials *trials = profile->trials;
     return trials && (is_mostly_new(&trials->all, EARLY_PLAN_REQUESTS) ||
-                      is_mostly_new(&trials->misses, EARLY_PLAN_MISSES));
+                      is_mostly_new(&trials->misses, EARLY_PLAN_MISSES) ||
+                      is_mostly_new(&trials->written, EARLY_PLAN_MIB));
 }
 
 static struct tactics fixed_tactics(const struct planning *planning, const struct party *party)
@@ -211,7 +213,7 @@ void plan_auto(struct planning *planning)
         }
         apply(planning, party, price);
         auto_explain(planning, party, price);
-        trials->all.in_round = trials->misses.in_round = 0;
+        trials->all.in_round = trials->misses.in_round = trials->written.in_round = 0;
         if (planning->ends_epoch)
             trials_end_epoch(trials, planning->settings->history);
     }

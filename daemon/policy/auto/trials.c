@@ -120,11 +120,11 @@ static mini_id take_id(struct trials *trials, uint64_t number)
     return (mini_id)*id;
 }
 
-static void count_request(struct evidence *evidence)
+static void add_evidence(struct evidence *evidence, double amount)
 {
-    evidence->requests++;
-    evidence->in_epoch++;
-    evidence->in_round++;
+    evidence->requests += amount;
+    evidence->in_epoch += amount;
+    evidence->in_round += amount;
 }
 
 static struct cost pass_to_disk(uint64_t *head, const struct sample *sample)
@@ -142,7 +142,7 @@ static struct miss_tally *tally_of(struct trials *trials, const struct sample *s
 static void observe_miss(struct trials *trials, const struct sample *sample)
 {
     struct miss_tally *tally = tally_of(trials, sample);
-    count_request(&trials->misses);
+    add_evidence(&trials->misses, 1);
     tally->requests++;
     tally->kib += (double)sample->length / KIB;
     memset(trials->write_heads, 0, sizeof(trials->write_heads));
@@ -179,6 +179,7 @@ static void observe_flush(struct trials *trials)
 
 static void observe_write(struct trials *trials, const struct sample *sample, uint64_t blocks)
 {
+    add_evidence(&trials->written, (double)sample->length / MIB);
     for (unsigned option = 0; option < WRITE_OPTIONS; option++) {
         struct mini_rules rules = trials_rules(trials, KNOB_WRITES, option);
         struct cost cost = {.ssd_bytes =
@@ -226,7 +227,7 @@ void trials_observe(struct trials *trials, const struct sample *sample)
     uint32_t block_bytes = trials->scale.rules.block_bytes;
     uint64_t first = sample->offset / block_bytes, region_blocks = REGION_BYTES / block_bytes;
     uint64_t end = div_round_up(sample->offset + sample->length, block_bytes);
-    count_request(&trials->all);
+    add_evidence(&trials->all, 1);
     if (sample->follows_flush)
         observe_flush(trials);
     trials->uncached_is_unflushed |= sample->is_write;
@@ -260,6 +261,7 @@ static double fade(struct evidence *evidence, double history)
 void trials_end_epoch(struct trials *trials, double history)
 {
     double factor = fade(&trials->all, history), miss_factor = fade(&trials->misses, history);
+    trials->written.requests *= factor;
     cost_fade(&trials->uncached, factor);
     for (enum knob knob = 0; knob < KNOBS; knob++)
         for (unsigned option = 0; option < knob_options[knob]; option++)

@@ -47,7 +47,7 @@ struct trials {
     struct trial_scale scale;
 
     struct cost costs[KNOBS][OPTIONS_MAX], uncached;
-    struct evidence all, misses;
+    struct evidence all, misses, written; /* the last in MiB */
     struct miss_tally {
         struct cost cost;
         double requests, kib;

@@ -1,0 +1,1 @@
+executable('bench-scale', 'scale.c', dependencies: [control_dep, policy_dep])
