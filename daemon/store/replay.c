@@ -1,27 +1,12 @@
 /* Recovery: finds where the log ends and how much of it is committed, then hands over its records.
  */
 #include <errno.h>
-#include <stdlib.h>
 
 #include "common/log.h"
-#include "store/private.h"
+#include "store/reader.h"
 
-#define READ_BYTES (256 * KIB)
-/* Reads grow to this as the log turns out to be long. */
-#define READ_BYTES_MAX (4 * MIB)
 /* More than lies between two commit markers. */
 #define LOOK_AHEAD_BYTES (8 * MIB)
-
-struct reader {
-    struct store *store;
-    const struct member *member;
-    uint64_t nonce;
-    uint8_t *buffer;
-    uint64_t start, end; /* the positions in the buffer */
-    bool read_failed;
-    struct disk_record disk;
-    struct record record;
-};
 
 struct survey {
     const struct member *member;
@@ -29,45 +14,11 @@ struct survey {
     bool damaged;
 };
 
-static bool fill(struct reader *reader, uint64_t position, uint64_t most_bytes)
-{
-    uint64_t ring_bytes = reader->member->geometry.ring_bytes;
-    uint64_t start = round_down(position, PAGE_BYTES);
-    uint64_t length = min_u64(most_bytes, ring_bytes - start % ring_bytes);
-    bool done = device_run(reader->member->device, IO_READ, RING_OFFSET + start % ring_bytes,
-                           (uint32_t)length, reader->buffer) == 0;
-    reader->start = start;
-    reader->end = done ? start + length : start;
-    return done;
-}
-
-/* Decodes into reader->record. Gives the bytes to the next record, or 0. */
-static uint32_t read_record(struct reader *reader, uint64_t position)
-{
-    reader->read_failed =
-        (position < reader->start || position >= reader->end) &&
-        !fill(reader, position,
-              min_u64(max_u64(2 * (reader->end - reader->start), READ_BYTES), READ_BYTES_MAX)) &&
-        !fill(reader, position, PAGE_BYTES);
-    if (reader->read_failed)
-        return 0;
-    reader->record.disk = &reader->disk;
-    return record_decode(reader->buffer + (position - reader->start),
-                         reader->store->info.block_bytes, reader->nonce, position, &reader->record);
-}
-
-static void aim(struct reader *reader, const struct member *member, uint64_t nonce)
-{
-    reader->member = member;
-    reader->nonce = nonce;
-    reader->start = reader->end = 0;
-}
-
 /* A crash cuts off only what was not committed. A marker that vouches for more means rot. */
 static bool later_commit_covers(struct reader *reader, uint64_t end, uint64_t limit)
 {
     for (uint64_t position = end; position < limit;) {
-        uint32_t length = read_record(reader, position);
+        uint32_t length = reader_read(reader, position);
         if (length && reader->record.type == RECORD_COMMIT && reader->record.committed > end)
             return true;
         if (reader->read_failed)
@@ -83,8 +34,8 @@ static struct survey survey_mirror(struct reader *reader, const struct member *m
     const struct log_range *log = &reader->store->root.super.log;
     struct survey survey = {.member = member, .end = log->start, .committed = log->end};
     uint64_t limit = log->start + member->geometry.ring_bytes;
-    aim(reader, member, log->nonce);
-    for (uint32_t length; survey.end < limit && (length = read_record(reader, survey.end));) {
+    reader_aim(reader, member, log->nonce);
+    for (uint32_t length; survey.end < limit && (length = reader_read(reader, survey.end));) {
         if (reader->record.type == RECORD_COMMIT)
             survey.committed = max_u64(survey.committed, reader->record.committed);
         survey.end += length;
@@ -136,9 +87,9 @@ static bool hand_over(struct store *store, const struct record *record, bool com
 static bool replay_range(struct reader *reader, const struct member *member,
                          const struct log_range *range, uint64_t committed, bool is_warm)
 {
-    aim(reader, member, range->nonce);
+    reader_aim(reader, member, range->nonce);
     for (uint64_t position = range->start; position < range->end;) {
-        uint32_t length = read_record(reader, position);
+        uint32_t length = reader_read(reader, position);
         enum record_type type = reader->record.type;
         if (!length || (type != RECORD_PAD && (type == RECORD_KEEP) != is_warm) ||
             !hand_over(reader->store, &reader->record, position < committed))
@@ -177,9 +128,10 @@ int store_replay(struct store *store, struct error *error)
 {
     if (store->info.was_formatted)
         return 0;
-    struct reader reader = {.store = store, .buffer = must_alloc_pages(READ_BYTES_MAX)};
+    struct reader reader;
+    reader_init(&reader, store);
     int result = replay_all(&reader, error);
-    free(reader.buffer);
+    reader_destroy(&reader);
     if (store->root.super.mirrors == MEMBER_BIT(MEMBER_RESCUE))
         store->info.journal = JOURNAL_ON_RESCUE;
     return result;

@@ -1,0 +1,26 @@
+/* Reads a member's ring record by record, while the device fetches what comes next. */
+#pragma once
+
+#include "store/private.h"
+
+struct reader_window {
+    struct io io;
+    uint64_t start, end; /* positions in the log; equal unless it was read */
+    bool in_flight;
+};
+
+struct reader {
+    struct store *store;
+    const struct member *member;
+    uint64_t nonce;
+    struct reader_window windows[2], *current, *ahead;
+    bool read_failed;
+    struct disk_record disk;
+    struct record record;
+};
+
+void reader_init(struct reader *reader, struct store *store);
+void reader_destroy(struct reader *reader);
+void reader_aim(struct reader *reader, const struct member *member, uint64_t nonce);
+/* Decodes into reader->record. Gives the bytes to the next record, or 0. */
+uint32_t reader_read(struct reader *reader, uint64_t position);
