@@ -3,6 +3,7 @@
 
 #include <jansson.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "common/memory.h"
 
@@ -57,4 +58,9 @@ static inline double json_real_at(const json_t *object, const char *key)
 static inline const char *json_text_at(const json_t *object, const char *key)
 {
     return json_string_value(json_object_get(object, key)) ?: "";
+}
+
+static inline bool json_says(const json_t *object, const char *key, const char *text)
+{
+    return strcmp(json_text_at(object, key), text) == 0;
 }

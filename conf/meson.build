@@ -1,1 +1,9 @@
-install_data('nbdcache.conf', install_dir: get_option('datadir') / 'doc' / 'nbdcache' / 'examples')
+data_dir = get_option('datadir')
+install_data('alerts.yml', 'nbdcache.conf', install_dir: data_dir / 'doc/nbdcache/examples')
+foreach program : ['nbdcachectl', 'nbdcached']
+  install_data('completion.bash', rename: program,
+    install_dir: data_dir / 'bash-completion/completions')
+endforeach
+configure_file(input: 'nbdcache.service.in', output: 'nbdcache.service',
+  configuration: {'bindir': get_option('prefix') / get_option('bindir')},
+  install_dir: get_option('unit_dir'))

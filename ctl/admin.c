@@ -1,9 +1,9 @@
 /* The verbs that tell the daemon to do something. */
 #include <stdio.h>
 
+#include "common/progress.h"
 #include "common/units.h"
 #include "ctl.h"
-#include "progress.h"
 
 struct draining {
     struct daemon_call call;
@@ -25,6 +25,7 @@ static int command(const struct arguments *arguments, enum control_verb verb, co
 {
     struct draining draining = {
         .call = {.request = {.verb = verb, .keep_dirty = arguments->options[OPTION_KEEP_DIRTY]},
+                 .client = first_word(arguments),
                  .on_message = show_drain},
         .progress = progress_begin("draining")};
     struct error error;

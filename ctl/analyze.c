@@ -3,9 +3,9 @@
 #include <math.h>
 #include <stdio.h>
 
+#include "common/progress.h"
 #include "common/units.h"
 #include "policy/curve.h"
-#include "progress.h"
 #include "trace/trace.h"
 
 #define SAMPLED_ENTRIES 16384U

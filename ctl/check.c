@@ -2,11 +2,11 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "common/progress.h"
 #include "common/units.h"
 #include "control/describe.h"
 #include "offline.h"
-#include "progress.h"
-#include "status.h"
+#include "view/status.h"
 
 #define RANGES_LISTED 100000
 
@@ -59,7 +59,7 @@ static void print_findings(const json_t *findings)
                size_text(json_count_at(client, "dirty_bytes")).text,
                size_text(json_count_at(client, "lost_bytes")).text,
                json_text_at(client, "backing"));
-        print_ranges("lost", json_object_get(client, "lost_ranges"));
+        print_ranges(stdout, "lost", json_object_get(client, "lost_ranges"));
     }
 }
 

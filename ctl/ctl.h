@@ -39,6 +39,11 @@ enum option_id {
     OPTION_OUTPUT,
     OPTION_DURATION,
     OPTION_COUNT,
+    OPTION_INTERVAL,
+    OPTION_REPORT,
+    OPTION_WARM,
+    OPTION_WAIT,
+    OPTION_MKFS,
     OPTIONS,
 };
 
@@ -51,7 +56,8 @@ struct arguments {
 
 typedef int verb_function(const struct arguments *arguments);
 verb_function run_status, run_explain, run_metrics, run_reload, run_drain, run_stop, run_trace,
-    run_check, run_recover, run_analyze, run_simulate, run_replay;
+    run_check, run_recover, run_analyze, run_simulate, run_replay, run_top, run_report, run_hotset,
+    run_mount, run_unmount;
 
 /* output.c: these give EXIT_FAILURE and EXIT_USAGE. */
 int report_failure(const struct arguments *arguments, const char *text);
@@ -60,14 +66,26 @@ void print_json(const json_t *value);
 /* "-" if the whole is 0. */
 const char *percent_text(uint64_t part, uint64_t whole, char text[8]);
 
+/* files.c; for these, "-" and NULL stand for the standard streams. */
+/* NULL on an error. */
+json_t *load_json(const char *path, uint64_t most_bytes, struct error *error);
+int save_file(const char *path, void (*write)(FILE *stream, const void *content),
+              const void *content, struct error *error);
+
 /* daemon_call.c */
 struct daemon_call {
     struct control_request request;
+    const char *client; /* optional; it is checked, and put into the request */
     /* Optional. False ends the call early, without an error. */
     bool (*on_message)(struct daemon_call *call, json_t *message);
     uint64_t deadline_ns; /* optional, and ends it in the same way, as SIGINT then does */
     json_t *result;       /* the caller's to release */
 };
+
+static inline const char *first_word(const struct arguments *arguments)
+{
+    return arguments->word_count ? arguments->words[0] : NULL;
+}
 
 int call_daemon(const struct arguments *arguments, struct daemon_call *call, struct error *error);
 /* From --cache, -c, or the default file if there is one; otherwise NULL with an empty error. */

@@ -156,11 +156,10 @@ static int converse(struct daemon_call *call, int fd, struct error *error)
 
 int call_daemon(const struct arguments *arguments, struct daemon_call *call, struct error *error)
 {
-    const char *client = arguments->word_count ? arguments->words[0] : "";
+    const char *client = call->client ?: "";
     if (client[0] && !is_client_name(client))
         return error_set(error, -EINVAL, "\"%.80s\" is not the name of a client", client);
-    if (call->request.verb != CONTROL_STATUS)
-        snprintf(call->request.client, sizeof(call->request.client), "%s", client);
+    snprintf(call->request.client, sizeof(call->request.client), "%s", client);
     if (call->deadline_ns)
         catch_interrupts();
     int fd = connect_to_daemon(arguments, error);

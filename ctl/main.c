@@ -17,8 +17,7 @@
 static const struct {
     const char *name, *value, *help;
 } options[OPTIONS] = {
-    [OPTION_CONFIG] = {"config", "FILE",
-                       "the daemon's config (also -c; default " CONFIG_DEFAULT_PATH ")"},
+    [OPTION_CONFIG] = {"config", "FILE", "the daemon's (also -c; default " CONFIG_DEFAULT_PATH ")"},
     [OPTION_RUN_DIR] = {"run-dir", "DIR", "the daemon's run_dir, in place of a config"},
     [OPTION_JSON] = {"json", NULL, "print JSON"},
     [OPTION_HELP] = {"help", NULL, "say more about a verb"},
@@ -44,12 +43,17 @@ static const struct {
     [OPTION_OVERWRITE] = {"overwrite", NULL, "yes, destroy the data on that disk"},
     [OPTION_TIMED] = {"timed", NULL, "keep the trace's times, so that requests overlap"},
     [OPTION_DEPTH] = {"depth", "N", "requests in flight (default 1, or 64 if timed)"},
-    [OPTION_VERIFY] = {"verify", NULL, "check each read against what was written or read before"},
+    [OPTION_VERIFY] = {"verify", NULL, "check each read against what was there before"},
     [OPTION_WRAP] = {"wrap", NULL, "fold offsets into a disk that is too small"},
     [OPTION_VOLUME] = {"volume", "NAME", "only this volume of the trace"},
     [OPTION_OUTPUT] = {"output", "FILE", "write there (also -o), not to standard output"},
     [OPTION_DURATION] = {"duration", "TIME", "stop after this long"},
-    [OPTION_COUNT] = {"count", "N", "stop after so many requests"},
+    [OPTION_COUNT] = {"count", "N", "stop after so many requests, or looks"},
+    [OPTION_INTERVAL] = {"interval", "TIME", "between looks (default 1s)"},
+    [OPTION_REPORT] = {"report", "FILE", "also write an HTML report there"},
+    [OPTION_WARM] = {"warm", "FILE", "load that hot set; \"-\" is standard input"},
+    [OPTION_WAIT] = {"wait", NULL, "until it is loaded"},
+    [OPTION_MKFS] = {"mkfs", NULL, "make ext4 if the disk holds nothing that blkid knows"},
 };
 
 static const struct verb {
@@ -60,15 +64,25 @@ static const struct verb {
     const char *summary, *example;
 } verbs[] = {
     {"status", "[CLIENT]", 0, 1, 0, run_status, "show the cache and its clients", "status --json"},
+    {"top", "[CLIENT]", 0, 1, WITH(INTERVAL) | WITH(COUNT), run_top, "the same, live",
+     "top --interval 5s"},
     {"explain", "[CLIENT]", 0, 1, 0, run_explain, "say what the last epoch decided, and why",
      "explain db"},
     {"metrics", "", 0, 0, 0, run_metrics, "print the figures for Prometheus",
      "metrics > nbdcache.prom"},
+    {"report", "[FILE]", 0, 1, WITH(OUTPUT), run_report,
+     "chart the daemon or simulate's JSON, in HTML", "report -o cache.html"},
     {"reload", "", 0, 0, 0, run_reload, "apply the config file, and report the outcome", "reload"},
     {"drain", "[CLIENT]", 0, 1, 0, run_drain, "write dirty data back, and go on serving",
      "drain db"},
     {"stop", "", 0, 0, WITH(KEEP_DIRTY), run_stop, "drain, and stop the daemon",
      "stop --keep-dirty"},
+    {"hotset", "CLIENT", 1, 1, WITH(OUTPUT) | WITH(WARM) | WITH(WAIT), run_hotset,
+     "list a client's hot ranges, or load such a list",
+     "hotset db | ssh other nbdcachectl hotset db --warm -"},
+    {"mount", "CLIENT DIR", 2, 2, WITH(MKFS), run_mount,
+     "mount a client's file system, for a container", "mount --mkfs db /srv/db"},
+    {"unmount", "DIR", 1, 1, 0, run_unmount, "undo that", "unmount /srv/db"},
     {"trace", "[CLIENT]", 0, 1, WITH(OUTPUT) | WITH(DURATION) | WITH(COUNT), run_trace,
      "record live requests until Ctrl-C", "trace db --duration 1h -o db.csv"},
     {"check", "", 0, 0, WITH(SALVAGE), run_check, "verify a stopped cache, and list its dirty data",
@@ -80,14 +94,14 @@ static const struct verb {
     {"simulate", "TRACE...", 1, CLIENTS_MAX,
      READS_TRACES | WITH(CACHE_SIZE) | WITH(RAM) | WITH(PARTITIONER) | WITH(WRITE_POLICY) |
          WITH(EVICTION) | WITH(PLAIN) | WITH(WRITE_BUDGET) | WITH(EPOCH) | WITH(SSD_SPEEDS) |
-         WITH(TIMED),
+         WITH(REPORT) | WITH(TIMED),
      run_simulate, "run traces through the engine on model disks",
-     "simulate --cache-size 256M,1G --partitioner shared,eci web.csv db.csv"},
+     "simulate --cache-size 1G,8G web.csv db.csv"},
     {"replay", "TRACE URI", 2, 2,
      READS_TRACES | WITH(OVERWRITE) | WITH(FORCE) | WITH(TIMED) | WITH(DEPTH) | WITH(VERIFY) |
          WITH(WRAP) | WITH(VOLUME),
      run_replay, "play a trace against an NBD server",
-     "replay --overwrite --verify db.csv 'nbd+unix:///?socket=scratch.sock'"},
+     "replay --overwrite db.csv nbd://localhost/scratch"},
 };
 
 static void print_options(uint64_t which)
@@ -114,6 +128,7 @@ static int print_help(const struct verb *verb)
         printf("  %-8s %-10s %s\n", verbs[i].name, verbs[i].words, verbs[i].summary);
     printf("\n");
     print_options(EVERYWHERE);
+    printf("\n'nbdcachectl VERB --help' has a verb's options and an example.\n");
     return EXIT_SUCCESS;
 }
 

@@ -1,6 +1,13 @@
 nbdcachectl = executable('nbdcachectl',
-  'admin.c', 'analyze.c', 'check.c', 'daemon_call.c', 'explain.c', 'main.c', 'metrics.c', 'offline.c',
-  'output.c', 'progress.c', 'record.c', 'recover.c', 'replay.c', 'status.c',
+  'admin.c', 'analyze.c', 'check.c', 'daemon_call.c', 'files.c', 'main.c', 'offline.c', 'output.c',
+  'record.c', 'recover.c', 'replay.c', 'volume.c',
+  'hotset/export.c', 'hotset/hotset.c', 'hotset/warm.c',
+  'report/chart.c', 'report/page.c', 'report/plots.c', 'report/report.c',
   'simulate/figures.c', 'simulate/model_disk.c', 'simulate/simulate.c', 'simulate/simulation.c',
+  'simulate/tables.c',
   'trace/cells.c', 'trace/formats.c', 'trace/input.c', 'trace/trace.c',
-  dependencies: [control_dep, disk_dep, dependency('libzstd'), dependency('zlib')], install: true)
+  'view/explain.c', 'view/fetch.c', 'view/frames.c', 'view/problems.c', 'view/sizing.c',
+  'view/status.c', 'view/text.c', 'view/top.c',
+  dependencies: [control_dep, disk_dep, dependency('libzstd'), dependency('ncursesw'),
+    dependency('zlib')],
+  install: true)

@@ -49,7 +49,9 @@ int run_trace(const struct arguments *arguments)
 {
     const char *duration = arguments->options[OPTION_DURATION],
                *count = arguments->options[OPTION_COUNT];
-    struct recording recording = {.call = {.request.verb = CONTROL_TRACE, .on_message = write_rows},
+    struct recording recording = {.call = {.request.verb = CONTROL_TRACE,
+                                           .client = first_word(arguments),
+                                           .on_message = write_rows},
                                   .path = arguments->options[OPTION_OUTPUT]};
     uint64_t duration_ns = INT64_MAX;
     double most = 0x1p62;

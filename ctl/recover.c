@@ -5,9 +5,9 @@
 
 #include "common/log.h"
 #include "common/outcome.h"
+#include "common/progress.h"
 #include "common/units.h"
 #include "offline.h"
-#include "progress.h"
 
 static int await(struct offline *offline, struct outcome *pending)
 {

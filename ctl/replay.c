@@ -9,11 +9,11 @@
 #include <xxhash.h>
 
 #include "common/log.h"
+#include "common/progress.h"
 #include "common/random.h"
 #include "common/units.h"
 #include "control/describe.h"
 #include "device/remote.h"
-#include "progress.h"
 #include "trace/trace.h"
 
 #define DEPTH_MAX 1024U

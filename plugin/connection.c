@@ -4,14 +4,27 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
 #define NBDKIT_API_VERSION 2
 #include <nbdkit-plugin.h>
 
 #include "common/clock.h"
+#include "common/unix_socket.h"
 
 #define RETRY_NS (100 * NS_PER_MS)
+
+/* The door's answers are all alike, so it does not matter which thread gets which. */
+static int reach_daemon(const struct settings *settings, const char *path)
+{
+    char byte;
+    if (settings->door < 0)
+        return socket_connect(path);
+    if (send(settings->door, "", 1, MSG_NOSIGNAL) < 0)
+        return -errno;
+    return socket_receive_with_fd(settings->door, &byte, 1);
+}
 
 struct connection *connection_open(const struct settings *settings, const char *name)
 {
@@ -22,10 +35,16 @@ struct connection *connection_open(const struct settings *settings, const char *
         free(connection);
         return NULL;
     }
-    int result = link_open(&connection->link, connection->path);
+    int result = link_open(&connection->link, reach_daemon(settings, connection->path));
     if (result < 0) {
-        nbdkit_error("cannot reach the disk at %s: %s; is nbdcached serving it?", connection->path,
-                     result == -EPROTO ? "the daemon is of another release" : strerror(-result));
+        if (settings->door >= 0)
+            nbdkit_error("the daemon took no connection: %s",
+                         result == -EPROTO ? "it is of another release; restart it"
+                                           : strerror(-result));
+        else
+            nbdkit_error(
+                "cannot reach the disk at %s: %s; is nbdcached serving it?", connection->path,
+                result == -EPROTO ? "the daemon is of another release" : strerror(-result));
         free(connection->path);
         free(connection);
         return NULL;
@@ -48,7 +67,8 @@ static bool try_relink(struct connection *connection, unsigned generation)
 {
     struct link fresh;
     pthread_rwlock_wrlock(&connection->lock);
-    if (connection->generation == generation && link_open(&fresh, connection->path) == 0) {
+    if (connection->generation == generation &&
+        link_open(&fresh, socket_connect(connection->path)) == 0) {
         bool is_same = fresh.greeting.size_bytes >= connection->greeting.size_bytes;
         link_close(is_same ? &connection->link : &fresh);
         if (is_same) {

@@ -8,6 +8,8 @@ struct settings {
     const char *client; /* NULL: the export name chooses */
     unsigned timeout_s;
     int lifeline; /* -1 unless the daemon started this nbdkit */
+    int door;     /* gives sockets to the daemon that started this nbdkit; or -1 */
+    const char *readable;
 };
 
 struct connection {

@@ -15,9 +15,9 @@
 /* A dead daemon wakes nobody, so a sleeper looks at the socket this often. */
 #define LIVENESS_NS (200 * NS_PER_MS)
 
-int link_open(struct link *link, const char *path)
+int link_open(struct link *link, int socket)
 {
-    *link = (struct link){.socket = socket_connect(path), .free_slots = UINT64_MAX};
+    *link = (struct link){.socket = socket, .free_slots = UINT64_MAX};
     if (link->socket < 0)
         return link->socket;
     int memory = socket_receive_with_fd(link->socket, &link->greeting, sizeof(link->greeting));

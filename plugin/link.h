@@ -17,8 +17,8 @@ struct link {
     uint64_t free_slots;
 };
 
-/* 0 or a negative errno. */
-int link_open(struct link *link, const char *path);
+/* Takes a connected socket over, or passes on a negative errno in its place. 0 if it is open. */
+int link_open(struct link *link, int socket);
 void link_close(struct link *link);
 /* Waits for the answer: 0, an errno, or LINK_BROKEN. At most one slot's worth of data moves. */
 int link_call(struct link *link, struct ring_descriptor descriptor, const void *in, void *out);

@@ -1,6 +1,7 @@
 /* The nbdkit plugin: passes each request to nbdcached, and has no cache logic of its own. */
 #include <dirent.h>
 #include <errno.h>
+#include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -10,13 +11,14 @@
 #include <nbdkit-plugin.h>
 
 #include "common/bounds.h"
+#include "confine.h"
 #include "connection.h"
 
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 #define DEFAULT_RUN_DIR "/run/nbdcache"
 #define DEFAULT_TIMEOUT_S 60
 
-static struct settings settings = {.timeout_s = DEFAULT_TIMEOUT_S, .lifeline = -1};
+static struct settings settings = {.timeout_s = DEFAULT_TIMEOUT_S, .lifeline = -1, .door = -1};
 
 static bool is_client_name(const char *name)
 {
@@ -34,6 +36,12 @@ static int nbdcache_config(const char *key, const char *value)
         return nbdkit_parse_unsigned(key, value, &settings.timeout_s);
     if (strcmp(key, "lifeline") == 0)
         return nbdkit_parse_int(key, value, &settings.lifeline);
+    if (strcmp(key, "door") == 0)
+        return nbdkit_parse_int(key, value, &settings.door);
+    if (strcmp(key, "may_read") == 0) {
+        settings.readable = value;
+        return 0;
+    }
     if (strcmp(key, "client") != 0) {
         nbdkit_error("unknown parameter '%s'; there are client, run_dir and timeout", key);
         return -1;
@@ -48,6 +56,8 @@ static int nbdcache_config(const char *key, const char *value)
 
 static int nbdcache_config_complete(void)
 {
+    if (settings.door >= 0)
+        settings.lifeline = settings.door;
     return settings.run_dir ? 0 : nbdcache_config("run_dir", DEFAULT_RUN_DIR);
 }
 
@@ -59,8 +69,7 @@ static void nbdcache_unload(void)
 /* An orphaned nbdkit would wait for its idle clients, and keep them from reconnecting. */
 static void *watch_lifeline(void *unused)
 {
-    char byte;
-    while (read(settings.lifeline, &byte, 1) < 0 && errno == EINTR)
+    while (poll(&(struct pollfd){.fd = settings.lifeline}, 1, -1) < 0 && errno == EINTR)
         continue;
     _exit(EXIT_FAILURE);
     return unused;
@@ -78,6 +87,10 @@ static int nbdcache_after_fork(void)
     static const int quitting[] = {SIGTERM, SIGINT, SIGQUIT, SIGHUP};
     for (size_t i = 0; i < ARRAY_LENGTH(quitting); i++)
         signal(quitting[i], SIG_DFL);
+    int result = settings.door >= 0 ? confine(settings.readable) : 0;
+    if (result < 0)
+        nbdkit_error("this kernel cannot confine nbdkit fully (%s); serving all the same",
+                     strerror(-result));
     int error = pthread_create(&thread, NULL, watch_lifeline, NULL);
     if (error)
         nbdkit_error("cannot start a thread: %s", strerror(error));

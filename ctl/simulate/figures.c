@@ -64,12 +64,15 @@ json_t *describe_simulation(const struct simulation *simulation, char *const *na
     struct client_counters sum = {0};
     struct engine_status status;
     double hdd_us = 0, ssd_us = 0;
+    engine_status(simulation->engine, &status);
     for (size_t i = 0; i < round->count; i++) {
-
-        json_array_append_new(clients, describe_guest(simulation, i, names[i], &sum));
+        json_t *client = describe_guest(simulation, i, names[i], &sum);
+        json_object_set_new(
+            client, "curve",
+            describe_outlook(planner_outlook(simulation->planner, round->clients[i].id), &status));
+        json_array_append_new(clients, client);
         hdd_us += simulation->guests[i]->disk.busy_us;
     }
-    engine_status(simulation->engine, &status);
     sum.ssd_write_bytes = status.ssd_write_bytes;
     describe_counters(total, &sum);
     json_put_real(total, "hdd_busy_seconds", hdd_us / 1e6);
@@ -83,7 +86,8 @@ json_t *describe_simulation(const struct simulation *simulation, char *const *na
                                         "busy_seconds", ssd->busy_us / 1e6));
     }
     json_put_real(total, "ssd_busy_seconds", ssd_us / 1e6);
-    return json_pack("{s:s, s:I, s:o, s:o, s:o, s:o}", "partitioner",
+    return json_pack("{s:f, s:s, s:I, s:o, s:o, s:o, s:o}", "seconds",
+                     (double)simulation->sim.now_ns / NS_PER_S, "partitioner",
                      partitioner_name(round->settings.partitioner), "cache_bytes",
                      (json_int_t)round->capacity_bytes, "total", total, "devices", devices,
                      "clients", clients, "epochs", describe_epochs(simulation, names));

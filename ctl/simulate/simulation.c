@@ -58,9 +58,7 @@ struct simulation *simulation_new(const struct config *config, const struct hard
                        .clients = must_calloc(CLIENTS_MAX, sizeof(struct planned_client))};
     simulation->round.settings.partitioner = partitioner;
     simulation->next_epoch_ns = config->policy.epoch_ns;
-    struct engine_params params = {.store = {.loop = loop,
-
-                                             .block_bytes = config->block_bytes},
+    struct engine_params params = {.store = {.loop = loop, .block_bytes = config->block_bytes},
                                    .settings = config->engine,
                                    .dataless = true,
                                    .observe = observe,

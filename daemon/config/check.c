@@ -111,7 +111,7 @@ static int check_client(const struct config *config, const struct client_config 
     return 0;
 }
 
-int config_check(const struct config *config, struct error *error)
+int config_check(struct config *config, struct error *error)
 {
     if (config->device_count == 0)
         return error_set(error, -EINVAL,
@@ -122,6 +122,8 @@ int config_check(const struct config *config, struct error *error)
     int result = 0;
     for (size_t i = 0; i < config->client_count && result == 0; i++)
         result = check_client(config, &config->clients[i], cache_bytes, &reserved, error);
+    for (size_t i = 0; i < config->client_count && result == 0; i++)
+        result = config_check_tcp(config, &config->clients[i], error);
     return result == 0 ? check_twins(config, error) : result;
 }
 

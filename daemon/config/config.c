@@ -50,7 +50,8 @@ struct client_config client_config_default(const struct config *config)
                                    .timeout_ns = DEFAULT_TIMEOUT_NS,
                                    .socket_owner = (uid_t)-1,
                                    .socket_group = (gid_t)-1,
-                                   .socket_mode = 0600};
+                                   .socket_mode = 0600,
+                                   .tcp.uses_tls = true};
     client.settings.write_policy = config->write_policy;
     client.settings.eviction = config->eviction;
     return client;

@@ -4,6 +4,7 @@
 #include <sys/types.h>
 
 #include "common/error.h"
+#include "common/tcp.h"
 #include "engine/engine.h"
 #include "policy/settings.h"
 
@@ -15,6 +16,13 @@ struct device_config {
     char *place;         /* "FILE:LINE", for messages */
 };
 
+struct tcp_config {
+    struct tcp_address address;
+    char certificates[LOCATOR_MAX + 1], psk[LOCATOR_MAX + 1];
+    bool uses_tls;
+    uint64_t key_stamp; /* changes with the files of the keys */
+};
+
 struct client_config {
     char name[CLIENT_NAME_MAX + 1];
     char backing[LOCATOR_MAX + 1];
@@ -24,6 +32,7 @@ struct client_config {
     uid_t socket_owner; /* -1: the daemon's own */
     gid_t socket_group;
     mode_t socket_mode;
+    struct tcp_config tcp;
     char *place;
 };
 
@@ -34,6 +43,7 @@ struct config {
     unsigned device_count;
     uint32_t block_bytes;
     bool use_uring, use_direct;
+    struct tcp_address metrics_address;
     struct engine_settings engine;
     struct policy_settings policy;
     enum write_policy write_policy; /* for clients that name none */
@@ -80,4 +90,7 @@ int parse_partitioner(const char *text, const struct partitioner **partitioner,
 /* For the files of this directory. */
 bool is_client_name(const char *name);
 void config_complete(struct config *config);
-int config_check(const struct config *config, struct error *error);
+int config_check(struct config *config, struct error *error);
+/* Also sets the stamp of its keys. */
+int config_check_tcp(const struct config *config, struct client_config *client,
+                     struct error *error);

@@ -44,6 +44,39 @@ static int read_backing(const struct reading *reading, const config_setting_t *s
     return result;
 }
 
+static int read_key_path(const struct reading *reading, const config_setting_t *setting,
+                         const struct key *key, void *field)
+{
+    char *path = NULL;
+    int result = read_path(reading, setting, key, &path);
+    if (result == 0)
+        snprintf(field, LOCATOR_MAX + 1, "%s", path);
+    free(path);
+    return result;
+}
+
+static int read_address(const struct reading *reading, const config_setting_t *setting,
+                        const struct key *key, void *field)
+{
+    (void)key;
+    return tcp_parse(config_setting_get_string(setting) ?: "", field)
+               ? 0
+               : reject(reading, setting,
+                        "it needs a numeric address and a port, such as \"127.0.0.1:10809\" or "
+                        "\"[::1]:10809\"");
+}
+
+static int read_address_or_port(const struct reading *reading, const config_setting_t *setting,
+                                const struct key *key, void *field)
+{
+    const char *text = config_setting_get_string(setting);
+    char *local = text ? must_format("127.0.0.1:%s", text + (text[0] == ':'))
+                       : must_format("127.0.0.1:%lld", config_setting_get_int64(setting));
+    bool is_port = tcp_parse(local, field);
+    free(local);
+    return is_port ? 0 : read_address(reading, setting, key, field);
+}
+
 static int read_format(const struct reading *reading, const config_setting_t *setting,
                        const struct key *key, void *field)
 {
@@ -163,6 +196,10 @@ static int read_clients(const struct reading *reading, const config_setting_t *l
         {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},
         {"socket_group", read_group_id, IN_CLIENT(socket_group), 0, 0},
         {"socket_mode", read_mode, IN_CLIENT(socket_mode), 0, 0},
+        {"listen", read_address, IN_CLIENT(tcp.address), 0, 0},
+        {"tls", read_bool, IN_CLIENT(tcp.uses_tls), 0, 0},
+        {"tls_certificates", read_key_path, IN_CLIENT(tcp.certificates), 0, 0},
+        {"tls_psk", read_key_path, IN_CLIENT(tcp.psk), 0, 0},
         {0}};
     struct config *config = field;
     int result = check_list(reading, list, CLIENTS_MAX);
@@ -237,6 +274,15 @@ static int read_policy(const struct reading *reading, const config_setting_t *gr
     return read_group(reading, group, keys, field);
 }
 
+static int read_metrics(const struct reading *reading, const config_setting_t *group,
+                        const struct key *key, void *field)
+{
+    static const struct key keys[] = {
+        {"listen", read_address_or_port, IN_CONFIG(metrics_address), 0, 0}, {0}};
+    (void)key;
+    return read_group(reading, group, keys, field);
+}
+
 static int parse(struct config *config, const struct source *source, struct error *error)
 {
     /* The clients come last, as the policy gives them defaults. */
@@ -244,6 +290,7 @@ static int parse(struct config *config, const struct source *source, struct erro
                                       {"state_dir", read_path, IN_CONFIG(state_dir), 0, 0},
                                       {"cache", read_cache, 0, 0, 0},
                                       {"policy", read_policy, 0, 0, 0},
+                                      {"metrics", read_metrics, 0, 0, 0},
                                       {"clients", read_clients, 0, 0, 0},
                                       {0}};
     config_t tree;

@@ -2,6 +2,9 @@
 
 #include "common/json.h"
 
+#define CURVE_RESOLUTION 0.001
+#define CURVE_CACHES 8
+
 #define COUNTER(name)                                                                              \
     {                                                                                              \
 #name, offsetof(struct client_counters, name)                                              \
@@ -140,4 +143,21 @@ void describe_forecast(json_t *object, const struct forecast *forecast)
                   "with_half_the_space", forecast->half_disk_share, "with_twice_the_space",
                   forecast->twice_disk_share, "seek_seconds", forecast->seek_ns / NS_PER_S,
                   "price_seconds_per_gb", forecast->price_ns));
+}
+
+json_t *describe_outlook(const struct outlook *outlook, const struct engine_status *cache)
+{
+    double ratios[OUTLOOK_STEPS], shown = 0;
+    json_t *points = json_array();
+    outlook_hit_ratios(outlook, ratios);
+    for (unsigned step = 0; step < OUTLOOK_STEPS; step++) {
+        uint64_t bytes = outlook_size(step) * cache->block_bytes;
+        if (ratios[step] < shown + CURVE_RESOLUTION || bytes > CURVE_CACHES * cache->capacity_bytes)
+            continue;
+        shown = ratios[step];
+        json_array_append_new(
+            points, json_pack("{s:I, s:f}", "bytes", (json_int_t)bytes, "miss_ratio", 1 - shown));
+    }
+    return json_pack("{s:f, s:o}", "read_bytes", outlook->reads * cache->block_bytes, "points",
+                     points);
 }

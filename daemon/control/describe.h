@@ -18,3 +18,5 @@ json_t *describe_latencies(const struct latencies *latencies);
 void describe_tactics(json_t *object, const struct tactics *tactics);
 /* Adds nothing unless auto has made one. */
 void describe_forecast(json_t *object, const struct forecast *forecast);
+/* The miss-ratio curve, up to a size well beyond the cache's. */
+json_t *describe_outlook(const struct outlook *outlook, const struct engine_status *cache);

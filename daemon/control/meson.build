@@ -1,3 +1,5 @@
-control_needs = [frontend_dep, jansson]
+control_needs = [frontend_dep, jansson, dependency('libmicrohttpd')]
 control_dep = declare_dependency(dependencies: control_needs,
-  link_with: static_library('control', 'describe.c', 'protocol.c', 'round.c', 'server.c', dependencies: control_needs))
+  link_with: static_library('control',
+    'describe.c', 'http.c', 'metrics.c', 'protocol.c', 'round.c', 'server.c',
+    dependencies: control_needs))

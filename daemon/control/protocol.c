@@ -8,17 +8,39 @@
 #include "common/json.h"
 #include "common/memory.h"
 
-static const char *const verb_names[CONTROL_VERBS] = {"status", "reload", "drain", "stop", "trace"};
+static const char *const verb_names[CONTROL_VERBS] = {"status", "reload", "drain", "stop",
+                                                      "trace",  "hotset", "warm",  "outlook"};
+
+bool control_unpack_range(json_t *pair, struct byte_range *range)
+{
+    json_int_t offset, length;
+    if (json_unpack(pair, "[II!]", &offset, &length) < 0)
+        return false;
+    *range = (struct byte_range){(uint64_t)offset, (uint64_t)length};
+    return range->offset <= DISK_BYTES_MAX && range->length <= DISK_BYTES_MAX;
+}
+
+static bool unpack_ranges(const json_t *pairs, struct control_request *request)
+{
+    request->range_count = json_array_size(pairs);
+    bool are_valid = request->range_count <= CONTROL_RANGES_MAX;
+    for (size_t i = 0; i < request->range_count && are_valid; i++)
+        are_valid = control_unpack_range(json_array_get(pairs, i), &request->ranges[i]);
+    return are_valid;
+}
 
 static int unpack(json_t *root, struct control_request *request, struct error *error)
 {
     const char *verb, *client = "";
-    int keep_dirty = 0;
-    if (json_unpack(root, "{s:s, s?s, s?b}", "verb", &verb, "client", &client, "keep_dirty",
-                    &keep_dirty) < 0 ||
+    int keep_dirty = 0, continues = 0, waits = 0;
+    if (json_unpack(root, "{s:s, s?s, s?b, s?b, s?b}", "verb", &verb, "client", &client,
+                    "keep_dirty", &keep_dirty, "continues", &continues, "waits", &waits) < 0 ||
         strlen(client) > CLIENT_NAME_MAX)
         return error_set(error, -EINVAL, "the daemon does not understand the request");
-    *request = (struct control_request){.keep_dirty = keep_dirty};
+    *request =
+        (struct control_request){.keep_dirty = keep_dirty, .continues = continues, .waits = waits};
+    if (!unpack_ranges(json_object_get(root, "ranges"), request))
+        return error_set(error, -EINVAL, "the daemon does not understand the ranges");
     snprintf(request->client, sizeof(request->client), "%s", client);
     for (; request->verb < CONTROL_VERBS; request->verb++)
         if (strcmp(verb, verb_names[request->verb]) == 0)
@@ -38,8 +60,14 @@ int control_parse(const char *line, size_t length, struct control_request *reque
 
 char *control_format(const struct control_request *request)
 {
-    json_t *root = json_pack("{s:s, s:o, s:b}", "verb", verb_names[request->verb], "client",
-                             json_text(request->client), "keep_dirty", request->keep_dirty);
+    json_t *ranges = json_array();
+    for (size_t i = 0; i < request->range_count; i++)
+        json_array_append_new(ranges, json_pack("[II]", (json_int_t)request->ranges[i].offset,
+                                                (json_int_t)request->ranges[i].length));
+    json_t *root =
+        json_pack("{s:s, s:o, s:b, s:b, s:b, s:o}", "verb", verb_names[request->verb], "client",
+                  json_text(request->client), "keep_dirty", request->keep_dirty, "continues",
+                  request->continues, "waits", request->waits, "ranges", ranges);
     char *text = json_dumps(root, JSON_COMPACT);
     char *line = must_format("%s\n", text);
     free(text);

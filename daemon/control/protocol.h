@@ -1,13 +1,18 @@
 /*
  * What nbdcachectl says to the daemon: one JSON object on a line, with a "verb". The daemon may
- * answer with lines that hold "progress" or "samples", and ends with "result", "error" or both.
+ * answer with lines that hold "progress", "samples" or "ranges", and ends with "result", "error" or
+ * both.
  */
 #pragma once
 
+#include <jansson.h>
+
 #include "common/bounds.h"
 #include "common/error.h"
+#include "common/tactics.h"
 
-#define CONTROL_REQUEST_BYTES_MAX 4096U
+#define CONTROL_REQUEST_BYTES_MAX 49152U
+#define CONTROL_RANGES_MAX 1024U
 
 enum control_verb {
     CONTROL_STATUS,
@@ -15,6 +20,9 @@ enum control_verb {
     CONTROL_DRAIN,
     CONTROL_STOP,
     CONTROL_TRACE,
+    CONTROL_HOTSET,
+    CONTROL_WARM,
+    CONTROL_OUTLOOK, /* a client's miss-ratio curve and history */
     CONTROL_VERBS,
 };
 
@@ -22,8 +30,15 @@ struct control_request {
     enum control_verb verb;
     char client[CLIENT_NAME_MAX + 1]; /* empty: all */
     bool keep_dirty;
+
+    /* To warm. A long list takes many requests. */
+    struct byte_range ranges[CONTROL_RANGES_MAX];
+    size_t range_count;
+    bool continues, waits;
 };
 
+/* From [OFFSET, LENGTH], if that could lie on a disk. */
+bool control_unpack_range(json_t *pair, struct byte_range *range);
 int control_parse(const char *line, size_t length, struct control_request *request,
                   struct error *error);
 /* With its line end. The caller frees it. */

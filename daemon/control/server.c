@@ -44,10 +44,13 @@ static void on_writable(struct ev_loop *ev, ev_io *watcher, int events)
 {
     struct call *call = CONTAINER_OF(watcher, struct call, writer);
     (void)events;
-    if (!send_some(call) || (call->output_length == 0 && call->is_answered))
+    if (!send_some(call) || (call->output_length == 0 && call->is_answered)) {
         hang_up(call);
-    else if (call->output_length == 0)
+    } else if (call->output_length == 0) {
         ev_io_stop(ev, watcher);
+        if (call->awaits_room)
+            call->server->on_request(call->server);
+    }
 }
 
 static void queue_line(struct call *call, json_t *message)

@@ -17,7 +17,8 @@ struct call {
     struct control_server *server;
     bool is_open; /* it has a request, and no last answer yet */
     struct control_request request;
-    uint64_t mark; /* the handler's, and 0 at first */
+    uint64_t mark;    /* the handler's, and 0 at first */
+    bool awaits_room; /* the handler wants to hear when all that it sent has gone */
 
     ev_io reader, writer;
     char input[CONTROL_REQUEST_BYTES_MAX];

@@ -77,7 +77,9 @@ static int judge(struct binding *binding)
     if (binding->is_known)
         stamp_parse(binding->known.stamp, &before);
     evidence.stamp = backing_stamp(backing, before.fingerprint ? binding->known.size_bytes : 0);
-    binding->why_cold = judge_clean(&evidence);
+    binding->why_cold = binding->config.settings.write_policy == WRITE_POLICY_OFF
+                            ? "its write policy is off"
+                            : judge_clean(&evidence);
     if (before.fingerprint && !evidence.stamp.fingerprint &&
         backing->record.size_bytes >= binding->known.size_bytes)
         return error_set(&binding->error, -ENOTCONN, "cannot read %s", backing->record.locator);

@@ -8,6 +8,7 @@
 
 #include "common/log.h"
 #include "common/paths.h"
+#include "common/progress.h"
 #include "common/units.h"
 #include "device/file_device.h"
 #include "disk/locks.h"
@@ -55,12 +56,21 @@ static int open_rescue(struct cache *cache, unsigned flags, struct error *error)
     return 0;
 }
 
+static void show_recovery(void *progress, uint64_t done_bytes, uint64_t total_bytes)
+{
+    progress_show(progress, done_bytes, total_bytes);
+}
+
 static int open_engine(struct cache *cache, struct error *error)
 {
     struct store_params *store = &cache->params.store;
     INVARIANT(getrandom(&store->seed, sizeof(store->seed), 0) == sizeof(store->seed));
+    struct progress progress = progress_begin_logged("reading the cache's journal");
+    store->recovering = show_recovery;
+    store->recovering_context = &progress;
     int result = engine_open(&cache->params, &cache->engine, error);
-
+    store->recovering = NULL;
+    store->recovering_context = NULL;
     if (result == -EUCLEAN)
         error_append(error, ", ",
                      "so its dirty data may be incomplete. 'nbdcachectl recover --salvage' writes "

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
 
@@ -143,6 +144,16 @@ static int open_locked(const struct cache *cache, const struct device_config *co
     return result;
 }
 
+/* It holds every guest's data, and a file that the user made is often readable by all. */
+static void make_private(const struct file *file, const char *path)
+{
+    struct stat status;
+    if (fstat(file->buffered, &status) == 0 && S_ISREG(status.st_mode) &&
+        (status.st_mode & (S_IRWXG | S_IRWXO)) &&
+        fchmod(file->buffered, status.st_mode & S_IRWXU) < 0)
+        log_warning("others can use %s, and its mode cannot be changed: %s", path, strerror(errno));
+}
+
 int cache_device_open(const struct cache *cache, const struct device_config *config, unsigned flags,
                       struct cache_device *opened, struct error *error)
 {
@@ -154,6 +165,8 @@ int cache_device_open(const struct cache *cache, const struct device_config *con
         file_close(&file);
         return result;
     }
+    if (flags & CACHE_CREATE)
+        make_private(&file, config->path);
     struct device *device = file_device_new(cache->real, &file, config->path);
     bool is_new = result == 0;
     *opened = (struct cache_device){device, is_new || (flags & CACHE_FORCE_FORMAT)};
@@ -224,6 +237,8 @@ int cache_device_prepare(const struct cache *cache, const struct device_config *
         result = mark_blank(file, config->path, page, error);
     if (result < 0)
         file_close(file);
+    else
+        make_private(file, config->path);
     free(page);
     return result;
 }

@@ -37,6 +37,7 @@ static void release_backing(struct client *client)
     if (!client->backing)
         return;
     cleaner_detach(client);
+    client_cancel_warming(client);
     for (unsigned i = 0; i < CLIENT_OPS; i++)
         task_cancel(&client->ops[i].task);
     free(client->ops);
@@ -190,6 +191,7 @@ static void tend(struct task *task)
     if (client->phase != CLIENT_SERVING)
         return;
     bins_advance(client);
+    warmer_advance(client);
     dispatch_admit(&client->admission);
     if (client->leaving.done)
         advance_detach(client);
@@ -310,6 +312,9 @@ void client_set_plan(struct client *client, const struct client_plan *plan)
     INVARIANT(plan->weight > 0 && plan->write_policy != WRITE_POLICY_AUTO);
     client->engine->promised += plan->quota_blocks - client->plan.quota_blocks;
     rest_if_idle(client);
+    /* While a client is off, another host may be writing its disk. */
+    if (client->plan.write_policy == WRITE_POLICY_OFF && plan->write_policy != WRITE_POLICY_OFF)
+        sweep_begin(client, SWEEP_CLEAN);
     bins_adopt(client, plan);
     ram_drop_unfit(client);
     bool filters = plan->ram_blocks || plan->tactics.admission != ADMISSION_AT_ONCE ||

@@ -146,15 +146,33 @@ void client_set_plan(struct client *client, const struct client_plan *plan);
  */
 void client_drain(struct client *client, client_callback *done, void *context);
 
+/* The most ranges that may wait to be loaded for a client. */
+#define WARM_RANGES_MAX (1U << 20)
+
+/*
+ * Has an attached client load these ranges from its disk, after those that wait, in the time that
+ * guests leave. It gives up once it pushes out its own blocks. -E2BIG if too many would wait.
+ */
+int client_warm(struct client *client, const struct byte_range *ranges, size_t count);
+void client_cancel_warming(struct client *client);
+
+/* The age is in ticks since the last use, of which a filling of the cache has many. */
+typedef void cached_visitor(void *context, struct byte_range range, unsigned age);
+
+/* Shows a turn's worth of what a client has cached. The cursor starts at 0. False at the end. */
+bool client_walk_cached(const struct client *client, uint64_t *cursor, cached_visitor *visit,
+                        void *context);
+
 struct client_status {
     struct client_plan plan;
     enum write_policy write_policy; /* in force */
     bool draining;
     uint64_t used_bytes, ram_used_bytes;
-    uint64_t dirty_bytes;  /* whole blocks, lost ones included */
-    uint64_t lost_bytes;   /* dirty blocks that cannot be read back */
-    uint64_t dirty_age_ns; /* no dirty data is older */
-    int backing_error;     /* of the last write-back or flush, until one succeeds */
+    uint64_t dirty_bytes;   /* whole blocks, lost ones included */
+    uint64_t lost_bytes;    /* dirty blocks that cannot be read back */
+    uint64_t dirty_age_ns;  /* no dirty data is older */
+    uint64_t warming_bytes; /* still to be loaded */
+    int backing_error;      /* of the last write-back or flush, until one succeeds */
     struct client_counters counters;
     struct disk_fit disk_fit;
 };

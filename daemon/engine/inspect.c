@@ -88,6 +88,7 @@ void client_status(const struct client *client, struct client_status *status)
         .lost_bytes = client->lost * block_bytes,
         .dirty_age_ns =
             client->dirty ? loop_now(client->engine->loop) - client->cleaner.oldest_ns : 0,
+        .warming_bytes = client->warmer.bytes_left,
         .backing_error = client->backing_error,
         .counters = client->counters,
         .disk_fit = client->disk_fit};

@@ -20,6 +20,7 @@
 #define CLIENT_ZONES 4096U
 #define CLIENT_OPS 64U
 #define MOVE_RETRY_NS (50 * NS_PER_MS)
+#define WARMER_LOADS 4U
 #define CLEANER_RUNS 4U
 #define CLEANER_BATCH_BLOCKS 4096U
 
@@ -96,6 +97,16 @@ struct bin_loader {
     bool in_flight;
 };
 
+struct warmer {
+    struct byte_range *ranges;
+    size_t count, next;
+    uint64_t bytes_left, evicted_at_start;
+    struct warm_load {
+        struct request request;
+        struct client *client; /* while it is in flight */
+    } loads[WARMER_LOADS];
+};
+
 /* Clients on one disk share its queue. */
 struct disk_queue {
     struct list link;
@@ -160,6 +171,7 @@ struct client {
     uint32_t sweep_member, sweep_cursor;
     uint64_t purge_count;
     struct bin_loader bin_loader;
+    struct warmer warmer;
 };
 
 struct device_change {
@@ -338,3 +350,6 @@ bool shrink_advance(struct client *client);
 void bins_adopt(struct client *client, const struct client_plan *plan);
 bool bins_contain(const struct client_plan *plan, uint64_t bin);
 void bins_advance(struct client *client);
+
+/* warmer.c */
+void warmer_advance(struct client *client);

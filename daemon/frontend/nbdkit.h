@@ -6,15 +6,9 @@
 
 #include <sys/types.h>
 
-#include "common/error.h"
-#include "device/real_loop.h"
-
-/* What every nbdkit of one daemon shares. */
-struct nbdkit_setup {
-    char *program, *plugin;
-    const char *run_dir;
-    int lifeline[2]; /* a pipe that nobody writes: its end tells the plugin that we are gone */
-};
+#include "common/tcp.h"
+#include "frontend/programs.h"
+#include "frontend/tether.h"
 
 struct socket_access {
     uid_t owner; /* -1: the daemon's own */
@@ -23,21 +17,24 @@ struct socket_access {
 };
 
 struct nbdkit {
-    struct real_loop *real;
-    const struct nbdkit_setup *setup;
-    char *name, *path; /* NULL unless it is open */
+    /* The caller's to set before it opens. With one of the last two, TLS is required. */
+    const struct programs *programs;
+    struct rings *rings;
+    const char *tls_certificates, *tls_psk;
+
+    bool is_open;
+    char *path; /* of a Unix socket */
     ev_io socket;
     ev_child child;
+    struct tether tether;
     struct task pause, idle_check;
     bool is_retiring;
     uint64_t started_ns;
 };
 
-int nbdkit_setup_init(struct nbdkit_setup *setup, const char *run_dir, struct error *error);
-void nbdkit_setup_destroy(struct nbdkit_setup *setup);
-
-int nbdkit_open(struct nbdkit *nbdkit, struct real_loop *real, const struct nbdkit_setup *setup,
-                const char *name, const char *path, struct error *error);
+int nbdkit_open_unix(struct nbdkit *nbdkit, const char *path, struct error *error);
+int nbdkit_open_tcp(struct nbdkit *nbdkit, const struct tcp_address *address, struct error *error);
 int nbdkit_set_access(const struct nbdkit *nbdkit, const struct socket_access *access,
                       struct error *error);
+/* Before its rings close. */
 void nbdkit_close(struct nbdkit *nbdkit);

@@ -8,7 +8,6 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "common/log.h"
 #include "common/unix_socket.h"
 #include "frontend/session.h"
 
@@ -21,6 +20,11 @@ struct peer {
     ev_io socket;
     struct poller poller;
 };
+
+static bool may_log(struct rings *rings)
+{
+    return log_limit_allows(&rings->log_limit, monotonic_ns());
+}
 
 static void free_peer(struct session *session)
 {
@@ -50,8 +54,9 @@ static void poll_ring(struct poller *poller, bool last)
         list_remove(&poller->link);
     }
     if (session_take_requests(&peer->session) < 0) {
-        log_error("client %s: a plugin broke the ring's protocol; ending its connection",
-                  client_record(peer->session.client)->name);
+        if (may_log(peer->rings))
+            log_error("client %s: a plugin broke the ring's protocol; ending its connection",
+                      client_record(peer->session.client)->name);
         drop_peer(peer);
     }
 }
@@ -71,7 +76,7 @@ static void on_doorbell(struct ev_loop *ev, ev_io *watcher, int events)
 }
 
 /* Sealed, or the peer could shrink it and make our next access a fault. */
-static struct ring *share_ring(const struct rings *rings, int socket)
+static struct ring *share_ring(struct rings *rings, int socket)
 {
     struct ring_greeting greeting = {RING_MAGIC, RING_VERSION,
                                      client_record(rings->client)->size_bytes, rings->read_only,
@@ -82,8 +87,9 @@ static struct ring *share_ring(const struct rings *rings, int socket)
         fcntl(memory, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL) == 0)
         ring = mmap(NULL, sizeof(*ring), PROT_READ | PROT_WRITE, MAP_SHARED, memory, 0);
     if (ring == MAP_FAILED) {
-        log_error("client %s: cannot make shared memory: %s", client_record(rings->client)->name,
-                  strerror(errno));
+        if (may_log(rings))
+            log_error("client %s: cannot make shared memory: %s",
+                      client_record(rings->client)->name, strerror(errno));
     } else if (socket_send_with_fd(socket, &greeting, sizeof(greeting), memory) < 0) {
         munmap(ring, sizeof(*ring));
         ring = MAP_FAILED;
@@ -93,10 +99,9 @@ static struct ring *share_ring(const struct rings *rings, int socket)
     return ring == MAP_FAILED ? NULL : ring;
 }
 
-static void accepted(struct listener *listener, int fd)
+void rings_adopt(struct rings *rings, int fd)
 {
-    struct rings *rings = CONTAINER_OF(listener, struct rings, listener);
-    if (rings->peer_count == PEERS_MAX)
+    if (rings->peer_count == PEERS_MAX && may_log(rings))
         log_warning("client %s has %u connections and takes no more",
                     client_record(rings->client)->name, PEERS_MAX);
     struct ring *ring = rings->peer_count < PEERS_MAX ? share_ring(rings, fd) : NULL;
@@ -114,7 +119,12 @@ static void accepted(struct listener *listener, int fd)
     list_append(&rings->peers, &peer->link);
     rings->peer_count++;
     ev_io_init(&peer->socket, on_doorbell, fd, EV_READ);
-    ev_io_start(listener->real->ev, &peer->socket);
+    ev_io_start(rings->listener.real->ev, &peer->socket);
+}
+
+static void accepted(struct listener *listener, int fd)
+{
+    rings_adopt(CONTAINER_OF(listener, struct rings, listener), fd);
 }
 
 int rings_open(struct rings *rings, struct real_loop *real, const char *path, struct error *error)

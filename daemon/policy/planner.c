@@ -65,6 +65,12 @@ bool planner_wants_round(const struct planner *planner)
     return planner->wants_round;
 }
 
+const struct outlook *planner_outlook(const struct planner *planner, uint16_t client)
+{
+    static const struct outlook none = {0};
+    return planner->profiles[client] ? &planner->profiles[client]->outlook : &none;
+}
+
 void party_explain(struct party *party, const char *format, ...)
 {
     va_list arguments;
@@ -113,6 +119,7 @@ static struct party party_of(struct planner *planner, const struct round *round,
 {
     const struct client_settings *settings = &client->settings;
     struct profile *profile = planner->profiles[client->id];
+    outlook_age(&profile->outlook, round->now_ns - planner->planned_ns);
     if (round->ends_epoch)
         profile_end_epoch(profile, &client->counters);
     if (round->settings.partitioner->plan != plan_auto) {

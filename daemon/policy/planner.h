@@ -1,6 +1,7 @@
 /* Turns samples and counters into a plan for each client. It does no IO, and has no thread. */
 #pragma once
 
+#include "policy/outlook.h"
 #include "policy/settings.h"
 
 #define REASON_BYTES 200U
@@ -56,3 +57,5 @@ void planner_observe(struct planner *planner, const struct sample *sample);
 /* The load has changed too much to wait for the epoch's end. */
 bool planner_wants_round(const struct planner *planner);
 void planner_plan(struct planner *planner, struct round *round);
+/* Up to the last sample. It is empty for a client that the last round did not have. */
+const struct outlook *planner_outlook(const struct planner *planner, uint16_t client);

@@ -4,6 +4,7 @@
 #include "policy/auto/trials.h"
 #include "policy/curve.h"
 #include "policy/heat.h"
+#include "policy/outlook.h"
 #include "policy/settings.h"
 
 #define PROFILE_ENTRIES 8192U
@@ -12,6 +13,7 @@ struct profile {
     uint64_t serial;
     struct reuse reuse;
     struct reuses reuses; /* earlier epochs fade */
+    struct outlook outlook;
     struct heat heat;
     struct trials *trials; /* from its first request under auto on */
     struct trial_scale scale;

@@ -39,6 +39,21 @@ static void advance_reload(struct service *service, struct call *call)
                 error.text[0] ? error.text : NULL);
 }
 
+static struct client_status status_of_guest(const struct guest *guest)
+{
+    struct client_status status = {0};
+    if (guest && guest->stage == GUEST_ATTACHED)
+        client_status(guest->binding.client, &status);
+    return status;
+}
+
+/* A disk is handed over only when no block of it is left here, clean or dirty. */
+static bool is_emptying(const struct guest *guest)
+{
+    struct client_status status = status_of_guest(guest);
+    return status.plan.write_policy == WRITE_POLICY_OFF && status.used_bytes > status.dirty_bytes;
+}
+
 /* The mark is a number that no drain begun before the call has. */
 static void advance_drain(struct service *service, struct call *call)
 {
@@ -62,6 +77,8 @@ static void advance_drain(struct service *service, struct call *call)
         } else if (guest->stage != GUEST_ATTACHED && guest_dirty_bytes(guest)) {
             is_over &= guest->failure != 0;
             add_error(&error, guest, guest->error.text);
+        } else {
+            is_over &= !is_emptying(guest);
         }
     }
     if (is_over)
@@ -83,6 +100,11 @@ static json_t *progress_of(const struct service *service, const struct call *cal
 {
     struct engine_status cache;
     uint64_t bytes = 0;
+    if (call->request.verb == CONTROL_WARM)
+        return json_pack(
+            "{s:I}", "warming_bytes",
+            (json_int_t)status_of_guest(service_find_guest(service, call->request.client))
+                .warming_bytes);
     if (call->request.verb != CONTROL_RELOAD)
         return json_pack("{s:I}", "dirty_bytes", (json_int_t)dirty_bytes_of(service, call));
     engine_status(service->cache.engine, &cache);
@@ -121,6 +143,18 @@ static void advance_call(struct service *service, struct call *call)
         service_stop(service, call->request.keep_dirty);
     else if (verb == CONTROL_TRACE && call->mark == 0)
         call->mark = call_send(call, "samples", json_array());
+    else if (verb == CONTROL_HOTSET)
+        hotset_advance_listing(service, call);
+    else if (verb == CONTROL_WARM)
+        hotset_advance_warming(service, call);
+    else if (verb == CONTROL_OUTLOOK)
+        outlook_advance_call(service, call);
+}
+
+static bool has_progress(enum control_verb verb)
+{
+    return verb == CONTROL_RELOAD || verb == CONTROL_DRAIN || verb == CONTROL_STOP ||
+           verb == CONTROL_WARM;
 }
 
 void calls_advance(struct service *service)
@@ -135,7 +169,7 @@ void calls_advance(struct service *service)
         if (!call->is_open)
             continue;
         service->has_tracers |= call->request.verb == CONTROL_TRACE;
-        if (call->request.verb == CONTROL_STATUS || call->request.verb == CONTROL_TRACE)
+        if (!has_progress(call->request.verb))
             continue;
         anyone_waits = true;
         if (progress_is_due)

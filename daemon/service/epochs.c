@@ -88,10 +88,16 @@ static void plan_round(struct job *job)
 
 static void apply_plan(struct guest *guest, const struct planned_client *planned)
 {
+    const struct service *service = guest->service;
     client_set_plan(guest->binding.client, &planned->plan);
     if (planned->misses_target && !guest->misses_target)
         log_warning("client %s cannot meet its latency target: %s", guest->config.name,
                     planned->reason);
+    if (service->epochs.round.ends_epoch || guest->history.count == 0)
+        history_add(&guest->history, (struct history_point){monotonic_ns() - service->started_ns,
+                                                            planned->plan.quota_blocks *
+                                                                service->epochs.round.block_bytes,
+                                                            planned->plan.write_policy});
     guest->misses_target = planned->misses_target;
     guest->is_planned = true;
     guest->forecast = planned->forecast;
@@ -127,13 +133,11 @@ static void begin_round(struct service *service)
         return;
 
     *round = (struct round){.settings = service->config->policy,
-
                             .ends_epoch = epochs->epoch_is_due,
                             .clients = must_calloc(CLIENTS_MAX, sizeof(*round->clients))};
     round_take_cache(round, service->cache.engine, &service->config->engine, monotonic_ns());
     LIST_FOR_EACH (node, &service->guests) {
         const struct guest *guest = guest_of(node);
-
         if (guest->stage != GUEST_ATTACHED)
             continue;
         struct planned_client *planned = &round->clients[round->count++];
@@ -179,9 +183,16 @@ void epochs_start(struct service *service)
     epochs_restart_timer(service);
 }
 
+void epochs_submit(struct epochs *epochs, struct job *job)
+{
+    send_batch(epochs);
+    epochs->jobs_out++;
+    workers_submit(epochs->thread, job);
+}
+
 bool epochs_are_idle(const struct epochs *epochs)
 {
-    return !epochs->is_planning && epochs->batches_out == 0;
+    return !epochs->is_planning && epochs->batches_out == 0 && epochs->jobs_out == 0;
 }
 
 void epochs_stop(struct epochs *epochs)

@@ -35,12 +35,12 @@ uint64_t guest_dirty_bytes(const struct guest *guest)
 
 bool guest_is_online(const struct guest *guest)
 {
-    return guest->nbdkit.path != NULL;
+    return guest->nbdkit.is_open;
 }
 
 bool guest_is_settled(const struct guest *guest)
 {
-    return guest->failure || (guest->goal == GOAL_SERVE && guest_is_online(guest));
+    return guest->failure || (guest->goal == GOAL_SERVE && sockets_are_open(guest));
 }
 
 /* A failure that repeats is logged once. */
@@ -71,53 +71,15 @@ static void opened(void *context, int result)
     service_wake(guest->service);
 }
 
-int guest_set_access(struct guest *guest, struct error *error)
-{
-    const struct client_config *config = &guest->config;
-    return nbdkit_set_access(
-        &guest->nbdkit,
-        &(struct socket_access){config->socket_owner, config->socket_group, config->socket_mode},
-        error);
-}
-
-static void stop_listening(struct guest *guest)
-{
-    nbdkit_close(&guest->nbdkit);
-    rings_close(&guest->rings);
-}
-
 static void start_listening(struct guest *guest)
 {
-    struct service *service = guest->service;
-    const char *run_dir = service->boot_config->run_dir, *name = guest->config.name;
-    char *ring_path = config_socket_path(run_dir, RING_DIRECTORY, name);
-    char *nbd_path = config_socket_path(run_dir, "clients", name);
-    struct engine_status status;
     struct error error;
-    engine_status(service->cache.engine, &status);
-    guest->rings = (struct rings){.client = guest->binding.client,
-                                  .read_only = guest->config.read_only,
-                                  .block_bytes = status.block_bytes};
-    int result = rings_open(&guest->rings, &service->real, ring_path, &error);
-    if (result == 0)
-        result = nbdkit_open(&guest->nbdkit, &service->real, &service->nbdkit_setup, name, nbd_path,
-                             &error);
-    if (result == 0)
-        result = guest_set_access(guest, &error);
-    free(ring_path);
-    free(nbd_path);
-    if (result < 0) {
-        stop_listening(guest);
-        fail(guest, result, error.text);
-        return;
-    }
-    char *uri = config_client_uri(run_dir, name);
-    guest->failure = 0;
+    int result = sockets_open(guest, &error);
     guest->has_last_drain = false;
-    log_info("client %s is online, on %s", name, guest->config.backing);
-    printf("%s\n", uri);
-    fflush(stdout);
-    free(uri);
+    if (result < 0)
+        fail(guest, result, error.text);
+    else
+        guest->failure = 0;
 }
 
 static void closed(void *context, int result)
@@ -176,8 +138,8 @@ static void begin_drain(struct guest *guest)
 static void advance_attached(struct guest *guest, bool may_retry)
 {
     if (guest->goal != GOAL_SERVE || guest->is_stale)
-        stop_listening(guest);
-    else if (guest->is_planned && !guest_is_online(guest) && may_retry)
+        sockets_close(guest);
+    else if (guest->is_planned && !sockets_are_open(guest) && may_retry)
         start_listening(guest);
 
     if (guest->goal == GOAL_STOP_DIRTY || guest->is_stale ||

@@ -52,13 +52,14 @@ static void update_guest(struct reload *reload, struct guest *guest,
     }
     if (guest->stage == GUEST_ATTACHED)
         open->exclusive = wanted->exclusive;
-    if (guest_is_online(guest) && guest_set_access(guest, &error) < 0)
+    if (sockets_follow_config(guest, &error) < 0)
         log_error("client %s: %s", wanted->name, error.text);
 }
 
 static void apply(struct service *service, struct config *config)
 {
     struct reload *reload = &service->reload;
+    struct error error;
     bool epoch_changed = config->policy.epoch_ns != service->config->policy.epoch_ns;
     compare_fixed(reload, service->boot_config, config);
     LIST_FOR_EACH (node, &service->guests) {
@@ -75,6 +76,8 @@ static void apply(struct service *service, struct config *config)
     if (service->config != service->boot_config)
         config_free(service->config);
     service->config = config;
+    if (status_publish(service, &error) < 0)
+        error_append(&reload->error, "; ", "%s", error.text);
     service->devices.are_due = true;
     engine_configure(service->cache.engine, &config->engine);
     if (epoch_changed)

@@ -100,7 +100,7 @@ static void announce(const struct service *service)
 
 static int start(struct service *service, bool force_format, struct error *error)
 {
-    int result = nbdkit_setup_init(&service->nbdkit_setup, service->config->run_dir, error);
+    int result = programs_find(&service->programs, error);
     if (result == 0)
         result = claim_run_dir(service, error);
     service->cache.params.observe = observe;
@@ -116,6 +116,9 @@ static int start(struct service *service, bool force_format, struct error *error
     free(path);
     if (result < 0)
         return result;
+    /* Disks matter more than their metrics. */
+    if (status_publish(service, error) < 0)
+        log_error("%s", error->text);
     service->is_running = true;
     service->started_ns = monotonic_ns();
     epochs_start(service);
@@ -144,6 +147,7 @@ static int finish(struct service *service)
 {
     struct engine_status status;
     struct error error;
+    http_close(&service->http);
     engine_status(service->cache.engine, &status);
     int result = cache_close(&service->cache, &error);
     if (result == 0)
@@ -187,7 +191,7 @@ static void tear_down(struct service *service, int status)
     control_close(&service->control);
     if (service->run_dir_lock >= 0)
         close(service->run_dir_lock);
-    nbdkit_setup_destroy(&service->nbdkit_setup);
+    programs_free(&service->programs);
     for (size_t i = 0; i < ARRAY_LENGTH(service->signals); i++) {
         ev_signal_stop(service->real.ev, &service->signals[i]);
         signal(service->signals[i].signum, SIG_IGN);
@@ -215,6 +219,8 @@ int service_run(struct config *config, bool force_format)
     service->run_dir_lock = -1;
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
+    /* Whoever may use a socket must reach it. What is private is made so by its own mode. */
+    umask(022);
     raise_file_limit();
     real_loop_init(&service->real, config->use_uring);
     service_init(service);

@@ -6,7 +6,6 @@
 #include <unistd.h>
 
 #include "common/log.h"
-#include "common/units.h"
 #include "service/service.h"
 
 /* How long a disk that hangs may hold up readiness, and a stop that keeps dirty data. */
@@ -45,6 +44,7 @@ void service_stop(struct service *service, bool keep_dirty)
                         : "stopping after a drain; a second signal stops at once and keeps dirty "
                           "data in the cache");
     notify_manager("STOPPING=1");
+    service->last_drain = progress_begin_logged("draining");
     service->is_stopping = service->is_ready = true;
     service->stop_deadline_ns = keep_dirty ? monotonic_ns() + STOP_PATIENCE_NS : 0;
     LIST_FOR_EACH (node, &service->guests)
@@ -94,8 +94,10 @@ static void advance_stop(struct service *service, uint64_t now_ns)
     service->is_running =
         !is_over && (!service->stop_deadline_ns || now_ns < service->stop_deadline_ns);
     if (service->is_running && !service->stop_deadline_ns && now_ns >= service->next_log_ns) {
+        service->most_dirty_bytes = max_u64(service->most_dirty_bytes, dirty_bytes);
         if (dirty_bytes)
-            log_info("draining: %s of dirty data left", size_text(dirty_bytes).text);
+            progress_show(&service->last_drain, service->most_dirty_bytes - dirty_bytes,
+                          service->most_dirty_bytes);
         notify_manager("EXTEND_TIMEOUT_USEC=60000000");
         service->next_log_ns = now_ns + STOP_LOG_NS;
     }

@@ -4,12 +4,15 @@
  */
 #pragma once
 
+#include "common/progress.h"
 #include "common/ring.h"
+#include "control/http.h"
 #include "control/server.h"
 #include "disk/binding.h"
 #include "frontend/nbdkit.h"
 #include "frontend/rings.h"
 #include "policy/planner.h"
+#include "service/history.h"
 
 #define RETRY_NS (2 * NS_PER_S)
 
@@ -38,13 +41,15 @@ struct guest {
     enum guest_stage stage;
     struct binding binding;
     struct rings rings;
-    struct nbdkit nbdkit;
+    struct nbdkit nbdkit, tcp_nbdkit;
+    struct tcp_config tcp; /* what the second was opened with */
 
     bool is_stale; /* the config named another disk while this one was opening */
     uint64_t serial;
     bool is_planned, misses_target, is_forgotten;
     char reason[REASON_BYTES];
     struct forecast forecast;
+    struct history history;
 
     bool is_draining, drain_is_last, has_last_drain;
     uint64_t drains_wanted, drains_begun, drains_ended;
@@ -65,7 +70,7 @@ struct epochs {
     uint64_t count, dropped_samples;
     struct sample_batch *filling;
     struct list free_batches;
-    unsigned batches_out;
+    unsigned batches_out, jobs_out;
 
     struct job job;
     struct round round;
@@ -100,8 +105,9 @@ struct service {
     struct config *boot_config; /* what needs a restart is taken from this one */
     struct config *config;
     struct cache cache;
-    struct nbdkit_setup nbdkit_setup;
+    struct programs programs;
     struct control_server control;
+    struct http_server http;
     int run_dir_lock;
     ev_signal signals[3];
 
@@ -117,6 +123,8 @@ struct service {
     bool is_ready, has_started, has_given_up, is_stopping, has_tracers;
     uint64_t stop_deadline_ns; /* 0 unless dirty data is to be kept */
     uint64_t next_progress_ns, next_log_ns;
+    struct progress last_drain;
+    uint64_t most_dirty_bytes; /* since that began */
 };
 
 static inline struct guest *guest_of(struct list *node)
@@ -145,7 +153,14 @@ uint64_t guest_dirty_bytes(const struct guest *guest);
 void guest_set_goal(struct guest *guest, enum guest_goal goal);
 /* Why its last drain failed. */
 void guest_describe_drain(const struct guest *guest, struct error *error);
-int guest_set_access(struct guest *guest, struct error *error);
+
+/* sockets.c: a guest's. */
+/* Opens those that are wanted and closed. If only TCP fails, the Unix socket stays. */
+int sockets_open(struct guest *guest, struct error *error);
+bool sockets_are_open(const struct guest *guest);
+/* After a reload. One that has changed is closed, for sockets_open. */
+int sockets_follow_config(struct guest *guest, struct error *error);
+void sockets_close(struct guest *guest);
 
 /* epochs.c */
 void epochs_start(struct service *service);
@@ -153,6 +168,8 @@ void epochs_observe(struct service *service, const struct sample *sample);
 void epochs_replan(struct service *service);
 /* After the length of an epoch has changed. */
 void epochs_restart_timer(struct service *service);
+/* It runs after all samples so far. Its `done` lowers `jobs_out`. */
+void epochs_submit(struct epochs *epochs, struct job *job);
 bool epochs_are_idle(const struct epochs *epochs);
 void epochs_stop(struct epochs *epochs);
 
@@ -166,8 +183,17 @@ void devices_advance(struct service *service);
 void calls_advance(struct service *service);
 void calls_trace(struct service *service, const struct sample *sample);
 
+/* hotset.c */
+void hotset_advance_listing(struct service *service, struct call *call);
+void hotset_advance_warming(struct service *service, struct call *call);
+
+/* outlook.c */
+void outlook_advance_call(struct service *service, struct call *call);
+
 /* status.c */
 json_t *status_of(struct service *service);
+/* Opens, moves or closes the HTTP server for metrics, as the config says. */
+int status_publish(struct service *service, struct error *error);
 
 /* notify.c: for systemd, if it listens. */
 void notify_manager(const char *state);

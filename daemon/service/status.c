@@ -27,6 +27,8 @@ static void describe_guest(json_t *object, const struct guest *guest,
     json_put_bool(object, "read_only", guest->config.read_only);
     json_put_count(object, "nbdkit_pid",
                    ev_is_active(&guest->nbdkit.child) ? guest->nbdkit.child.pid : 0);
+    json_put_text(object, "listen", guest->tcp_nbdkit.is_open ? guest->tcp.address.text : "");
+    json_put_count(object, "connections", guest->rings.peer_count);
     json_put_text(object, "reason", guest->reason);
     describe_forecast(object, &guest->forecast);
     json_put_real(object, "latency_target_seconds",
@@ -64,6 +66,7 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
     json_put_count(object, "ram_used_bytes", status.ram_used_bytes);
     json_put_count(object, "dirty_bytes", status.dirty_bytes);
     json_put_real(object, "dirty_age_seconds", (double)status.dirty_age_ns / NS_PER_S);
+    json_put_count(object, "warming_bytes", status.warming_bytes);
     json_put_count(object, "lost_bytes", status.lost_bytes);
     json_object_set_new(object, "lost_ranges",
                         client ? describe_ranges(client, client_next_lost, LOST_RANGES_LISTED)
@@ -100,9 +103,28 @@ json_t *status_of(struct service *service)
     json_put_text(status, "partitioner", partitioner_name(service->config->policy.partitioner));
     json_put_real(status, "uptime_seconds",
                   (double)(monotonic_ns() - service->started_ns) / NS_PER_S);
+    json_put_real(status, "dirty_age_limit_seconds",
+                  (double)service->config->engine.dirty_age_ns / NS_PER_S);
+    json_put_text(status, "run_dir", service->boot_config->run_dir);
     json_put_text(status, "io", service->real.has_uring ? "io_uring" : "threads");
     json_put_count(status, "dropped_samples", service->epochs.dropped_samples);
     json_object_set_new(status, "cache", describe_cache(engine));
     json_object_set_new(status, "clients", clients);
     return status;
+}
+
+static json_t *status_for_http(struct http_server *http)
+{
+    return status_of(CONTAINER_OF(http, struct service, http));
+}
+
+int status_publish(struct service *service, struct error *error)
+{
+    const struct tcp_address *wanted = &service->config->metrics_address;
+    if (strcmp(wanted->text, service->http.address.text) == 0)
+        return 0;
+    http_close(&service->http);
+    return wanted->text[0]
+               ? http_open(&service->http, &service->real, wanted, status_for_http, error)
+               : 0;
 }

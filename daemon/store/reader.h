@@ -15,6 +15,7 @@ struct reader {
     uint64_t nonce;
     struct reader_window windows[2], *current, *ahead;
     bool read_failed;
+    uint64_t done_bytes, total_bytes; /* of the whole recovery; the second is 0 until known */
     struct disk_record disk;
     struct record record;
 };

@@ -14,6 +14,14 @@ struct survey {
     bool damaged;
 };
 
+static void note_progress(struct reader *reader, uint32_t length)
+{
+    const struct store_params *params = &reader->store->params;
+    reader->done_bytes += length;
+    if (params->recovering && reader->done_bytes % MIB < length)
+        params->recovering(params->recovering_context, reader->done_bytes, reader->total_bytes);
+}
+
 /* A crash cuts off only what was not committed. A marker that vouches for more means rot. */
 static bool later_commit_covers(struct reader *reader, uint64_t end, uint64_t limit)
 {
@@ -39,6 +47,7 @@ static struct survey survey_mirror(struct reader *reader, const struct member *m
         if (reader->record.type == RECORD_COMMIT)
             survey.committed = max_u64(survey.committed, reader->record.committed);
         survey.end += length;
+        note_progress(reader, length);
     }
     survey.damaged = survey.end < log->end;
     if (!survey.damaged && !reader->store->info.was_stopped_cleanly)
@@ -95,6 +104,7 @@ static bool replay_range(struct reader *reader, const struct member *member,
             !hand_over(reader->store, &reader->record, position < committed))
             return false;
         position += length;
+        note_progress(reader, length);
     }
     return true;
 }
@@ -107,6 +117,8 @@ static int replay_all(struct reader *reader, struct error *error)
     struct survey survey = best_mirror(reader);
     bool expendable = super->flags & SUPERBLOCK_NO_DIRTY;
     struct log_range found = {super->log.nonce, super->log.start, survey.end};
+    reader->total_bytes =
+        reader->done_bytes + found.end - found.start + super->warm.end - super->warm.start;
     bool whole = survey.member && !survey.damaged;
     if (whole || (survey.member && store->params.salvage))
         whole &= replay_range(reader, survey.member, &found, survey.committed, false);

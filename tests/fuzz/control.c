@@ -17,6 +17,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     INVARIANT(control_parse(line, strlen(line), &again, &error) == 0);
     INVARIANT(again.verb == request.verb && again.keep_dirty == request.keep_dirty &&
               strcmp(again.client, request.client) == 0);
+    INVARIANT(again.range_count == request.range_count &&
+              memcmp(again.ranges, request.ranges, request.range_count * sizeof(*again.ranges)) ==
+                  0);
     free(line);
     return 0;
 }

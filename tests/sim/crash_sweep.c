@@ -15,7 +15,8 @@
 
 #define TEETH_POINTS 200000U
 #define WB WRITE_POLICY_WB
-#define OPERATIONS (EVENT_PLAN | EVENT_DRAIN | EVENT_REMOVE | EVENT_RESTART | EVENT_IDLE)
+#define OPERATIONS                                                                                 \
+    (EVENT_PLAN | EVENT_DRAIN | EVENT_REMOVE | EVENT_RESTART | EVENT_IDLE | EVENT_WARM)
 
 enum rule broken_rule = RULE_NONE;
 
@@ -41,6 +42,7 @@ static const struct scenario scenarios[] = {
     {"long, 64 KiB blocks", 500, 32, WB, 8, 5, OPERATIONS, 1, 65536},
     {"devices change under load", 150, 4, WB, 10, 5, EVENT_LIVE_DEVICES | EVENT_PLAN, 3, 4096},
     {"the only device is resized", 50, 1, WB, 10, 5, EVENT_LIVE_DEVICES, 1, 4096},
+    {"warming from a hot set", 300, 6, WB, 6, 5, EVENT_WARM | EVENT_PLAN | EVENT_RESTART, 1, 4096},
     {"read-around, admission and bypass", 400, 8, WB, 4, 5, EVENT_PLAN, 1, 4096},
 };
 

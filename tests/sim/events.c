@@ -4,7 +4,7 @@
 #include "random_plan.h"
 #include "world.h"
 
-#define EVENT_KINDS 9U
+#define EVENT_KINDS 10U
 #define REQUESTS_PER_EVENT 12U
 
 static bool succeeded(struct world *world, int result, const char *what)
@@ -96,6 +96,17 @@ static void break_ssd(struct world *world)
                                       .one_in = random_below(random, 2) ? 1 : 10};
 }
 
+static void warm(struct world *world, unsigned client)
+{
+    uint64_t *random = &world->random, size = world->rig->shape.disk_bytes;
+    struct byte_range ranges[6];
+    for (size_t i = 0; i < ARRAY_LENGTH(ranges); i++)
+        ranges[i] = (struct byte_range){random_below(random, size + size / 8),
+                                        random_below(random, size / 8)};
+    succeeded(world, client_warm(world->rig->clients[client], ranges, ARRAY_LENGTH(ranges)),
+              "a warm-up");
+}
+
 void events_maybe(struct world *world)
 {
     uint64_t *random = &world->random;
@@ -116,6 +127,8 @@ void events_maybe(struct world *world)
         rig_pass_time(world->rig, random_below(random, world->rig->params.settings.dirty_age_ns));
     } else if (event == EVENT_LIVE_DEVICES) {
         change_devices(world);
+    } else if (event == EVENT_WARM) {
+        warm(world, client);
     } else if (event == EVENT_SSD_FAULT) {
         break_ssd(world);
     } else if (event != EVENT_DRAIN) {

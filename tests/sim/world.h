@@ -20,6 +20,7 @@ enum event {
     EVENT_DEVICES = 1 << 6, /* a cache device is added or removed */
     EVENT_SSD_FAULT = 1 << 7,
     EVENT_LIVE_DEVICES = 1 << 8, /* the same, under load */
+    EVENT_WARM = 1 << 9,         /* a client loads ranges, some of them beyond its disk */
 };
 
 struct scenario {

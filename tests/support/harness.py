@@ -5,6 +5,7 @@ import os
 import random
 import re
 import signal
+import socket
 import subprocess
 import time
 from pathlib import Path
@@ -45,6 +46,16 @@ def noise(length, seed=0):
     return random.Random(seed).randbytes(length)
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def unpacked(package):
+    return Path(run(ROOT / "scripts/unpack", package).stdout.strip())
+
+
 def shared_trace(name):
     path = ROOT.parent / "shared/traces" / name
     if not path.exists():
@@ -74,7 +85,7 @@ class Host:
         self.folder = folder
         self.config, self.cache_file = folder / "test.conf", folder / "cache.img"
         self.device, self.cache = {"path": "cache.img", "size": "16M"}, {}
-        self.policy, self.clients, self.more_devices = {}, {}, []
+        self.policy, self.clients, self.more_devices, self.metrics = {}, {}, [], {}
         self.daemon, self.starts = None, 0
         self.cleanup = contextlib.ExitStack()
 
@@ -96,13 +107,13 @@ class Host:
 
     def server(self, name, *arguments):
         """An nbdkit on NAME.sock; gives the process and its URI."""
-        socket, ready = self.folder / f"{name}.sock", self.folder / f"{name}.pid"
-        socket.unlink(missing_ok=True)
+        path, ready = self.folder / f"{name}.sock", self.folder / f"{name}.pid"
+        path.unlink(missing_ok=True)
         ready.unlink(missing_ok=True)
-        process = self.spawn("nbdkit", "-f", "-U", socket, "-P", ready, *arguments,
+        process = self.spawn("nbdkit", "-f", "-U", path, "-P", ready, *arguments,
                              stderr=subprocess.DEVNULL)
         wait_for(ready.exists)
-        return process, f"nbd+unix:///?socket={socket}"
+        return process, f"nbd+unix:///?socket={path}"
 
     def write_config(self):
         clients = ",\n".join(f"{{ {settings({'name': name, **options})} }}"
@@ -111,7 +122,7 @@ class Host:
         self.config.write_text(
             f'run_dir = "run";\npolicy = {{ {settings(self.policy)} }};\n'
             f"cache = {{ devices = ( {devices} ); {settings(self.cache)} }};\n"
-            f"clients = (\n{clients}\n);\n")
+            f"metrics = {{ {settings(self.metrics)} }};\nclients = (\n{clients}\n);\n")
 
     def launch(self, *command, **options):
         self.starts += 1
@@ -167,6 +178,7 @@ class Host:
     def connect(self, name=None, uri=None):
         handle = nbd.NBD()
         handle.add_meta_context("base:allocation")
+        handle.set_uri_allow_local_file(True)
         handle.connect_uri(uri or self.uri(name))
         return handle
 

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import tempfile
@@ -8,8 +9,8 @@ import pytest
 from harness import FAULTS, Host
 
 
-@pytest.fixture
-def host():
+@contextlib.contextmanager
+def new_host():
     # pytest's own directories are too long for a socket's path.
     with tempfile.TemporaryDirectory(prefix="nc") as folder:
         host = Host(Path(folder))
@@ -20,11 +21,27 @@ def host():
 
 
 @pytest.fixture
-def as_root(host):
+def host():
+    with new_host() as host:
+        yield host
+
+
+@pytest.fixture
+def other_host():
+    with new_host() as host:
+        yield host
+
+
+@pytest.fixture
+def root():
+    if os.geteuid() != 0:
+        pytest.skip("it needs root")
+
+
+@pytest.fixture
+def as_root(host, root):
     """Runs a command that needs root, with the command that undoes it at the end."""
     def perform(command, undo):
-        if os.geteuid() != 0:
-            pytest.skip("it needs root")
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode:
             pytest.skip(f"{command[0]} does not work here: {done.stderr.strip()}")

@@ -10,6 +10,8 @@ struct progress {
 };
 
 struct progress progress_begin(const char *what);
+/* Always as lines of the log, for a program that logs other things meanwhile. */
+struct progress progress_begin_logged(const char *what);
 /* The total may be 0 if it is not known. */
 void progress_show(struct progress *progress, uint64_t done_bytes, uint64_t total_bytes);
 void progress_end(struct progress *progress);

@@ -1,9 +1,10 @@
-#include "progress.h"
+#include "common/progress.h"
 
 #include <stdio.h>
 #include <unistd.h>
 
 #include "common/clock.h"
+#include "common/log.h"
 #include "common/units.h"
 
 #define TERMINAL_INTERVAL_NS (250 * NS_PER_MS)
@@ -15,6 +16,13 @@ struct progress progress_begin(const char *what)
     return (struct progress){what, now_ns, now_ns, isatty(STDERR_FILENO), false};
 }
 
+struct progress progress_begin_logged(const char *what)
+{
+    struct progress progress = progress_begin(what);
+    progress.on_terminal = false;
+    return progress;
+}
+
 void progress_show(struct progress *progress, uint64_t done_bytes, uint64_t total_bytes)
 {
     uint64_t now_ns = monotonic_ns();
@@ -24,16 +32,18 @@ void progress_show(struct progress *progress, uint64_t done_bytes, uint64_t tota
     double per_ns = (double)done_bytes / (double)(now_ns - progress->started_ns);
     progress->shown_ns = now_ns;
     progress->was_shown = true;
-    fprintf(stderr, "%s%s: %s", progress->on_terminal ? "\r\033[K" : "", progress->what,
-            size_text(done_bytes).text);
+    char total[40] = "", left[40] = "", line[200];
     if (total_bytes)
-        fprintf(stderr, " of %s", size_text(total_bytes).text);
-    fprintf(stderr, ", %s/s", size_text((uint64_t)(per_ns * NS_PER_S)).text);
+        snprintf(total, sizeof(total), " of %s", size_text(total_bytes).text);
     if (done_bytes && total_bytes > done_bytes)
-        fprintf(stderr, ", %s left",
-                duration_text((uint64_t)((double)(total_bytes - done_bytes) / per_ns)).text);
-    if (!progress->on_terminal)
-        fputc('\n', stderr);
+        snprintf(left, sizeof(left), ", %s left",
+                 duration_text((uint64_t)((double)(total_bytes - done_bytes) / per_ns)).text);
+    snprintf(line, sizeof(line), "%s: %s%s, %s/s%s", progress->what, size_text(done_bytes).text,
+             total, size_text((uint64_t)(per_ns * NS_PER_S)).text, left);
+    if (progress->on_terminal)
+        fprintf(stderr, "\r\033[K%s", line);
+    else
+        log_info("%s", line);
 }
 
 void progress_end(struct progress *progress)

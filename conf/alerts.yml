@@ -1,0 +1,49 @@
+# Example rules for Prometheus. They expect the daemon to be scraped as the job "nbdcache".
+groups:
+  - name: nbdcache
+    rules:
+      - alert: NbdcacheDown
+        expr: up{job="nbdcache"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "nbdcached on {{ $labels.instance }} does not answer"
+      - alert: NbdcacheLostData
+        expr: nbdcache_lost_bytes > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.client }} has dirty data that cannot be read"
+      - alert: NbdcacheDeviceFailed
+        expr: nbdcache_cache_healthy == 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "A cache device has failed, is missing, or is slow to leave"
+      - alert: NbdcacheClientOffline
+        expr: nbdcache_online == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.client }} is not served"
+      - alert: NbdcacheDeviceErrors
+        expr: increase(nbdcache_device_errors_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Cache device {{ $labels.device }} gives errors"
+      - alert: NbdcacheBackingErrors
+        expr: increase(nbdcache_backing_errors_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The backing disk of {{ $labels.client }} gives errors"
+      - alert: NbdcacheWriteBackBehind
+        expr: nbdcache_dirty_age_seconds > ignoring(client) group_left 2 * nbdcache_dirty_age_limit_seconds
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Dirty data of {{ $labels.client }} is well past its age limit"
+      - alert: NbdcacheWear
+        expr: rate(nbdcache_cache_written_bytes_total[1d]) * 86400 > 3 * nbdcache_cache_capacity_bytes
+        for: 1d
+        labels: {severity: info}
+        annotations:
+          summary: "The cache is written over three times a day; consider policy.write_budget"

@@ -1,0 +1,135 @@
+/* `report`: brings live or simulated figures into one shape. */
+#include "report/report.h"
+
+#include "view/sizing.h"
+#include "view/status.h"
+
+#define INPUT_BYTES_MAX (256 * MIB)
+
+static json_t *pick(const json_t *object, const char *const *keys)
+{
+    json_t *copy = json_object();
+    for (; *keys; keys++)
+        if (json_object_get(object, *keys))
+            json_object_set(copy, *keys, json_object_get(object, *keys));
+    return copy;
+}
+
+static json_t *figures_of(const json_t *source, double disk_seconds)
+{
+    json_t *figures =
+        pick(source, (const char *[]){"name", "read_blocks", "read_hit_blocks", "ssd_write_bytes",
+                                      "quota_bytes", "used_bytes", "write_policy", "curve",
+                                      "history", "hit_ratios", NULL});
+    json_put_real(figures, "disk_seconds", disk_seconds);
+    return figures;
+}
+
+static json_t *plan_at(const json_t *client, double seconds)
+{
+    json_t *point = pick(client, (const char *[]){"quota_bytes", "write_policy", NULL});
+    json_put_real(point, "seconds", seconds);
+    return point;
+}
+
+json_t *report_of_daemon(json_t *outlook)
+{
+    json_t *report = pick(outlook, (const char *[]){"partitioner", "sizing", NULL});
+    json_t *clients = json_array(), *client;
+    size_t index;
+    json_array_foreach (json_object_get(outlook, "clients"), index, client) {
+        json_array_append_new(json_object_get(client, "history"),
+                              plan_at(client, json_real_at(outlook, "uptime_seconds")));
+        double disk_ns =
+            json_real_at(client, "backing_read_ns") + json_real_at(client, "backing_write_ns");
+        json_array_append_new(clients, figures_of(client, disk_ns / NS_PER_S));
+    }
+    json_put_text(report, "source", "daemon");
+    json_put_count(report, "cache_bytes",
+                   json_count_at(json_object_get(outlook, "cache"), "capacity_bytes"));
+    json_put_real(report, "seconds", json_real_at(outlook, "uptime_seconds"));
+    json_object_set_new(report, "clients", clients);
+    return report;
+}
+
+static json_t *history_in(const json_t *run, size_t client)
+{
+    json_t *history = json_array(), *epoch;
+    size_t index;
+    json_array_foreach (json_object_get(run, "epochs"), index, epoch) {
+        const json_t *plan = json_array_get(json_object_get(epoch, "clients"), client);
+        if (plan)
+            json_array_append_new(history, plan_at(plan, json_real_at(epoch, "seconds")));
+    }
+    json_array_append_new(history, plan_at(json_array_get(json_object_get(run, "clients"), client),
+                                           json_real_at(run, "seconds")));
+    return history;
+}
+
+static json_t *totals_of(const json_t *runs)
+{
+    json_t *totals = json_array(), *run;
+    size_t index;
+    json_array_foreach (runs, index, run) {
+        const json_t *total = json_object_get(run, "total");
+        json_t *figures = figures_of(total, json_real_at(total, "hdd_busy_seconds"));
+        char *name = must_format("%s, %s", json_text_at(run, "partitioner"),
+                                 size_at(run, "cache_bytes").text);
+        json_put_text(figures, "name", name);
+        json_array_append_new(totals, figures);
+        free(name);
+    }
+    return totals;
+}
+
+/* Of several runs, the first is shown in detail. */
+json_t *report_of_simulation(json_t *simulation)
+{
+    const json_t *runs = json_object_get(simulation, "runs");
+    const json_t *run = runs ? json_array_get(runs, 0) : simulation;
+    json_t *client;
+    size_t index;
+    if (!json_is_array(json_object_get(run, "epochs")) ||
+        json_array_size(json_object_get(run, "clients")) > CLIENTS_MAX)
+        return NULL;
+    json_t *report = pick(run, (const char *[]){"partitioner", "cache_bytes", "seconds", NULL}),
+           *clients = json_array();
+    json_array_foreach (json_object_get(run, "clients"), index, client) {
+        json_t *figures = figures_of(client, json_real_at(client, "hdd_busy_seconds"));
+        json_object_set_new(figures, "history", history_in(run, index));
+        json_array_append_new(clients, figures);
+    }
+    json_put_text(report, "source", "simulation");
+    json_object_set_new(report, "clients", clients);
+    if (json_array_size(runs) > 1)
+        json_object_set_new(report, "runs", totals_of(runs));
+    add_sizing(report, min_u64(json_count_at(run, "cache_bytes"), DISK_BYTES_MAX));
+    return report;
+}
+
+static void write_json(FILE *stream, const void *report)
+{
+    json_dumpf(report, stream, JSON_INDENT(2) | JSON_REAL_PRECISION(JSON_DIGITS));
+    fputc('\n', stream);
+}
+
+int run_report(const struct arguments *arguments)
+{
+    const char *path = first_word(arguments);
+    struct error error;
+    json_t *source =
+        path ? load_json(path, INPUT_BYTES_MAX, &error) : fetch_outlook(arguments, NULL, &error);
+    json_t *report = source ? (path ? report_of_simulation : report_of_daemon)(source) : NULL;
+    if (path && !source)
+        error_append(&error, ". ", "For a trace, use 'nbdcachectl simulate --report FILE'");
+    if (source && !report)
+        error_set(&error, 0, "%s is not what 'nbdcachectl simulate --json' prints", path);
+    int result = report
+                     ? save_file(arguments->options[OPTION_OUTPUT],
+                                 arguments->options[OPTION_JSON] ? write_json : report_write_page,
+                                 report, &error)
+                     : -1;
+    json_decref(report);
+    json_decref(source);
+    return result < 0 ? report_failure(arguments, error.text) : EXIT_SUCCESS;
+}

@@ -1,0 +1,13 @@
+/*
+ * The report is drawn from one JSON object, whether the figures are live or simulated: "source",
+ * "partitioner", "cache_bytes", "seconds", "sizing", "clients" and, for a comparison, "runs".
+ */
+#pragma once
+
+#include "ctl.h"
+
+/* From what `simulate --json` prints. NULL if it is not that. */
+json_t *report_of_simulation(json_t *simulation);
+json_t *report_of_daemon(json_t *outlook);
+/* One page that needs no other file, and has no script. */
+void report_write_page(FILE *stream, const void *report);

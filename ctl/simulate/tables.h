@@ -1,0 +1,8 @@
+/* What simulations found, for people. */
+#pragma once
+
+#include <jansson.h>
+
+/* The clients of a single run, or else a line for each run. */
+void print_runs(const json_t *runs);
+void print_latencies(const json_t *clients);

@@ -1,0 +1,55 @@
+/* Asks the daemon for its status. */
+#include "view/sizing.h"
+#include "view/status.h"
+
+static json_t *keep_only(json_t *status, const char *name, struct error *error)
+{
+    json_t *clients = json_object_get(status, "clients");
+    for (size_t i = json_array_size(clients); name && i-- > 0;)
+        if (!json_says(json_array_get(clients, i), "name", name))
+            json_array_remove(clients, i);
+    if (!status || !name || json_array_size(clients))
+        return status;
+    error_set(error, 0, "there is no client \"%.80s\"; 'nbdcachectl status' lists them", name);
+    json_decref(status);
+    return NULL;
+}
+
+json_t *fetch_status(const struct arguments *arguments, const char *name, struct error *error)
+{
+    struct daemon_call call = {.request.verb = CONTROL_STATUS};
+    call_daemon(arguments, &call, error);
+    return keep_only(call.result, name, error);
+}
+
+/* A call for each, so that none holds the daemon up. One that is not served has no curve. */
+json_t *fetch_outlook(const struct arguments *arguments, const char *name, struct error *error)
+{
+    json_t *status = fetch_status(arguments, NULL, error), *client;
+    size_t index;
+    json_array_foreach (json_object_get(status, "clients"), index, client) {
+        struct daemon_call call = {.request.verb = CONTROL_OUTLOOK,
+                                   .client = json_text_at(client, "name")};
+        if (call_daemon(arguments, &call, error) == 0)
+            json_object_update(client, call.result);
+        json_decref(call.result);
+    }
+    if (status)
+        add_sizing(status, json_count_at(json_object_get(status, "cache"), "capacity_bytes"));
+    return keep_only(status, name, error);
+}
+
+int show_status(const struct arguments *arguments, status_fetcher *fetch,
+                void (*print)(FILE *stream, const json_t *status))
+{
+    struct error error;
+    json_t *status = fetch(arguments, first_word(arguments), &error);
+    if (!status)
+        return report_failure(arguments, error.text);
+    if (arguments->options[OPTION_JSON])
+        print_json(status);
+    else
+        print(stdout, status);
+    json_decref(status);
+    return EXIT_SUCCESS;
+}

@@ -1,0 +1,10 @@
+/* What a smaller or larger cache would hit, from the clients' miss-ratio curves. */
+#pragma once
+
+#include "common/json.h"
+
+/*
+ * Adds "sizing" to an object with "clients", and "hit_ratios" to each of those that has read. Each
+ * size is divided among them so that it hits most.
+ */
+void add_sizing(json_t *whole, uint64_t cache_bytes);

@@ -1,0 +1,17 @@
+/* Text for a terminal of 80 columns. */
+#pragma once
+
+#include <stdio.h>
+
+#include "common/json.h"
+#include "common/units.h"
+
+#define TEXT_COLUMNS 80
+
+/* A paragraph whose later lines hang by two. Control characters become '?'. */
+void print_wrapped(FILE *stream, int indent, const char *format, ...) PRINTF_LIKE(3);
+/* On a terminal, unless NO_COLOR is set. */
+bool wants_colour(FILE *stream);
+
+struct short_text size_at(const json_t *object, const char *key);
+struct short_text seconds_text(double seconds);

@@ -1,0 +1,84 @@
+/* The calls that list a client's cached ranges, and that load such a list. */
+#include <errno.h>
+
+#include "common/json.h"
+#include "service/service.h"
+
+struct listing {
+    json_t *rows; /* of offset, length and age */
+    struct byte_range run;
+    unsigned age;
+};
+
+static void end_run(struct listing *listing)
+{
+    if (listing->run.length)
+        json_array_append_new(listing->rows,
+                              json_pack("[IIi]", (json_int_t)listing->run.offset,
+                                        (json_int_t)listing->run.length, listing->age));
+}
+
+static void add_range(void *context, struct byte_range range, unsigned age)
+{
+    struct listing *listing = context;
+    if (range.offset == listing->run.offset + listing->run.length && age == listing->age) {
+        listing->run.length += range.length;
+        return;
+    }
+    end_run(listing);
+    *listing = (struct listing){listing->rows, range, age};
+}
+
+static struct client *served_client(const struct service *service, struct call *call)
+{
+    const struct guest *guest = service_find_guest(service, call->request.client);
+    if (guest && guest_is_online(guest))
+        return guest->binding.client;
+    call_finish(call, NULL, "that client is not online; 'nbdcachectl status' says why");
+    return NULL;
+}
+
+/* The mark is the walk's cursor. */
+void hotset_advance_listing(struct service *service, struct call *call)
+{
+    const struct client *client = served_client(service, call);
+    call->awaits_room = true;
+    if (!client || call->output_length)
+        return;
+    struct listing listing = {.rows = json_array()};
+    bool has_more = client_walk_cached(client, &call->mark, add_range, &listing);
+    end_run(&listing);
+    call_send(call, "ranges", listing.rows);
+    if (!has_more)
+        call_finish(call,
+                    json_pack("{s:I}", "size_bytes", (json_int_t)client_record(client)->size_bytes),
+                    NULL);
+}
+
+static const char *begin_warming(struct client *client, const struct control_request *request)
+{
+    struct client_status status;
+    client_status(client, &status);
+    if (status.write_policy == WRITE_POLICY_OFF)
+        return "its write policy is off, so it caches nothing; change that and reload first";
+    if (!request->continues)
+        client_cancel_warming(client);
+    return client_warm(client, request->ranges, request->range_count) < 0
+               ? "too many ranges wait to be loaded"
+               : NULL;
+}
+
+void hotset_advance_warming(struct service *service, struct call *call)
+{
+    struct client *client = served_client(service, call);
+    struct client_status status;
+    if (!client)
+        return;
+    const char *refusal = call->mark++ == 0 ? begin_warming(client, &call->request) : NULL;
+    client_status(client, &status);
+    if (refusal || !call->request.waits || status.warming_bytes == 0)
+        call_finish(call,
+                    json_pack("{s:I, s:I}", "warming_bytes", (json_int_t)status.warming_bytes,
+                              "used_bytes", (json_int_t)status.used_bytes),
+                    refusal);
+}
