@@ -15,7 +15,7 @@ static const char head[] =
     "h2 { margin-top: 1.8em } h3 { margin-bottom: 0 } h3, .name { overflow-wrap: anywhere }\n"
     ".advice { font-size: 1.15em; padding: .7em 1em; border-left: 4px solid var(--blue); "
     "background: #8881 }\n"
-    ".note { opacity: .75 }\n"
+    ".note { opacity: .75 } b { white-space: nowrap } .costs { margin-bottom: 1.5em }\n"
     ".pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24em, 100%), 1fr)); "
     "gap: 1em; align-items: start }\n"
     "table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9em }\n"

@@ -7,6 +7,7 @@
 
 /* A size is enough if eight times the present one would hit no more than this beyond it. */
 #define TOLERANCE 0.02
+#define CLEARLY_MORE 0.1
 #define PRESENT 2U
 
 static const struct {
@@ -77,6 +78,24 @@ static char *advise(const double *ratios, size_t enough, uint64_t cache_bytes)
                        size.text, then, now);
 }
 
+/* Takes the advice over. The curves know nothing of read-around. */
+static char *qualify(char *advice, const json_t *clients, double estimate)
+{
+    double reads = 0, hits = 0;
+    for (size_t i = 0; i < json_array_size(clients); i++) {
+        reads += json_real_at(json_array_get(clients, i), "read_blocks");
+        hits += json_real_at(json_array_get(clients, i), "read_hit_blocks");
+    }
+    if (estimate < 0 || reads <= 0 || hits / reads < estimate + CLEARLY_MORE)
+        return advice;
+    char *longer =
+        must_format("%s That is for plain LRU. This cache does better, with %.0f%%, so its "
+                    "size matters less; 'nbdcachectl simulate' can tell how much.",
+                    advice, 100 * hits / reads);
+    free(advice);
+    return longer;
+}
+
 void add_sizing(json_t *whole, uint64_t cache_bytes)
 {
     const json_t *clients = json_object_get(whole, "clients");
@@ -98,7 +117,7 @@ void add_sizing(json_t *whole, uint64_t cache_bytes)
     while (ratios[enough] < ratios[ARRAY_LENGTH(sizes) - 1] - TOLERANCE)
         enough++;
     enough = ratios[PRESENT] < 0 ? PRESENT : enough;
-    char *advice = advise(ratios, enough, cache_bytes);
+    char *advice = qualify(advise(ratios, enough, cache_bytes), clients, ratios[PRESENT]);
     json_object_set_new(whole, "sizing",
                         json_pack("{s:s, s:I, s:o}", "advice", advice, "enough_bytes",
                                   (json_int_t)((double)cache_bytes * sizes[enough].factor), "sizes",

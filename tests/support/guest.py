@@ -1,4 +1,5 @@
 """Debian's kernel under qemu, with an initramfs made of this machine's programs."""
+import contextlib
 import re
 import shutil
 import socket
@@ -74,7 +75,8 @@ class Guest:
         return self.console.read_text(errors="replace") if self.console.exists() else ""
 
     def await_output(self, text):
-        wait_for(lambda: self.qemu.poll() is not None or text in self.output, 150)
+        with contextlib.suppress(AssertionError):
+            wait_for(lambda: self.qemu.poll() is not None or text in self.output, 30)
         assert text in self.output, self.output
 
     def monitor(self, command):

@@ -117,7 +117,8 @@ def test_the_unit_under_systemd(host, package):
     for program in [*guest.tree.glob("usr/bin/nbdcache*"), *guest.tree.rglob("nbdkit-*.so")]:
         guest.include_libraries_of(program)
     guest.include("/lib/systemd/systemd", "/lib/systemd/systemd-journald", "/bin/systemctl",
-                  "/bin/journalctl", "/usr/sbin/nbdkit", "/usr/bin/nbdcopy", "/etc/os-release",
+                  "/bin/journalctl", shutil.which("nbdkit"), "/usr/bin/nbdcopy",
+                  "/etc/os-release",
                   "/lib/systemd/system/systemd-journald.service",
                   "/lib/systemd/system/systemd-journald.socket")
     for name, text in {
