@@ -41,7 +41,7 @@ def chart(others: Mapping[str, Point], default: Point, by_price: Sequence[Point]
         parts.append(dot(point, "#777", 3))
         if all(abs(x - a) > 4 * LABEL_DISTANCE or abs(y - b) > LABEL_DISTANCE for a, b in labelled):
             labelled.append((x, y))
-            parts.append(text(x, y - 8, name))
+            parts.append(text(x, y + 18, name))
     line = " ".join("{},{}".format(*place(point)) for point in by_price)
     x, y = place(default)
     parts += [f'<polyline points="{line}" fill="none" stroke="#0969da" stroke-width="2"/>',

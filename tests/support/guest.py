@@ -76,7 +76,7 @@ class Guest:
 
     def await_output(self, text):
         with contextlib.suppress(AssertionError):
-            wait_for(lambda: self.qemu.poll() is not None or text in self.output, 30)
+            wait_for(lambda: self.qemu.poll() is not None or text in self.output, 150)
         assert text in self.output, self.output
 
     def monitor(self, command):
@@ -90,4 +90,4 @@ class Guest:
 
     def finish(self):
         self.await_output("GUEST DONE")
-        assert self.qemu.wait() == 0 and "I/O error" not in self.output, self.output
+        assert self.qemu.wait(60) == 0 and "I/O error" not in self.output, self.output

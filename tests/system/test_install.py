@@ -127,8 +127,8 @@ def test_the_unit_under_systemd(host, package):
             "etc/group": "root:x:0:\nguest:x:7:\n", "etc/machine-id": "1" * 32 + "\n",
             "etc/systemd/system/sysinit.target": "[Unit]\nWants=systemd-journald.service\n",
             "etc/systemd/system/check.service":
-                "[Service]\nExecStart=/check\nStandardOutput=tty\nExecStopPost=journalctl -n 30\n"
-                "ExecStopPost=poweroff -f\n",
+                "[Service]\nExecStart=/check\nStandardOutput=tty\nIgnoreSIGPIPE=no\n"
+                "ExecStopPost=journalctl --no-pager\nExecStopPost=poweroff -f\n",
             "check": UNDER_SYSTEMD % (blocks(PAGE, "As a service")[0],
                                       blocks(PAGE, "Upgrading")[0])}.items():
         guest.write(name, text)
