@@ -63,7 +63,7 @@ static int blame(struct volume *volume, const char *program)
 /* Its exit status, or a negative errno. Unless that is 0, the error is set. */
 static int run_program(struct volume *volume, const char **words)
 {
-    pid_t pid;
+    pid_t pid = 0;
     int status = -1, result = start_program(volume, words, &pid);
     if (result < 0)
         return result;
@@ -221,12 +221,14 @@ static int run_on_volume(const struct arguments *arguments,
     const char *path = arguments->words[arguments->word_count - 1];
     struct volume volume = {first_word(arguments), realpath(path, NULL), .lock = -1,
                             .messages = -1};
-    int result =
-        volume.directory ? 0 : error_set(&volume.error, -errno, "%s: %s", path, strerror(errno));
+    int result = -1;
     volume.disk = must_format("%s/" DISK_FILE, volume.directory ?: "");
-    if (result == 0)
-        result = geteuid() == 0 ? act(arguments, &volume)
-                                : error_set(&volume.error, -EPERM, "it needs root");
+    if (!volume.directory)
+        error_set(&volume.error, 0, "%s: %s", path, strerror(errno));
+    else if (geteuid() != 0)
+        error_set(&volume.error, 0, "it needs root");
+    else
+        result = act(arguments, &volume);
     json_t *outcome = json_pack("{s:b}", "ok", result == 0);
     if (arguments->options[OPTION_JSON])
         print_json(outcome);

@@ -35,8 +35,8 @@ A reload applies everything but the keys marked "restart", which it names.
 	The default is RUN_DIR/state; for a run_dir of /run/NAME it is
 	/var/lib/NAME, and under /run/user it is ~/.local/state/NAME.
 
-*cache*, *policy*, *clients*
-	Two groups and a list of groups.
+*cache*, *policy*, *metrics*, *clients*
+	Three groups and a list of groups.
 
 # CACHE
 
@@ -95,9 +95,19 @@ A reload applies everything but the keys marked "restart", which it names.
 *write_policy*, *eviction*
 	For clients that name none.
 
+*write_budget*
+	What the cache may write to its devices in a day: a size ("200G") or drive
+	writes ("0.5 DWPD"). The default is no limit. What is not spent is saved, for
+	a day at most and not across a restart. When it is used up, IO goes around
+	the cache; auto spends it where it saves most disk time.
+
+*wear_price*
+	auto: how many seeks of a backing disk a MiB to the SSD must save; 6. Raise it
+	to spare the SSD. A write_budget moves it as needed.
+
 *plain*
 	true asks for the textbook behaviour: no admission filter, bypass or
-	read-around. No partitioner here has any of those.
+	read-around. Only auto has any of those.
 
 *lend*
 	false holds each client to its quota even while space is free.
@@ -131,6 +141,12 @@ A reload applies everything but the keys marked "restart", which it names.
 	What an epoch leaves of a bin's count (0.9); the paper's three constants
 	(0.35, 0.6, 1.2); the least share of a zone (0.1).
 
+# METRICS
+
+*listen*
+	Serves Prometheus text at /metrics on "PORT" of 127.0.0.1, or on
+	"ADDRESS:PORT". There is no password. It is off by default.
+
 # CLIENTS
 
 *name*
@@ -142,7 +158,8 @@ A reload applies everything but the keys marked "restart", which it names.
 
 *write_policy*
 	auto (the default); wb, write-back; wt, write-through; ro, where reads are
-	cached and writes go around; or off.
+	cached and writes go around; or off, which empties its cache. With wb, auto
+	lets no stream of writes go around.
 
 *eviction*
 	auto (the default), lru, fifo, arc, car or s3fifo.
@@ -174,6 +191,21 @@ A reload applies everything but the keys marked "restart", which it names.
 
 *socket_owner*, *socket_group*, *socket_mode*
 	Who may use the disk. The default is the daemon's user, and "0600".
+
+*listen*
+	Also serves the disk on TCP, at a numeric "ADDRESS:PORT" or "[ADDRESS]:PORT".
+	It needs one of the next three.
+
+*tls_psk*
+	A file of pre-shared keys, as *psktool*(1) writes it.
+
+*tls_certificates*
+	A directory with ca-cert.pem, server-cert.pem, server-key.pem and, if wanted,
+	ca-crl.pem. Guests need a certificate from that authority. A reload that finds
+	other keys ends the client's TCP connections.
+
+*tls*
+	false serves TCP in the clear, to anyone who reaches the address.
 
 # SEE ALSO
 

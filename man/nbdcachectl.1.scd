@@ -22,28 +22,55 @@ nbdcachectl - watch, repair and size an nbdcache
 # WITH A RUNNING DAEMON
 
 *status* [_CLIENT_]
-	Anything wrong, and then each client's hit ratio, space, dirty data, mean
-	read latency and SSD writes. A client's state is online, starting, failed,
-	removing, stopping, or orphaned: dirty, but not in the config.
+	Anything wrong, and then each client's hit ratio, space, dirty data and its
+	age, mean latency and SSD writes a day, since the daemon started. A client's
+	state is online, starting, failed, removing, stopping, or orphaned: dirty, but
+	not in the config. There is colour on a terminal, unless NO_COLOR is set.
+
+*top* [_CLIENT_] [*--interval* _TIME_] [*--count* _N_]
+	The same, live, with hits and latency of the last interval, and histories of
+	requests, hits and dirty data. q quits. Into a pipe it prints plain text, or a
+	line of JSON for each look, and looks once unless an option says otherwise.
 
 *explain* [_CLIENT_]
-	What the last epoch decided, and why.
+	What the last epoch decided and why, what half or twice the cache would
+	change, and whether a larger one is worth it.
 
 *metrics*
 	The status as Prometheus text.
+
+*report* [_FILE_] [*--output* _FILE_]
+	One HTML page with miss-ratio curves, quotas and write policies over time,
+	disk time against SSD writes, and advice on size. It is of the daemon, or of
+	a _FILE_ ("-" for standard input) of up to 256 MiB from *simulate --json*.
 
 *reload*
 	Applies the config, and waits for new clients and for the drain of removed
 	clients and devices, with progress. It fails if any part was not applied.
 
 *drain* [_CLIENT_]
-	Writes dirty data back. New writes go through meanwhile, so it ends.
+	Writes dirty data back. New writes go through meanwhile, so it ends. For a
+	client whose write policy is off, it also waits until no block is cached.
 
 *stop* [*--keep-dirty*]
 	Drains and stops the daemon; or stops it at once.
 
 *trace* [_CLIENT_] [*--output* _FILE_] [*--duration* _TIME_] [*--count* _N_]
 	Records reads and writes in the msr format, until Ctrl-C.
+
+*hotset* _CLIENT_ [*--output* _FILE_]
+	Lists the cached ranges as JSON, the hottest first, up to 1,048,576.
+
+*hotset* _CLIENT_ *--warm* _FILE_ [*--wait*]
+	Has the daemon load those ranges from the client's disk, in the background,
+	in place of any earlier list. _FILE_ may be "-", and may have 64 MiB.
+
+*mount* [*--mkfs*] _CLIENT_ _DIR_
+	Mounts the disk's file system through *nbdfuse*(1) and a loop device, as root.
+	With --mkfs it makes ext4, if *blkid*(8) finds nothing on the disk.
+
+*unmount* _DIR_
+	Undoes that.
 
 # WITH A STOPPED CACHE
 
@@ -74,8 +101,9 @@ data.
 	Runs the engine on model disks, with a client for each volume, and gives
 	read hits, disk time and SSD writes; with --json, also the plan by epoch.
 	Several sizes or partitioners give a comparison, in JSON under "runs".
-	*--ram*, *--write-policy*, *--eviction*, *--plain* and *--epoch* override the
-	config, whose clients are matched by the name of a trace's file or volume.
+	*--ram*, *--write-policy*, *--eviction*, *--plain*, *--write-budget* and
+	*--epoch* override the config, whose clients are matched by the name of a
+	trace's file or volume. *--report* _FILE_ also writes the page of *report*.
 	The cache is split like the config's devices, and *--ssd-speeds* gives a
 	factor of speed for each. With *--timed* the disks take their time, so that
 	requests overlap and queue; it then gives latencies and target misses too.
@@ -89,8 +117,8 @@ data.
 
 A trace may be "-" for standard input, gzip or zstd, UTF-8 or UTF-16, with a
 title and a header, and cells split by commas, semicolons, tabs or spaces. A
-line may have 4096 bytes. A bad row is an error, unless *--skip-bad-rows* counts
-it. The format is told by content, or by *--format*:
+line may have 4096 bytes. Columns must be in the order below. A bad row is an
+error, unless *--skip-bad-rows* counts it. The format is told by content, or by *--format*:
 
 *msr*
 	time (100 ns), host, disk, Read or Write, byte offset, bytes, latency.

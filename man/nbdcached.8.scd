@@ -23,8 +23,8 @@ others are served; if none can be served at the start, and none is a server
 that may yet come up, the daemon exits.
 
 Give qemu *reconnect-delay*, and its guests ride out a restart of the daemon.
-Under systemd, use Type=notify; the daemon extends a stop's timeout while it
-drains.
+Under systemd, use nbdcache.service; the daemon reports when it is ready, and
+extends a stop's timeout while it drains.
 
 # OPTIONS
 

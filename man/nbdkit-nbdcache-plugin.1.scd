@@ -26,8 +26,10 @@ nbdkit-nbdcache-plugin.so in place of *nbdcache*.
 *timeout*
 	How long requests wait for a daemon that restarts; the default is 60.
 
-*lifeline*
-	For the daemon's own use: a descriptor whose end makes nbdkit exit.
+*lifeline*, *door*, *may_read*
+	For the daemon's own use: a descriptor whose end makes nbdkit exit; one that
+	also leads to the daemon, with which nbdkit is confined; and the one file that
+	it may then read.
 
 # SEE ALSO
 

@@ -228,13 +228,32 @@ static enum row_kind parse_fio(const struct cells *cells, struct row *row)
 }
 
 const struct trace_format trace_formats[] = {
-    {"msr", 7, 7, false, parse_msr},         {"msr", 6, 6, false, parse_msr},
-    {"msr", 4, 4, false, parse_short_msr},   {"spc", 5, CELLS_MAX, false, parse_spc},
-    {"fiu", 9, 12, false, parse_fiu},        {"alibaba", 5, 5, false, parse_alibaba},
-    {"tencent", 5, 5, false, parse_tencent}, {"cloudphysics", 5, 5, false, parse_cloudphysics},
-    {"disksim", 5, 5, false, parse_disksim}, {"blkparse", 1, CELLS_MAX, true, parse_blkparse},
-    {"fio", 2, 5, true, parse_fio},          {0},
+    {"msr", 7, 7, false, parse_msr, 4, 5},
+    {"msr", 6, 6, false, parse_msr, 4, 5},
+    {"msr", 4, 4, false, parse_short_msr, 2, 3},
+    {"spc", 5, CELLS_MAX, false, parse_spc, 1, 2},
+    {"fiu", 9, 12, false, parse_fiu, 3, 4},
+    {"alibaba", 5, 5, false, parse_alibaba, 2, 3},
+    {"tencent", 5, 5, false, parse_tencent, 1, 2},
+    {"cloudphysics", 5, 5, false, parse_cloudphysics, 4, 3},
+    {"disksim", 5, 5, false, parse_disksim, 2, 3},
+    {"blkparse", 1, CELLS_MAX, true, parse_blkparse, 0, 0},
+    {"fio", 2, 5, true, parse_fio, 0, 0},
+    {0},
 };
+
+bool header_contradicts(const struct trace_format *format, const struct cells *cells)
+{
+    static const char offsets[] = "offset lba lbn sector address",
+                      sizes[] = "size length len bytes sectors",
+                      times[] = "time timestamp responsetime latency";
+    if (format->by_spaces || cells->count < format->least_cells ||
+        cells->count > format->most_cells)
+        return false;
+    const char *offset = cells->cell[format->offset_cell], *size = cells->cell[format->size_cell];
+    return is_among(offset, sizes) || is_among(offset, times) || is_among(size, offsets) ||
+           is_among(size, times);
+}
 
 enum row_kind row_parse(const struct trace_format *format, const struct cells *cells,
                         struct row *row)

@@ -33,6 +33,7 @@ struct trace_format {
     size_t least_cells, most_cells;
     bool by_spaces; /* its cells may hold commas */
     enum row_kind (*parse)(const struct cells *cells, struct row *row);
+    size_t offset_cell, size_cell; /* unless it is by spaces */
 };
 
 /* Ends with one that has no name. Variants of a format share its name. */
@@ -40,5 +41,7 @@ extern const struct trace_format trace_formats[];
 
 /* Cuts the line up in place. */
 void cells_split(char *line, bool by_spaces, struct cells *cells);
+/* These cells name the columns, and not in the format's order. */
+bool header_contradicts(const struct trace_format *format, const struct cells *cells);
 enum row_kind row_parse(const struct trace_format *format, const struct cells *cells,
                         struct row *row);

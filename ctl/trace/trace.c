@@ -143,6 +143,15 @@ static bool is_remark(const struct trace *trace, const char *line)
     return strncmp(start, "# ", 2) == 0 || ((is_early || *start == '#') && numbers < 3);
 }
 
+static bool is_wrong_header(const struct trace *trace, const char *line)
+{
+    char copy[LINE_BYTES_MAX + 1];
+    struct cells cells;
+    memcpy(copy, line, strlen(line) + 1);
+    cells_split(copy, false, &cells);
+    return header_contradicts(trace->format, &cells);
+}
+
 static int find_volume(struct trace *trace, size_t *volume, struct error *error)
 {
     for (*volume = 0; *volume < trace->volume_count; ++*volume)
@@ -192,6 +201,13 @@ int trace_next(struct trace *trace, struct trace_request *request, struct error 
         enum row_kind kind = parse_line(trace->format, line, &trace->row);
         if (kind == ROW_REQUEST)
             return take_request(trace, request, error);
+        if (kind == ROW_BAD && trace->requests == 0 && is_wrong_header(trace, line))
+            return error_set(error, -EINVAL,
+                             "%s:%" PRIu64
+                             ": the header has other columns than the %s format, whose offset "
+                             "is in column %zu and size in column %zu; reorder them",
+                             shown_path(trace), trace->line_number, trace->format->name,
+                             trace->format->offset_cell + 1, trace->format->size_cell + 1);
         if (kind == ROW_OTHER || is_remark(trace, line))
             continue;
         if (!trace->skips_bad_rows)

@@ -6,12 +6,13 @@
 #include <unistd.h>
 
 #include "common/log.h"
+#include "common/units.h"
 #include "service/service.h"
 
 /* How long a disk that hangs may hold up readiness, and a stop that keeps dirty data. */
 #define START_PATIENCE_NS (2 * NS_PER_S)
 #define STOP_PATIENCE_NS (2 * NS_PER_S)
-#define STOP_LOG_NS (2 * NS_PER_S)
+#define STOP_LOG_NS NS_PER_S
 
 void service_wake(struct service *service)
 {
@@ -94,6 +95,8 @@ static void advance_stop(struct service *service, uint64_t now_ns)
     service->is_running =
         !is_over && (!service->stop_deadline_ns || now_ns < service->stop_deadline_ns);
     if (service->is_running && !service->stop_deadline_ns && now_ns >= service->next_log_ns) {
+        if (dirty_bytes && service->most_dirty_bytes == 0)
+            log_info("draining: %s of dirty data", size_text(dirty_bytes).text);
         service->most_dirty_bytes = max_u64(service->most_dirty_bytes, dirty_bytes);
         if (dirty_bytes)
             progress_show(&service->last_drain, service->most_dirty_bytes - dirty_bytes,

@@ -46,7 +46,7 @@ def median(results: list[Result], field: str) -> str:
 def compare(bench: Bench, name: str, options: str, ours: Cache,
             peers: Mapping[str, Server]) -> None:
     """A ratio is taken within a round, as the machine's speed drifts between them."""
-    servers = {"nbdcache": ours, **peers}
+    servers: dict[str, Server] = {"nbdcache": ours, **peers}
     results: dict[str, list[Result]] = {label: [] for label in servers}
     reads, hits = ours.total("read_blocks"), ours.total("read_hit_blocks")
     for turn in range(bench.rounds):

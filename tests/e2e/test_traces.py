@@ -58,13 +58,14 @@ def test_a_trace_as_people_save_it(tmp_path, save):
 
 @pytest.mark.parametrize("content, message", [
     (b"", "empty"),
+    (b"Time,Type,Size,Offset\n0,Read,4096,8192\n", "header has other columns"),
     (b"x" * MIB, "too long"),
     (gzip.compress(example("msr").encode())[:-9], "cut short"),
     (example("msr").replace("4096,4096", "-4096,4096", 1).encode(), "t:1: the offset"),
     (example("msr").encode() + b"1,hm,0,Read\n", "t:8: the row has 4 cells"),
     (b"#N/A,hm,0,Read,0,512,1\n" + example("msr").encode(), "t:1: the time"),
     (b"1,h&amp;m,0,Read,0,512,1\n" + example("msr").encode(), "t:1: the row"),
-], ids=range(7))
+], ids=range(8))
 def test_a_bad_trace_is_named(tmp_path, content, message):
     (tmp_path / "t").write_bytes(content)
     assert message in run(CTL, "analyze", tmp_path / "t", status=1).stderr

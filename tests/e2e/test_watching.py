@@ -234,4 +234,5 @@ def test_completion(host, line, words):
     script = (f"source {ROOT}/conf/completion.bash; COMP_WORDS=({line}); "
               f"COMP_CWORD={line.count(' ')}; _nbdcache {line.split()[0]} "
               f"{line.split()[-1]} {line.split()[-2]}; echo ${{COMPREPLY[*]}}")
-    assert set(run("bash", "-c", script, env=environment(host)).stdout.split()) == set(words.split())
+    offered = run("bash", "-c", script, env=environment(host)).stdout
+    assert set(offered.split()) == set(words.split())

@@ -122,7 +122,7 @@ class Host:
         self.config.write_text(
             f'run_dir = "run";\npolicy = {{ {settings(self.policy)} }};\n'
             f"cache = {{ devices = ( {devices} ); {settings(self.cache)} }};\n"
-            f"metrics = {{ {settings(self.metrics)} }};\nclients = (\n{clients}\n);\n")
+            f"clients = (\n{clients}\n);\nmetrics = {{ {settings(self.metrics)} }};\n")
 
     def launch(self, *command, **options):
         self.starts += 1

@@ -85,6 +85,14 @@ cache = { devices = ( { path = "/srv/cache.img"; size = "64M"; } ); };
 clients = ( { name = "a"; backing = "/dev/vda"; write_policy = "wb"; socket_owner = "guest";
               listen = "127.0.0.1:10809"; tls_psk = "keys.psk"; } );
 """
+CHECK_UNIT = """
+[Service]
+ExecStart=/check
+StandardOutput=tty
+IgnoreSIGPIPE=no
+ExecStopPost=journalctl --no-pager
+ExecStopPost=poweroff -f
+"""
 UNDER_SYSTEMD = """#!/bin/sh -ex
 uri='nbd+unix:///?socket=/run/nbdcache/clients/a.sock'
 put() { yes "$1" | head -c 4194304 > /data; su guest -c "nbdcopy /data '$uri'"; }
@@ -126,9 +134,7 @@ def test_the_unit_under_systemd(host, package):
             "etc/passwd": "root:x:0:0::/:/bin/sh\nguest:x:7:7::/:/bin/sh\n",
             "etc/group": "root:x:0:\nguest:x:7:\n", "etc/machine-id": "1" * 32 + "\n",
             "etc/systemd/system/sysinit.target": "[Unit]\nWants=systemd-journald.service\n",
-            "etc/systemd/system/check.service":
-                "[Service]\nExecStart=/check\nStandardOutput=tty\nIgnoreSIGPIPE=no\n"
-                "ExecStopPost=journalctl --no-pager\nExecStopPost=poweroff -f\n",
+            "etc/systemd/system/check.service": CHECK_UNIT,
             "check": UNDER_SYSTEMD % (blocks(PAGE, "As a service")[0],
                                       blocks(PAGE, "Upgrading")[0])}.items():
         guest.write(name, text)

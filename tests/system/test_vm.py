@@ -88,7 +88,8 @@ def test_the_kernels_nbd_client(host, guest):
         "mkdir -p /run/nbdcache/clients; cd /run/nbdcache/clients\n"
         "socat UNIX-LISTEN:web.sock TCP:10.0.2.100:10809 &\n"
         f"until [ -S web.sock ]; do usleep 10000; done\n/sbin/{attach}{work_on('/dev/nbd0', 6)}",
-        f"-chardev socket,id=web,path={host.socket('web')} -device virtio-net-pci,netdev=n,romfile= "
+        f"-chardev socket,id=web,path={host.socket('web')} "
+        "-device virtio-net-pci,netdev=n,romfile= "
         "-netdev user,id=n,restrict=on,guestfwd=tcp:10.0.2.100:10809-chardev:web", disk=False)
     guest.finish()
     assert host.status("web")["flush_requests"] > 0

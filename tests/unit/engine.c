@@ -216,6 +216,46 @@ TEST(ram_spares_the_ssd_a_block_that_is_used_once)
     }
 }
 
+static void no_clean_block_outlives_a_spell_of_being_off(void **state)
+{
+    struct rig *rig = started((struct rig_shape){.seed = 1}, WRITE_POLICY_WB);
+    struct client_plan off = rig_plan(WRITE_POLICY_OFF), on = rig_plan(WRITE_POLICY_WB);
+    (void)state;
+    assert_int_equal(get(rig, 0, 1), 0);
+    assert_int_equal(put(rig, 0, 2, 7), 0);
+    uint64_t reads = rig->disks[0]->reads;
+    /* Too short for the cache to have emptied. */
+    client_set_plan(rig->clients[0], &off);
+    client_set_plan(rig->clients[0], &on);
+    assert_int_equal(get(rig, 0, 2), 7);
+    assert_int_equal(get(rig, 0, 1), 0);
+    assert_int_equal(rig->disks[0]->reads, reads + 1);
+    rig_free(rig);
+}
+
+static void note_recovery(void *context, uint64_t done_bytes, uint64_t total_bytes)
+{
+    struct byte_range *last = context;
+    assert_true(done_bytes > last->offset && (total_bytes == 0 || done_bytes <= total_bytes));
+    *last = (struct byte_range){done_bytes, total_bytes};
+}
+
+static void a_long_recovery_tells_how_far_it_is(void **state)
+{
+    struct rig *rig = started(
+        (struct rig_shape){.slots = 40000, .disk_bytes = 128 * MIB, .journal_bytes = 8 * MIB},
+        WRITE_POLICY_WB);
+    struct byte_range last = {0};
+    (void)state;
+    put_all(rig, 0, 20000, 1);
+    rig = crashed(rig, CRASH_PROCESS);
+    rig->params.store.recovering = note_recovery;
+    rig->params.store.recovering_context = &last;
+    assert_int_equal(rig_start(rig), 0);
+    assert_in_range(last.length, MIB, last.offset + MIB);
+    rig_free(rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -229,6 +269,8 @@ int main(void)
         cmocka_unit_test(a_clean_cache_is_warm_after_a_stop_and_never_dirty_after_a_crash),
         cmocka_unit_test(a_hung_disk_and_its_cleaner_hold_up_no_hit_and_no_neighbour),
         cmocka_unit_test(a_read_during_a_write_around_caches_nothing_stale),
+        cmocka_unit_test(no_clean_block_outlives_a_spell_of_being_off),
+        cmocka_unit_test(a_long_recovery_tells_how_far_it_is),
         cmocka_unit_test(a_plan_of_bins_loads_them_and_misses_elsewhere_stay_out),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
