@@ -5,11 +5,25 @@
 
 #include "common/memory.h"
 
+/*
+ * The kernel pins and sends a large buffer faster if it lies in huge pages. Small ones start
+ * before those, so that a light load touches little memory.
+ */
+#define HUGE_PAGE_BYTES (2 * MIB)
+#define LARGE_BYTES (256 * KIB)
+#define HUGE_ARENA_BYTES (16 * MIB)
+
 void arena_init(struct arena *arena, size_t bytes)
 {
     arena->pages = (uint32_t)round_up(div_round_up(bytes, PAGE_BYTES), 64);
     arena->taken = must_calloc(arena->pages / 64, sizeof(uint64_t));
     arena->base = must_alloc_pages((size_t)arena->pages * PAGE_BYTES);
+    arena->first_huge = 0;
+    if (bytes < HUGE_ARENA_BYTES)
+        return;
+    size_t head = round_up((uintptr_t)arena->base + MIB, HUGE_PAGE_BYTES) - (uintptr_t)arena->base;
+    madvise(arena->base + head, round_down(bytes - head, HUGE_PAGE_BYTES), MADV_HUGEPAGE);
+    arena->first_huge = (uint32_t)(head / PAGE_BYTES);
 }
 
 void arena_destroy(struct arena *arena)
@@ -27,8 +41,9 @@ static void flip(struct arena *arena, uint64_t first, uint64_t count)
 
 void *arena_take(struct arena *arena, size_t bytes)
 {
-    uint64_t wanted = div_round_up(bytes, PAGE_BYTES), start = 0;
-    for (uint64_t page = 0; page < arena->pages;) {
+    uint64_t wanted = div_round_up(bytes, PAGE_BYTES),
+             start = bytes >= LARGE_BYTES ? arena->first_huge : 0;
+    for (uint64_t page = start; page < arena->pages;) {
         uint64_t rest = arena->taken[page / 64] >> (page % 64);
         if (rest & 1) {
             page += ~rest ? (uint64_t)__builtin_ctzll(~rest) : 64;

@@ -6,7 +6,8 @@
 struct arena {
     uint8_t *base;
     uint32_t pages, touched;
-    uint64_t *taken; /* a bit for each page */
+    uint64_t *taken;     /* a bit for each page */
+    uint32_t first_huge; /* page */
 };
 
 void arena_init(struct arena *arena, size_t bytes);

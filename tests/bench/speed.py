@@ -93,14 +93,13 @@ def from_ram(bench: Bench, stack: ExitStack) -> Iterator[Case]:
 
 
 def missing(bench: Bench, stack: ExitStack) -> Iterator[Case]:
-    """The disk is 64 times the cache, and the policy is the default."""
-    ours = stack.enter_context(
-        nbdcache(bench.folder, [{"backing": bench.image("ours-large", 2048)}], "32M"))
+    """The disk is 64 times the cache, and the policy is the default. Each case starts afresh."""
     peer = {"qemu-nbd": stack.enter_context(qemu_nbd(bench.image("peer-large", 2048)))}
     for name, options in [("missed read", READ), ("stream of reads", "rw=read bs=1m iodepth=4"),
                           ("stream of writes", "rw=write bs=1m iodepth=4")]:
-        measure(ours, bench.timed(options))
-        yield name, options, ours, peer
+        with nbdcache(bench.folder, [{"backing": bench.image("ours-large", 2048)}], "32M") as ours:
+            measure(ours, bench.timed(options))
+            yield name, options, ours, peer
 
 
 def slow_disk(bench: Bench, stack: ExitStack, index: int) -> Server:
