@@ -7,14 +7,15 @@
 #define STREAM_BYTES_MIN (32 * KIB)
 
 struct pattern {
-    uint32_t run_bytes; /* of the request's stream, up to its own end */
+    uint32_t run_bytes; /* of the request's stream so far */
 };
 
 /* Starts zeroed. */
 struct pattern_finder {
     struct stream {
         uint64_t end;
-        uint32_t bytes;
+        uint32_t bytes, length;    /* the second is of its last request */
+        uint32_t holes;            /* bit n: the request n before the furthest has not come */
     } streams[2][PATTERN_STREAMS]; /* of reads and of writes, the latest first */
 };
 

@@ -48,6 +48,8 @@ static void drop(struct waiting_block *block)
 void waiting_drop(struct client *client, uint64_t first, uint64_t count)
 {
     Word_t number = first;
+    if (count == 1 && !find(client, first))
+        return;
     for (void **place;
          (place = JudyLFirst(client->waiting, &number, PJE0)) && number - first < count;)
         drop(*place);

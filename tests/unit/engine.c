@@ -233,6 +233,26 @@ static void no_clean_block_outlives_a_spell_of_being_off(void **state)
     rig_free(rig);
 }
 
+static uint32_t last_run_mib(const uint64_t *order, size_t count)
+{
+    struct pattern_finder finder = {0};
+    struct pattern pattern = {0};
+    for (size_t i = 0; i < count; i++)
+        pattern = pattern_of(&finder, true, order[i] * MIB, MIB);
+    return pattern.run_bytes / MIB;
+}
+
+static void a_stream_survives_overtaking_but_a_stride_or_a_loop_is_none(void **state)
+{
+    static const uint64_t overtaken[] = {0, 1, 2, 3, 7, 4, 5, 6, 9, 8, 11, 13, 10, 12, 14};
+    static const uint64_t loop[] = {0, 1, 2, 3, 4, 5, 4, 5, 4, 5, 4};
+    static const uint64_t stride[] = {0, 1, 2, 3, 8, 13, 18, 23, 28};
+    (void)state;
+    assert_int_equal(last_run_mib(overtaken, ARRAY_LENGTH(overtaken)), ARRAY_LENGTH(overtaken));
+    assert_int_equal(last_run_mib(loop, ARRAY_LENGTH(loop)), 1);
+    assert_int_equal(last_run_mib(stride, ARRAY_LENGTH(stride)), 1);
+}
+
 static void note_recovery(void *context, uint64_t done_bytes, uint64_t total_bytes)
 {
     struct byte_range *last = context;
@@ -270,6 +290,7 @@ int main(void)
         cmocka_unit_test(a_hung_disk_and_its_cleaner_hold_up_no_hit_and_no_neighbour),
         cmocka_unit_test(a_read_during_a_write_around_caches_nothing_stale),
         cmocka_unit_test(no_clean_block_outlives_a_spell_of_being_off),
+        cmocka_unit_test(a_stream_survives_overtaking_but_a_stride_or_a_loop_is_none),
         cmocka_unit_test(a_long_recovery_tells_how_far_it_is),
         cmocka_unit_test(a_plan_of_bins_loads_them_and_misses_elsewhere_stay_out),
     };
