@@ -4,24 +4,30 @@ import threading
 from contextlib import ExitStack
 
 from fio import command, measure
-from servers import Cache, Server, nbdcache, running
+from servers import Cache, Server, nbdcache, nbdkit, running
 from speed import DISK_MIB, HOT_MIB, Bench, head, row, warm
 
 PACED = f"rw=randread bs=4k rate_iops=1000 size={HOT_MIB}m"
+# This neighbour shares only the cores.
+ELSEWHERE = "4 KiB reads of a null plugin"
 LOADS = {"Nothing": "", "4 KiB reads": "rw=randread bs=4k iodepth=32",
-         "1 MiB reads": "rw=read bs=1m iodepth=8", "A drain": "rw=randwrite bs=4k iodepth=32"}
+         "1 MiB reads": "rw=read bs=1m iodepth=8", "A drain": "rw=randwrite bs=4k iodepth=32",
+         ELSEWHERE: "rw=randread bs=4k iodepth=32"}
 
 
-def beside(bench: Bench, cache: Cache, load: str) -> tuple[float, float]:
+def beside(bench: Bench, cache: Cache, name: str) -> tuple[float, float]:
     """The 99th percentile, and the percentage of target misses."""
+    load, targets = LOADS[name], cache.targets[1:]
     with ExitStack() as stack:
+        if name == ELSEWHERE:
+            targets = stack.enter_context(nbdkit(bench.folder / "null.sock", "null", "1G")).targets
         if "write" in load:
-            measure(Server(cache.targets[1:]), f"{load} io_size={DISK_MIB // 2}m")
+            measure(Server(targets), f"{load} io_size={DISK_MIB // 2}m")
             drain = threading.Thread(target=cache.ctl, args=["drain"])
             drain.start()
             stack.callback(drain.join)
         elif load:
-            flood = command(cache.targets[1:], f"{load} time_based runtime=1h")
+            flood = command(targets, f"{load} time_based runtime=1h")
             stack.enter_context(running(*flood))
         before = cache.ctl("status")["clients"][0]
         p99 = measure(Server(cache.targets[:1]), bench.timed(PACED)).p99_us
@@ -37,8 +43,8 @@ def run_neighbours(bench: Bench) -> None:
     for scheduler in ("lmst", "none"):
         with nbdcache(bench.folder, clients, scheduler=scheduler) as cache:
             warm(cache, DISK_MIB)
-            for name, load in LOADS.items():
-                rounds = [beside(bench, cache, load) for _ in range(bench.rounds)]
+            for name in LOADS:
+                rounds = [beside(bench, cache, name) for _ in range(bench.rounds)]
                 figures[name].append([statistics.median(values) for values in zip(*rounds)])
     head("The neighbour does", "p99 of hits in µs", "Target misses in %")
     for name, (on, off) in figures.items():

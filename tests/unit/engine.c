@@ -1,5 +1,6 @@
 /* What the engine does while all is well. */
 #include "common/random.h"
+#include "engine/private.h"
 #include "guest_io.h"
 
 /* The blocks are letters; gives an 'h' or a '.' for each. */
@@ -233,6 +234,23 @@ static void no_clean_block_outlives_a_spell_of_being_off(void **state)
     rig_free(rig);
 }
 
+static void one_eviction_spares_only_so_many_hot_dirty_blocks(void **state)
+{
+    const uint64_t hot = 20000, slots = 2 * hot;
+    struct rig *rig = started(
+        (struct rig_shape){.slots = slots, .disk_bytes = 192 * MIB, .journal_bytes = 8 * MIB},
+        WRITE_POLICY_WB);
+    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+    (void)state;
+    plan.eviction = EVICTION_CAR;
+    client_set_plan(rig->clients[0], &plan);
+    put_all(rig, 0, hot, 1);
+    for (uint64_t block = 0; block <= slots; block++)
+        get(rig, 0, block);
+    assert_in_range(rig->clients[0]->eviction.queues[QUEUE_MAIN].count, 1, hot * 9 / 10);
+    rig_free(rig);
+}
+
 static uint32_t last_run_mib(const uint64_t *order, size_t count)
 {
     struct pattern_finder finder = {0};
@@ -291,6 +309,7 @@ int main(void)
         cmocka_unit_test(a_read_during_a_write_around_caches_nothing_stale),
         cmocka_unit_test(no_clean_block_outlives_a_spell_of_being_off),
         cmocka_unit_test(a_stream_survives_overtaking_but_a_stride_or_a_loop_is_none),
+        cmocka_unit_test(one_eviction_spares_only_so_many_hot_dirty_blocks),
         cmocka_unit_test(a_long_recovery_tells_how_far_it_is),
         cmocka_unit_test(a_plan_of_bins_loads_them_and_misses_elsewhere_stay_out),
     };

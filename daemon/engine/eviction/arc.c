@@ -51,10 +51,10 @@ static void arc_touch(struct client *client, slot_id id)
 static slot_id car_victim(struct client *client)
 {
     struct eviction_state *state = &client->eviction;
-    for (unsigned steps = 0;; steps++) {
+    for (;;) {
         enum queue_kind kind = queue_to_shrink(state, max_u64(1, state->probation_target));
         slot_id id = state->queues[kind].coldest;
-        if (slot_of(client, id)->uses == 0 || steps == EVICTION_STEPS_MAX)
+        if (slot_of(client, id)->uses == 0 || !eviction_may_spare(state))
             return leave(client, kind);
         slot_of(client, id)->uses = 0;
         arc_touch(client, id);

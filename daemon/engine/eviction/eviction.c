@@ -1,6 +1,10 @@
 /* The queues, and what all policies share: a dirty victim waits parked until it is written back. */
 #include "engine/private.h"
 
+#define SPARED_MAX 16384U
+#define SPARED_PER_EVICTION 32U
+/* Dirty blocks that one search may set aside. */
+#define PARKED_MAX 1024U
 /* The clock ticks this often while the cache fills once, so its 16 bits span 64 fillings. */
 #define TICKS_PER_FILLING 1024
 
@@ -98,11 +102,19 @@ void eviction_touch(struct client *client, slot_id id)
     }
 }
 
+bool eviction_may_spare(struct eviction_state *state)
+{
+    bool may = state->spared < SPARED_MAX;
+    state->spared += may;
+    return may;
+}
+
 bool eviction_evict_one(struct client *client)
 {
     const struct queue *queues = client->eviction.queues;
     slot_id victim = queues[QUEUE_SPENT].coldest;
-    for (unsigned steps = 0; !victim && steps < EVICTION_STEPS_MAX &&
+    client->eviction.spared -= (unsigned)min_u64(client->eviction.spared, SPARED_PER_EVICTION);
+    for (unsigned steps = 0; !victim && steps < PARKED_MAX &&
                              (queues[QUEUE_PROBATION].count || queues[QUEUE_MAIN].count);
          steps++) {
         victim = client->eviction.policy->victim(client);

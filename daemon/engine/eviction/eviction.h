@@ -8,9 +8,6 @@
 #include "common/seen.h"
 #include "engine/slot.h"
 
-/* No search for a victim looks at more blocks, so that the loop never stalls on one. */
-#define EVICTION_STEPS_MAX 1024U
-
 struct queue {
     slot_id coldest, hottest;
     uint64_t count;
@@ -28,6 +25,7 @@ struct eviction_state {
     struct ghosts ghosts[2]; /* ARC's */
     struct seen evicted;     /* S3-FIFO's */
     uint64_t probation_target;
+    unsigned spared; /* second chances that evictions have not paid for yet */
 };
 
 struct eviction_policy {
@@ -43,6 +41,8 @@ extern const struct eviction_policy eviction_lru, eviction_fifo, eviction_arc, e
 void eviction_choose(struct client *client, enum eviction eviction);
 void eviction_insert(struct client *client, slot_id id);
 void eviction_touch(struct client *client, slot_id id);
+/* A policy asks before each second chance, so that the loop never stalls on a run of hot blocks. */
+bool eviction_may_spare(struct eviction_state *state);
 /* False if it found only blocks that have to be written back first. */
 bool eviction_evict_one(struct client *client);
 /* Ticks since the use of the coldest block that is not parked, or -1 if there is none. */

@@ -23,7 +23,7 @@ static slot_id victim(struct client *client)
     struct eviction_state *state = &client->eviction;
     const struct queue *small = &state->queues[QUEUE_PROBATION],
                        *large = &state->queues[QUEUE_MAIN];
-    for (unsigned steps = 0;; steps++) {
+    for (;;) {
         bool from_small =
             large->count == 0 || small->count >= max_u64(1, client->used / SMALL_SHARE);
         slot_id id = from_small ? small->coldest : large->coldest;
@@ -33,7 +33,7 @@ static slot_id victim(struct client *client)
             seen_add(&state->evicted, slot->block);
             return id;
         }
-        if ((!from_small && slot->uses == 0) || steps == EVICTION_STEPS_MAX)
+        if ((!from_small && slot->uses == 0) || !eviction_may_spare(state))
             return id;
         slot->uses = from_small ? 0 : slot->uses - 1U;
         slot->stamp = client->engine->clock;
