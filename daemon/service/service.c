@@ -59,7 +59,8 @@ static bool is_hopeless(const struct service *service)
     bool any = false;
     LIST_FOR_EACH (node, &service->guests) {
         const struct guest *guest = guest_of(node);
-        if (guest->goal == GOAL_SERVE && (!guest->failure || guest->failure == -ENOTCONN))
+        if (guest->goal == GOAL_SERVE &&
+            (!guest->failure || guest->failure == -ENOTCONN || guest_is_online(guest)))
             return false;
         any |= guest->goal == GOAL_SERVE;
     }

@@ -185,11 +185,10 @@ def test_tcp_with_certificates_wants_one_of_the_guest(host):
 
 
 def test_a_taken_port_is_named_and_tried_again(host):
-    host.add("a")
-    host.start()
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = "127.0.0.1:%d" % taken.getsockname()[1]
-        host.clients["a"].update(listen=address, tls=False)
+        host.add("a", listen=address, tls=False)
+        host.start()
         assert f"cannot listen on {address}" in host.reload(status=1).stderr
         assert host.connect("a").pread(1, 0) == b"\0"
     wait_for(lambda: host.status("a")["listen"] == address)

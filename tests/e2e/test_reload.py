@@ -84,6 +84,14 @@ def test_a_config_as_people_save_it(host, encoding):
     assert (status["write_policy"], status["limit_bytes"]) == ("wt", 1.5 * MIB)
 
 
+@pytest.mark.parametrize("path, message", [("huge.conf", "larger than"), ("/dev/zero", "/dev/zero")])
+def test_a_huge_config_is_refused(host, path, message):
+    host.disk("huge", 1 << 40).rename(host.folder / "huge.conf")
+    host.config.write_text(f'{GOOD}@include "{path}"\n')
+    for config in (path, host.config):
+        assert message in run(DAEMON, "-c", config, "--check", status=1, cwd=host.folder).stderr
+
+
 def test_status_for_people_and_for_prometheus(host):
     host.add("a")
     host.start()

@@ -250,3 +250,14 @@ def test_daemons_with_no_config_keep_apart_and_are_found(host):
     assert "--cache" in run("ctl/nbdcachectl", "status", status=1, **options).stderr
     run("ctl/nbdcachectl", "--cache", "a.img", "stop", **options)
     assert "b.raw" in run("ctl/nbdcachectl", "status", "--json", **options).stdout
+
+
+def test_a_disk_of_64_tib(host):
+    size = 64 << 40
+    host.clients["a"] = {"backing": host.server("vast", "memory", size)[1], "write_policy": "wb"}
+    host.start()
+    host.connect("a").pwrite(b"last", size - 4)
+    host.kill()
+    host.start()
+    host.stop()
+    assert host.connect(uri=host.clients["a"]["backing"]).pread(4, size - 4) == b"last"
