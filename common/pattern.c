@@ -16,7 +16,7 @@ static bool joins(struct stream *stream, uint64_t offset, uint32_t length)
         stream->end += length;
         return true;
     }
-    if (length != stream->length || stream->bytes < STREAM_BYTES_MIN ||
+    if (!stream->is_queued || length != stream->length || stream->bytes < STREAM_BYTES_MIN ||
         stream->bytes < (uint64_t)PROVEN_REQUESTS * length)
         return false;
     int64_t distance = (int64_t)(offset - stream->end), steps = distance / length;
@@ -34,7 +34,7 @@ static bool joins(struct stream *stream, uint64_t offset, uint32_t length)
 }
 
 struct pattern pattern_of(struct pattern_finder *finder, bool is_write, uint64_t offset,
-                          uint32_t length)
+                          uint32_t length, bool overlaps)
 {
     struct stream *streams = finder->streams[is_write], own = {.end = offset + length};
     size_t found = 0;
@@ -46,6 +46,7 @@ struct pattern pattern_of(struct pattern_finder *finder, bool is_write, uint64_t
         own = streams[found];
     own.bytes = (uint32_t)min_u64((uint64_t)own.bytes + length, UINT32_MAX);
     own.length = length;
+    own.is_queued |= overlaps;
     memmove(streams + 1, streams, min_u64(found, PATTERN_STREAMS - 1) * sizeof(*streams));
     streams[0] = own;
     return (struct pattern){own.bytes};

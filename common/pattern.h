@@ -14,13 +14,15 @@ struct pattern {
 struct pattern_finder {
     struct stream {
         uint64_t end;
-        uint32_t bytes, length;    /* the second is of its last request */
-        uint32_t holes;            /* bit n: the request n before the furthest has not come */
+        uint32_t bytes, length; /* the second is of its last request */
+        uint32_t holes;         /* bit n: the request n before the furthest has not come */
+        bool is_queued;         /* its requests have overlapped, so they can overtake each other */
     } streams[2][PATTERN_STREAMS]; /* of reads and of writes, the latest first */
 };
 
+/* `overlaps`: another of the client's requests is unanswered. */
 struct pattern pattern_of(struct pattern_finder *finder, bool is_write, uint64_t offset,
-                          uint32_t length);
+                          uint32_t length, bool overlaps);
 
 /* A stream that goes on within a block does not use that block a second time. */
 static inline bool pattern_resumes_block(struct pattern pattern, uint64_t offset, uint32_t length,

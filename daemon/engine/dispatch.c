@@ -63,11 +63,12 @@ void engine_submit(struct client *client, struct request *request)
     if ((request->type == REQUEST_READ || request->type == REQUEST_WRITE) && request->length &&
         is_valid(client, request)) {
         request->pattern = pattern_of(&client->patterns, request->type == REQUEST_WRITE,
-                                      request->offset, request->length);
+                                      request->offset, request->length, client->unanswered > 0);
         if (client->engine->params.observe)
             observe(client, request);
     }
     client->has_flushed |= needs_flush(request);
+    client->unanswered++;
 }
 
 static void answer(struct op *op)
@@ -88,6 +89,7 @@ static void answer(struct op *op)
     counters->target_misses += target_ns && elapsed_ns > target_ns &&
                                (request->type == REQUEST_READ || request->type == REQUEST_WRITE);
     counters->failed_requests += op->result < 0 && op->result != -ENOTSUP;
+    op->client->unanswered--;
     op->request = NULL;
     request->done(request, op->result);
 }

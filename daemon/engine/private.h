@@ -158,7 +158,7 @@ struct client {
     struct arena arena;
     struct op *ops;
     struct list idle_ops, queued, locks, backing_locks, space_waiters;
-    unsigned active_ops;
+    unsigned active_ops, unanswered;
     bool first_in_line; /* the op that runs now came from the front of space_waiters */
     struct task tend, admission, space_task, move_timer;
 

@@ -84,7 +84,7 @@ def test_a_config_as_people_save_it(host, encoding):
     assert (status["write_policy"], status["limit_bytes"]) == ("wt", 1.5 * MIB)
 
 
-@pytest.mark.parametrize("path, message", [("huge.conf", "larger than"), ("/dev/zero", "/dev/zero")])
+@pytest.mark.parametrize("path, message", [("huge.conf", "too large"), ("/dev/zero", "/dev/zero")])
 def test_a_huge_config_is_refused(host, path, message):
     host.disk("huge", 1 << 40).rename(host.folder / "huge.conf")
     host.config.write_text(f'{GOOD}@include "{path}"\n')

@@ -251,12 +251,12 @@ static void one_eviction_spares_only_so_many_hot_dirty_blocks(void **state)
     rig_free(rig);
 }
 
-static uint32_t last_run_mib(const uint64_t *order, size_t count)
+static uint32_t last_run_mib(const uint64_t *order, size_t count, bool overlap)
 {
     struct pattern_finder finder = {0};
     struct pattern pattern = {0};
     for (size_t i = 0; i < count; i++)
-        pattern = pattern_of(&finder, true, order[i] * MIB, MIB);
+        pattern = pattern_of(&finder, true, order[i] * MIB, MIB, overlap);
     return pattern.run_bytes / MIB;
 }
 
@@ -266,9 +266,11 @@ static void a_stream_survives_overtaking_but_a_stride_or_a_loop_is_none(void **s
     static const uint64_t loop[] = {0, 1, 2, 3, 4, 5, 4, 5, 4, 5, 4};
     static const uint64_t stride[] = {0, 1, 2, 3, 8, 13, 18, 23, 28};
     (void)state;
-    assert_int_equal(last_run_mib(overtaken, ARRAY_LENGTH(overtaken)), ARRAY_LENGTH(overtaken));
-    assert_int_equal(last_run_mib(loop, ARRAY_LENGTH(loop)), 1);
-    assert_int_equal(last_run_mib(stride, ARRAY_LENGTH(stride)), 1);
+    assert_int_equal(last_run_mib(overtaken, ARRAY_LENGTH(overtaken), true),
+                     ARRAY_LENGTH(overtaken));
+    assert_int_equal(last_run_mib(overtaken, 5, false), 1);
+    assert_int_equal(last_run_mib(loop, ARRAY_LENGTH(loop), true), 1);
+    assert_int_equal(last_run_mib(stride, ARRAY_LENGTH(stride), true), 1);
 }
 
 static void note_recovery(void *context, uint64_t done_bytes, uint64_t total_bytes)
