@@ -100,8 +100,8 @@ static int add_rules(scmp_filter_ctx filter, bool may_open)
     seccomp_attr_set(filter, SCMP_FLTATR_CTL_SSB, 1);
     int result = allow_if(filter, SCMP_SYS(clone),
                           SCMP_CMP(clone_flags, SCMP_CMP_MASKED_EQ, CLONE_THREAD, CLONE_THREAD));
-    result = result ?: allow_if(filter, SCMP_SYS(tgkill), SCMP_A0(SCMP_CMP_EQ, getpid()));
-    result = result ?: allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_LE, F_SETFL));
+    result = result ?: allow_if(filter, SCMP_SYS(tgkill), SCMP_A0(SCMP_CMP_EQ, getpid(), 0));
+    result = result ?: allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_LE, F_SETFL, 0));
     if (result == 0 && may_open)
         result = allow_if(filter, SCMP_SYS(openat),
                           SCMP_A2(SCMP_CMP_MASKED_EQ, O_ACCMODE | O_CREAT | O_TRUNC, O_RDONLY));
