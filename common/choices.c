@@ -23,6 +23,14 @@ static size_t distance(const char *typed, const char *word)
     return row[length];
 }
 
+static bool has_swapped_letters(const char *typed, const char *word)
+{
+    while (*typed && *typed == *word)
+        typed++, word++;
+    return typed[0] && word[0] && typed[0] == word[1] && typed[1] == word[0] &&
+           strcmp(typed + 2, word + 2) == 0;
+}
+
 void choices_begin(struct choices *choices, const char *typed)
 {
     *choices = (struct choices){.typed = typed, .nearest_distance = strlen(typed) / 4 + 2};
@@ -30,7 +38,8 @@ void choices_begin(struct choices *choices, const char *typed)
 
 void choices_add(struct choices *choices, const char *word)
 {
-    size_t used = strlen(choices->list), apart = distance(choices->typed, word);
+    size_t used = strlen(choices->list);
+    size_t apart = has_swapped_letters(choices->typed, word) ? 1 : distance(choices->typed, word);
     snprintf(choices->list + used, sizeof(choices->list) - used, "%s%s", used ? ", " : "", word);
     if (apart < choices->nearest_distance && apart < strlen(word) - 1) {
         choices->nearest = word;

@@ -38,8 +38,12 @@ json_t *report_of_daemon(json_t *outlook)
     json_t *clients = json_array(), *client;
     size_t index;
     json_array_foreach (json_object_get(outlook, "clients"), index, client) {
-        json_array_append_new(json_object_get(client, "history"),
-                              plan_at(client, json_real_at(outlook, "uptime_seconds")));
+        json_t *history = json_object_get(client, "history");
+        const json_t *last = json_array_get(history, json_array_size(history) - 1);
+        double now = json_real_at(outlook, "uptime_seconds");
+        /* The history was fetched after the status, and may be the newer. */
+        if (json_real_at(last, "seconds") < now)
+            json_array_append_new(history, plan_at(client, now));
         double disk_ns =
             json_real_at(client, "backing_read_ns") + json_real_at(client, "backing_write_ns");
         json_array_append_new(clients, figures_of(client, disk_ns / NS_PER_S));

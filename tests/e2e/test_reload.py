@@ -109,6 +109,7 @@ def test_status_for_people_and_for_prometheus(host):
 def test_wrong_usage_and_an_absent_daemon(host):
     assert 'did you mean "status"' in run(CTL, "stauts", status=2).stderr
     assert "--keep-dirty" in run(CTL, "status", "--keep-dirty", status=2).stderr
+    assert 'did you mean "top"' in run(CTL, "tpo", status=2).stderr
     assert "usage" in run(DAEMON, status=2).stderr
     assert "not running" in run(CTL, "--run-dir", host.folder, "status", status=1).stderr
     assert "valid" in run(DAEMON, "-c", ROOT / "conf/nbdcache.conf", "--check").stdout
