@@ -19,6 +19,13 @@ void log_set_level(enum log_level level)
     threshold = level;
 }
 
+void mask_controls(char *text)
+{
+    for (char *c = text; *c; c++)
+        if ((unsigned char)*c < ' ' || *c == '\x7f')
+            *c = '?';
+}
+
 /* The variable is inherited, so it counts only if it names our own standard error. */
 static bool goes_to_journal(void)
 {
@@ -44,9 +51,7 @@ void log_line(enum log_level level, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(text, sizeof(text), format, arguments);
     va_end(arguments);
-    for (char *c = text; *c; c++)
-        if ((unsigned char)*c < ' ' || *c == '\x7f')
-            *c = '?';
+    mask_controls(text);
     if (goes_to_journal())
         fprintf(stderr, "<%d>%s\n", priorities[level], text);
     else

@@ -14,6 +14,9 @@ enum log_level {
 void log_set_level(enum log_level level);
 
 /* Control characters become '?', so that a name or a path cannot forge a line. */
+void mask_controls(char *text);
+
+/* Masks control characters. */
 void log_line(enum log_level level, const char *format, ...) PRINTF_LIKE(2);
 
 #define log_error(...) log_line(LOG_LEVEL_ERROR, __VA_ARGS__)

@@ -62,11 +62,15 @@ verb_function run_status, run_explain, run_metrics, run_reload, run_drain, run_s
 /* output.c: these give EXIT_FAILURE and EXIT_USAGE. */
 int report_failure(const struct arguments *arguments, const char *text);
 int report_misuse(const struct arguments *arguments, const char *format, ...) PRINTF_LIKE(2);
+/* The value is a json_t; the type fits save_file. */
+void write_json(FILE *stream, const void *value);
 void print_json(const json_t *value);
 /* "-" if the whole is 0. */
 const char *percent_text(uint64_t part, uint64_t whole, char text[8]);
 
-/* files.c; for these, "-" and NULL stand for the standard streams. */
+/* files.c */
+/* "-" and NULL are, here and below. */
+bool is_standard_stream(const char *path);
 /* NULL on an error. */
 json_t *load_json(const char *path, uint64_t most_bytes, struct error *error);
 int save_file(const char *path, void (*write)(FILE *stream, const void *content),

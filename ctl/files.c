@@ -11,7 +11,7 @@ struct bounded_input {
     uint64_t bytes, most_bytes;
 };
 
-static bool is_standard(const char *path)
+bool is_standard_stream(const char *path)
 {
     return !path || strcmp(path, "-") == 0;
 }
@@ -29,8 +29,9 @@ static size_t read_some(void *buffer, size_t room, void *context)
 
 json_t *load_json(const char *path, uint64_t most_bytes, struct error *error)
 {
-    struct bounded_input input = {is_standard(path) ? stdin : fopen(path, "re"), 0, most_bytes};
-    const char *name = is_standard(path) ? "the standard input" : path;
+    struct bounded_input input = {is_standard_stream(path) ? stdin : fopen(path, "re"), 0,
+                                  most_bytes};
+    const char *name = is_standard_stream(path) ? "the standard input" : path;
     json_error_t fault;
     json_t *value = input.stream ? json_load_callback(read_some, &input, 0, &fault) : NULL;
     if (!input.stream || ferror(input.stream))
@@ -39,7 +40,7 @@ json_t *load_json(const char *path, uint64_t most_bytes, struct error *error)
         error_set(error, 0, "%s is larger than %s", name, size_text(most_bytes).text);
     else if (!value)
         error_set(error, 0, "%s:%d: this is not JSON in UTF-8: %s", name, fault.line, fault.text);
-    if (input.stream && !is_standard(path))
+    if (input.stream && !is_standard_stream(path))
         fclose(input.stream);
     return value;
 }
@@ -47,7 +48,7 @@ json_t *load_json(const char *path, uint64_t most_bytes, struct error *error)
 int save_file(const char *path, void (*write)(FILE *stream, const void *content),
               const void *content, struct error *error)
 {
-    if (is_standard(path)) {
+    if (is_standard_stream(path)) {
         write(stdout, content);
         return 0;
     }

@@ -5,10 +5,15 @@
 #include "common/log.h"
 #include "ctl.h"
 
+void write_json(FILE *stream, const void *value)
+{
+    json_dumpf(value, stream, JSON_INDENT(2) | JSON_REAL_PRECISION(JSON_DIGITS));
+    fputc('\n', stream);
+}
+
 void print_json(const json_t *value)
 {
-    json_dumpf(value, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(JSON_DIGITS));
-    putchar('\n');
+    write_json(stdout, value);
 }
 
 int report_failure(const struct arguments *arguments, const char *text)

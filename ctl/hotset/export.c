@@ -131,7 +131,7 @@ int hotset_export(const struct arguments *arguments, struct error *error)
         make_ranges(&export);
         result = save_file(path, write_set, &export, error);
     }
-    if (result == 0 && arguments->options[OPTION_JSON] && path && strcmp(path, "-") != 0)
+    if (result == 0 && arguments->options[OPTION_JSON] && !is_standard_stream(path))
         printf("{\"ranges\": %zu, \"bytes\": %" PRIu64 "}\n", export.range_count, export.bytes);
     else if (result == 0)
         log_info("listed %s in %zu ranges", size_text(export.bytes).text, export.range_count);

@@ -111,12 +111,6 @@ json_t *report_of_simulation(json_t *simulation)
     return report;
 }
 
-static void write_json(FILE *stream, const void *report)
-{
-    json_dumpf(report, stream, JSON_INDENT(2) | JSON_REAL_PRECISION(JSON_DIGITS));
-    fputc('\n', stream);
-}
-
 int run_report(const struct arguments *arguments)
 {
     const char *path = first_word(arguments);

@@ -232,9 +232,7 @@ char *trace_client_name(const struct trace *trace, size_t volume, bool with_volu
     }
     char *name = must_format("%s%s%s", stem, with_volume ? "-" : "",
                              with_volume ? trace->volumes[volume] : "");
-    for (char *c = name; *c; c++)
-        if (iscntrl((unsigned char)*c))
-            *c = '?';
+    mask_controls(name);
     free(stem);
     return name;
 }

@@ -3,6 +3,8 @@
 #include <stdarg.h>
 #include <unistd.h>
 
+#include "common/log.h"
+
 #define HANG 2
 
 void print_wrapped(FILE *stream, int indent, const char *format, ...)
@@ -12,9 +14,7 @@ void print_wrapped(FILE *stream, int indent, const char *format, ...)
     va_start(values, format);
     vsnprintf(text, sizeof(text), format, values);
     va_end(values);
-    for (char *c = text; *c; c++)
-        if ((unsigned char)*c < ' ' || *c == '\x7f')
-            *c = '?';
+    mask_controls(text);
     for (const char *line = text; *line; line += *line == ' ') {
         int margin = indent + (line == text ? 0 : HANG);
         size_t room = (size_t)(TEXT_COLUMNS - margin), length = strlen(line);
@@ -28,10 +28,14 @@ void print_wrapped(FILE *stream, int indent, const char *format, ...)
     }
 }
 
+bool is_screen(FILE *stream)
+{
+    return isatty(fileno(stream)) && strcmp(getenv("TERM") ?: "dumb", "dumb") != 0;
+}
+
 bool wants_colour(FILE *stream)
 {
-    return isatty(fileno(stream)) && !(getenv("NO_COLOR") ?: "")[0] &&
-           strcmp(getenv("TERM") ?: "dumb", "dumb") != 0;
+    return is_screen(stream) && !(getenv("NO_COLOR") ?: "")[0];
 }
 
 struct short_text size_at(const json_t *object, const char *key)

@@ -10,7 +10,9 @@
 
 /* A paragraph whose later lines hang by two. Control characters become '?'. */
 void print_wrapped(FILE *stream, int indent, const char *format, ...) PRINTF_LIKE(3);
-/* On a terminal, unless NO_COLOR is set. */
+/* A terminal that understands escape sequences. */
+bool is_screen(FILE *stream);
+/* On a screen, unless NO_COLOR is set. */
 bool wants_colour(FILE *stream);
 
 struct short_text size_at(const json_t *object, const char *key);

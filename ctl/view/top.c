@@ -131,9 +131,7 @@ int run_top(const struct arguments *arguments)
         return report_failure(arguments, error.text);
     setlocale(LC_CTYPE, "");
     top.frames.has_blocks = strcmp(nl_langinfo(CODESET), "UTF-8") == 0;
-    bool is_watched = isatty(STDIN_FILENO) && isatty(STDOUT_FILENO) &&
-                      !arguments->options[OPTION_JSON] &&
-                      strcmp(getenv("TERM") ?: "dumb", "dumb") != 0;
+    bool is_watched = isatty(STDIN_FILENO) && is_screen(stdout) && !arguments->options[OPTION_JSON];
     SCREEN *screen = is_watched ? newterm(NULL, stdout, stdin) : NULL;
     if (!count)
         top.looks_left = screen || interval ? 0x1p52 : 1;

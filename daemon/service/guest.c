@@ -1,6 +1,5 @@
 /* One client's way up (open, plan, listen) and down (stop listening, drain, close, forget). */
 #include <errno.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/log.h"
 #include "service/service.h"
 
 static int set_access(struct guest *guest, struct error *error)
