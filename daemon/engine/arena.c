@@ -11,7 +11,6 @@
  */
 #define HUGE_PAGE_BYTES (2 * MIB)
 #define LARGE_BYTES (256 * KIB)
-#define HUGE_ARENA_BYTES (16 * MIB)
 
 void arena_init(struct arena *arena, size_t bytes)
 {
@@ -19,9 +18,13 @@ void arena_init(struct arena *arena, size_t bytes)
     arena->taken = must_calloc(arena->pages / 64, sizeof(uint64_t));
     arena->base = must_alloc_pages((size_t)arena->pages * PAGE_BYTES);
     arena->first_huge = 0;
-    if (bytes < HUGE_ARENA_BYTES)
-        return;
+}
+
+void arena_use_huge_pages(struct arena *arena)
+{
+    size_t bytes = (size_t)arena->pages * PAGE_BYTES;
     size_t head = round_up((uintptr_t)arena->base + MIB, HUGE_PAGE_BYTES) - (uintptr_t)arena->base;
+    INVARIANT(head < bytes);
     madvise(arena->base + head, round_down(bytes - head, HUGE_PAGE_BYTES), MADV_HUGEPAGE);
     arena->first_huge = (uint32_t)(head / PAGE_BYTES);
 }

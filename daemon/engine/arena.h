@@ -11,6 +11,8 @@ struct arena {
 };
 
 void arena_init(struct arena *arena, size_t bytes);
+/* Large buffers then keep out of its first 1 to 3 MiB, so it needs that much to spare. */
+void arena_use_huge_pages(struct arena *arena);
 void arena_destroy(struct arena *arena);
 /* NULL if there is no room now. */
 void *arena_take(struct arena *arena, size_t bytes);

@@ -265,6 +265,7 @@ void client_attach(struct client *client, struct device *backing, bool keep_clea
     client->record_is_stale = true;
 
     arena_init(&client->arena, ARENA_BYTES);
+    arena_use_huge_pages(&client->arena);
     client->ops = must_calloc(CLIENT_OPS, sizeof(*client->ops));
     for (unsigned i = 0; i < CLIENT_OPS; i++) {
         op_init(&client->ops[i], client);
