@@ -71,21 +71,28 @@ static char *find_run_dir(const struct arguments *arguments, struct error *error
     return config_guess_run_dir(arguments->options[OPTION_CONFIG] ?: CONFIG_DEFAULT_PATH);
 }
 
+/* A verb may make a call for each client, and reading the config each time would cost more. */
 static int connect_to_daemon(const struct arguments *arguments, struct error *error)
 {
+    static char *path;
     error->text[0] = '\0';
-    char *run_dir = find_run_dir(arguments, error);
-    if (!run_dir)
-        return -EINVAL;
-    char *path = config_control_path(run_dir);
+    if (!path) {
+        char *run_dir = find_run_dir(arguments, error);
+        if (!run_dir)
+            return -EINVAL;
+        path = config_control_path(run_dir);
+        free(run_dir);
+    }
     int fd = socket_connect(path);
-    if (fd < 0 && !error->text[0])
+    if (fd >= 0)
+        return fd;
+    if (!error->text[0])
         error_set(error, fd, "cannot reach the daemon at %s: %s. %s", path, strerror(-fd),
                   fd == -EACCES
                       ? "Run this as the daemon's user"
                       : "nbdcached is not running, or has another config; name that with -c");
     free(path);
-    free(run_dir);
+    path = NULL;
     return fd;
 }
 
