@@ -217,11 +217,10 @@ TEST(ram_spares_the_ssd_a_block_that_is_used_once)
     }
 }
 
-static void no_clean_block_outlives_a_spell_of_being_off(void **state)
+TEST(no_clean_block_outlives_a_spell_of_being_off)
 {
     struct rig *rig = started((struct rig_shape){.seed = 1}, WRITE_POLICY_WB);
     struct client_plan off = rig_plan(WRITE_POLICY_OFF), on = rig_plan(WRITE_POLICY_WB);
-    (void)state;
     assert_int_equal(get(rig, 0, 1), 0);
     assert_int_equal(put(rig, 0, 2, 7), 0);
     uint64_t reads = rig->disks[0]->reads;
@@ -234,14 +233,13 @@ static void no_clean_block_outlives_a_spell_of_being_off(void **state)
     rig_free(rig);
 }
 
-static void one_eviction_spares_only_so_many_hot_dirty_blocks(void **state)
+TEST(one_eviction_spares_only_so_many_hot_dirty_blocks)
 {
     const uint64_t hot = 20000, slots = 2 * hot;
     struct rig *rig = started(
         (struct rig_shape){.slots = slots, .disk_bytes = 192 * MIB, .journal_bytes = 8 * MIB},
         WRITE_POLICY_WB);
     struct client_plan plan = rig_plan(WRITE_POLICY_WB);
-    (void)state;
     plan.eviction = EVICTION_CAR;
     client_set_plan(rig->clients[0], &plan);
     put_all(rig, 0, hot, 1);
@@ -260,12 +258,11 @@ static uint32_t last_run_mib(const uint64_t *order, size_t count, bool overlap)
     return pattern.run_bytes / MIB;
 }
 
-static void a_stream_survives_overtaking_but_a_stride_or_a_loop_is_none(void **state)
+TEST(a_stream_survives_overtaking_but_a_stride_or_a_loop_is_none)
 {
     static const uint64_t overtaken[] = {0, 1, 2, 3, 7, 4, 5, 6, 9, 8, 11, 13, 10, 12, 14};
     static const uint64_t loop[] = {0, 1, 2, 3, 4, 5, 4, 5, 4, 5, 4};
     static const uint64_t stride[] = {0, 1, 2, 3, 8, 13, 18, 23, 28};
-    (void)state;
     assert_int_equal(last_run_mib(overtaken, ARRAY_LENGTH(overtaken), true),
                      ARRAY_LENGTH(overtaken));
     assert_int_equal(last_run_mib(overtaken, 5, false), 1);
@@ -280,19 +277,38 @@ static void note_recovery(void *context, uint64_t done_bytes, uint64_t total_byt
     *last = (struct byte_range){done_bytes, total_bytes};
 }
 
-static void a_long_recovery_tells_how_far_it_is(void **state)
+TEST(a_long_recovery_tells_how_far_it_is)
 {
     struct rig *rig = started(
         (struct rig_shape){.slots = 40000, .disk_bytes = 128 * MIB, .journal_bytes = 8 * MIB},
         WRITE_POLICY_WB);
     struct byte_range last = {0};
-    (void)state;
     put_all(rig, 0, 20000, 1);
     rig = crashed(rig, CRASH_PROCESS);
     rig->params.store.recovering = note_recovery;
     rig->params.store.recovering_context = &last;
     assert_int_equal(rig_start(rig), 0);
     assert_in_range(last.length, MIB, last.offset + MIB);
+    rig_free(rig);
+}
+
+/* It is longer than the log's buffer, and after some stops it wraps around the ring. */
+TEST(a_long_list_of_clean_blocks_comes_back_whole)
+{
+    struct rig *rig = started(
+        (struct rig_shape){.slots = 40000, .disk_bytes = 128 * MIB, .journal_bytes = 4 * MIB},
+        WRITE_POLICY_WB);
+    put_all(rig, 0, 20000, 1);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    put_all(rig, 0, 100, 2);
+    uint64_t reads = rig->disks[0]->reads;
+    for (unsigned stops = 0; stops < 8; stops++) {
+        assert_int_equal(rig_stop(rig), 0);
+        assert_int_equal(rig_start(rig), 0);
+    }
+    for (uint64_t block = 0; block < 20000; block++)
+        assert_int_equal(get(rig, 0, block), block < 100 ? 2 : 1);
+    assert_int_equal(rig->disks[0]->reads, reads);
     rig_free(rig);
 }
 
@@ -313,6 +329,7 @@ int main(void)
         cmocka_unit_test(a_stream_survives_overtaking_but_a_stride_or_a_loop_is_none),
         cmocka_unit_test(one_eviction_spares_only_so_many_hot_dirty_blocks),
         cmocka_unit_test(a_long_recovery_tells_how_far_it_is),
+        cmocka_unit_test(a_long_list_of_clean_blocks_comes_back_whole),
         cmocka_unit_test(a_plan_of_bins_loads_them_and_misses_elsewhere_stay_out),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -109,6 +109,36 @@ TEST(rot_in_the_committed_journal_is_not_taken_for_its_end)
     rig_free(rig);
 }
 
+TEST(a_listed_clean_block_never_hides_a_dirty_one)
+{
+    struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
+    struct superblock super;
+    struct record record;
+    uint8_t old[BLOCK], bytes[RECORD_BYTES_MAX];
+    assert_int_equal(put(rig, 0, 5, 1), 0);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    assert_int_equal(put(rig, 0, 3, 2), 0);
+    assert_int_equal(rig_stop(rig), 0);
+
+    /* The list's first record, which is of block 5, is sealed again as one of block 3. */
+    assert_int_equal(superblock_decode(rig->caches[0]->current, &super), 0);
+    uint64_t offset = RING_OFFSET + super.warm.start % super.geometry.ring_bytes;
+    uint32_t length = record_decode(rig->caches[0]->current + offset, BLOCK, super.warm.nonce,
+                                    super.warm.start, &record);
+    assert_true(length && record.type == RECORD_KEEP && record.entry.block == 5);
+    memset(old, 1, BLOCK);
+    record.entry.block = 3;
+    record.entry.checksum = block_checksum(super.cache_id, record.entry.client, 3, old, BLOCK);
+    record_encode(&record, BLOCK, super.warm.nonce, super.warm.start, bytes);
+    sim_disk_poke(rig->caches[0], offset, bytes, length);
+
+    assert_int_equal(rig_start(rig), 0);
+    assert_int_equal(rig_status(rig, 0).used_bytes, BLOCK);
+    assert_int_equal(get(rig, 0, 3), 2);
+    assert_int_equal(get(rig, 0, 5), 1);
+    rig_free(rig);
+}
+
 TEST(one_superblock_is_enough_and_a_newer_one_is_refused)
 {
     struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
@@ -234,6 +264,7 @@ int main(void)
         cmocka_unit_test(a_journal_in_the_rescue_file_is_found_when_the_ssd_points_there_too),
         cmocka_unit_test(
             a_failed_sync_of_data_fails_every_waiting_flush_and_brings_nothing_old_back),
+        cmocka_unit_test(a_listed_clean_block_never_hides_a_dirty_one),
         cmocka_unit_test(one_superblock_is_enough_and_a_newer_one_is_refused),
         cmocka_unit_test(a_missing_device_costs_only_its_blocks_until_it_is_back),
     };
