@@ -68,3 +68,17 @@ uint64_t loop_next_due(const struct loop *loop)
         return 0;
     return list_is_empty(&loop->timers) ? LOOP_NEVER : task_of(loop->timers.next)->due_ns;
 }
+
+static void do_nothing(struct task *task)
+{
+    (void)task;
+}
+
+void loop_poll(struct loop *loop)
+{
+    struct task task;
+    task_init(&task, do_nothing);
+    loop_defer(loop, &task);
+    loop->turn(loop);
+    task_cancel(&task);
+}

@@ -33,6 +33,9 @@ void loop_defer(struct loop *loop, struct task *task);
 /* Runs the task once at that time, in place of any earlier schedule. */
 void loop_schedule(struct loop *loop, struct task *task, uint64_t due_ns);
 
+/* A turn that does not wait. It hands submitted requests to the kernel. */
+void loop_poll(struct loop *loop);
+
 static inline uint64_t loop_now(struct loop *loop)
 {
     return loop->now_ns(loop);

@@ -52,7 +52,7 @@ static int recover(struct engine *engine, struct error *error)
     int result = store_replay(engine->store, error);
     if (result < 0)
         return result;
-    slots_finish_recovery(&engine->slots);
+    recover_finish(engine);
     uint32_t needed = 0;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
         needed |= (uint32_t)(engine->slots.pools[i].mapped > 0) << i;

@@ -6,14 +6,44 @@
 #include "engine/private.h"
 
 #define ZONE_BLOCKS 8192U
+#define PREFETCH_SLOTS 64U
 
-static slot_id *bucket_of(const struct client *client, uint64_t block)
+static slot_id *bucket_of(const struct slot_table *table, uint64_t client, uint64_t block)
 {
-    const struct slot_table *table = &client->engine->slots;
-    uint64_t hash = hash_u64(block / INDEX_NEIGHBOURS ^ (uint64_t)client->id << 40);
+    uint64_t hash = hash_u64(block / INDEX_NEIGHBOURS ^ client << 40);
     uint64_t group =
         (uint64_t)(((unsigned __int128)hash * (table->bucket_count / INDEX_NEIGHBOURS)) >> 64);
     return &table->buckets[group * INDEX_NEIGHBOURS + (block + hash) % INDEX_NEIGHBOURS];
+}
+
+static void hash_slot(const struct slot_table *table, slot_id id)
+{
+    struct slot *slot = slot_at(table, id);
+    slot_id *bucket = bucket_of(table, slot->client, slot->block);
+    slot->chain = *bucket;
+    *bucket = id;
+}
+
+/* In the slots' order, so that the buckets to come are known and can be fetched early. */
+static void hash_all(const struct slot_table *table, bool with_dirty)
+{
+    for (const struct slot_pool *pool = table->pools; pool < table->pools + table->pool_count;
+         pool++) {
+        for (slot_id id = pool->base; id < pool->fresh; id++) {
+            const struct slot *slot = slot_at(table, id);
+            if (pool->fresh - id > PREFETCH_SLOTS) {
+                const struct slot *later = slot_at(table, id + PREFETCH_SLOTS);
+                __builtin_prefetch(bucket_of(table, later->client, later->block), 1);
+            }
+            if (slot->mapped && (with_dirty || !slot_dirty(table, slot)))
+                hash_slot(table, id);
+        }
+    }
+}
+
+void index_hash_clean(struct engine *engine)
+{
+    hash_all(&engine->slots, false);
 }
 
 static size_t zone_of(uint64_t block)
@@ -32,21 +62,12 @@ void index_fit(struct engine *engine)
     free(table->buckets);
     table->bucket_count = round_up(slots / INDEX_CHAIN, INDEX_NEIGHBOURS);
     table->buckets = must_calloc_table(table->bucket_count, sizeof(slot_id));
-    for (unsigned i = 0; i < table->pool_count; i++) {
-        for (slot_id id = table->pools[i].base; id < table->pools[i].fresh; id++) {
-            struct slot *slot = slot_at(table, id);
-            if (!slot->mapped)
-                continue;
-            slot_id *bucket = bucket_of(engine->by_id[slot->client], slot->block);
-            slot->chain = *bucket;
-            *bucket = id;
-        }
-    }
+    hash_all(table, true);
 }
 
 slot_id index_find(const struct client *client, uint64_t block)
 {
-    slot_id id = *bucket_of(client, block);
+    slot_id id = *bucket_of(&client->engine->slots, client->id, block);
     while (id) {
         const struct slot *slot = slot_of(client, id);
         if (slot->block == block && slot->client == client->id)
@@ -101,7 +122,7 @@ static void count_mapped(struct client *client, slot_id id, bool mapped)
 static void unhash(struct client *client, slot_id id)
 {
     struct slot *slot = slot_of(client, id);
-    slot_id *bucket = bucket_of(client, slot->block);
+    slot_id *bucket = bucket_of(&client->engine->slots, client->id, slot->block);
     if (*bucket == id) {
         *bucket = slot->chain;
     } else {
@@ -123,13 +144,12 @@ void index_unmap(struct client *client, slot_id id)
     unhash(client, id);
 }
 
-void index_map(struct client *client, uint64_t block, slot_id id, slot_id old, sector_mask valid,
-               sector_mask dirty)
+static void fill_slot(struct client *client, uint64_t block, slot_id id, sector_mask valid,
+                      sector_mask dirty)
 {
     struct slot_table *table = &client->engine->slots;
     struct slot *slot = slot_at(table, id);
     INVARIANT(!slot->mapped && slot->pins == 0 && (dirty & ~valid) == 0);
-    count_dirty(client, block, old && slot_dirty(table, slot_at(table, old)), dirty != 0);
     slot->block = block;
     slot->client = client->id;
     slot->journalled = dirty != 0;
@@ -137,14 +157,25 @@ void index_map(struct client *client, uint64_t block, slot_id id, slot_id old, s
     slot->uses = 0;
     slot_set_valid(table, slot, valid);
     sectors_store(slot->masks + table->mask_bytes, table->mask_bytes, dirty);
+    count_mapped(client, id, true);
+}
+
+void index_map(struct client *client, uint64_t block, slot_id id, slot_id old, sector_mask valid,
+               sector_mask dirty)
+{
+    struct slot_table *table = &client->engine->slots;
+    count_dirty(client, block, old && slot_dirty(table, slot_at(table, old)), dirty != 0);
+    fill_slot(client, block, id, valid, dirty);
     if (old) {
         queue_replace(client, old, id);
         unhash(client, old);
     }
-    slot_id *bucket = bucket_of(client, block);
-    slot->chain = *bucket;
-    *bucket = id;
-    count_mapped(client, id, true);
+    hash_slot(table, id);
+}
+
+void index_map_unhashed(struct client *client, uint64_t block, slot_id id, sector_mask valid)
+{
+    fill_slot(client, block, id, valid, 0);
 }
 
 void index_invalidate(struct client *client, slot_id id, sector_mask sectors)

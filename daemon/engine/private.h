@@ -188,11 +188,6 @@ struct warm_walk {
     slot_id slot;
 };
 
-struct clean_gap {
-    const struct client *client;
-    uint64_t first, next_dirty;
-};
-
 struct budget {
     double savings;
     uint64_t noted_ns, noted_bytes, since_ns;
@@ -232,7 +227,7 @@ struct engine {
     struct budget budget;
 
     struct warm_walk warm;
-    struct clean_gap recovery_gap;
+    bool has_unhashed; /* during recovery: the list of clean blocks has mapped some */
     struct device_change change;
     uint8_t *scratch; /* one block */
 };
@@ -314,6 +309,8 @@ bool journal_next_warm(void *context, struct entry *entry);
 /* Reads a slot, turning the loop: 0, -EBADMSG for a wrong checksum, or the device's error. */
 int recover_check_entry(struct engine *engine, const struct entry *entry);
 bool recover_record(void *context, const struct record *record, bool committed);
+/* After the last record. */
+void recover_finish(struct engine *engine);
 
 /* flush.c */
 void syncer_init(struct client *client);

@@ -22,17 +22,13 @@ int recover_check_entry(struct engine *engine, const struct entry *entry)
     return result;
 }
 
-static void map_entry(struct client *client, const struct entry *entry, slot_id old,
-                      sector_mask dirty)
+static slot_id take_slot(struct engine *engine, const struct entry *entry)
 {
-    struct engine *engine = client->engine;
     struct slot_pool *pool = &engine->slots.pools[entry->member];
     slot_id id = slot_named(engine, entry);
     pool->fresh = (slot_id)max_u64(pool->fresh, id + 1);
-    slot_of(client, id)->checksum = entry->checksum;
-    index_map(client, entry->block, id, old, entry->sectors, dirty);
-    if (!old)
-        queue_push(client, QUEUE_MAIN, id);
+    slot_at(&engine->slots, id)->checksum = entry->checksum;
+    return id;
 }
 
 static bool replay_put(struct client *client, const struct entry *entry, bool committed)
@@ -52,38 +48,31 @@ static bool replay_put(struct client *client, const struct entry *entry, bool co
             return true;
         bad = result < 0;
     }
-    map_entry(client, entry, index_find(client, entry->block), entry->sectors);
+    slot_id old = index_find(client, entry->block);
+    index_map(client, entry->block, take_slot(engine, entry), old, entry->sectors, entry->sectors);
+    if (!old)
+        queue_push(client, QUEUE_MAIN, id);
     index_set_bad(client, id, bad);
     return true;
 }
 
-/* Neighbours follow each other in the list, so one search serves many. */
-static bool is_dirty(struct client *client, uint64_t block)
-{
-    struct clean_gap *gap = &client->engine->recovery_gap;
-    if (gap->client != client || block < gap->first || block > gap->next_dirty) {
-        *gap = (struct clean_gap){client, block, block};
-        if (!index_next_dirty(client, &gap->next_dirty))
-            gap->next_dirty = UINT64_MAX;
-    }
-    return block == gap->next_dirty;
-}
-
+/* The list comes after the log, so nothing looks a block up until recover_finish. */
 static bool replay_keep(struct client *client, const struct entry *entry)
 {
     struct engine *engine = client->engine;
-    /* The list has each block once, so only the log can have named it before. */
     slot_id id = slot_named(engine, entry);
-    slot_id present = is_dirty(client, entry->block) ? index_find(client, entry->block) : 0;
-    if (present == id) {
-        slot_set_valid(&engine->slots, slot_of(client, id), entry->sectors | dirty_of(client, id));
+    struct slot *slot = slot_of(client, id);
+    if (slot->mapped) {
+        sector_mask dirty = slot_dirty(&engine->slots, slot);
+        if (!dirty || slot->client != client->id || slot->block != entry->block)
+            return false;
+        slot_set_valid(&engine->slots, slot, entry->sectors | dirty);
         queue_move(client, QUEUE_MAIN, id);
-        return true;
+    } else if (engine->info->members[entry->member].device) {
+        index_map_unhashed(client, entry->block, take_slot(engine, entry), entry->sectors);
+        queue_push(client, QUEUE_MAIN, id);
+        engine->has_unhashed = true;
     }
-    if (present || slot_of(client, id)->mapped)
-        return false;
-    if (engine->info->members[entry->member].device)
-        map_entry(client, entry, 0, 0);
     return true;
 }
 
@@ -126,4 +115,27 @@ bool recover_record(void *context, const struct record *record, bool committed)
     else
         replay_forget(client);
     return true;
+}
+
+/* A sound list names a dirty block only in its own slot. Any other would hide the newer data. */
+static void uncover_dirty(struct client *client)
+{
+    uint64_t dropped = 0;
+    for (uint64_t block = 0; index_next_dirty(client, &block); block++)
+        for (slot_id id; !dirty_of(client, id = index_find(client, block)); dropped++)
+            index_unmap(client, id);
+    if (dropped)
+        log_warning("client %s: the list of clean blocks named dirty ones; it was overruled",
+                    client->record.name);
+}
+
+void recover_finish(struct engine *engine)
+{
+    if (engine->has_unhashed) {
+        index_hash_clean(engine);
+        LIST_FOR_EACH (node, &engine->clients)
+            uncover_dirty(client_of(node));
+    }
+    engine->has_unhashed = false;
+    slots_finish_recovery(&engine->slots);
 }

@@ -109,6 +109,9 @@ slot_id index_find(const struct client *client, uint64_t block);
 /* `old` is the block's present slot, or 0; the new one takes its place in its queue. */
 void index_map(struct client *client, uint64_t block, slot_id id, slot_id old, sector_mask valid,
                sector_mask dirty);
+/* For recovery, which has many clean blocks to map, and hashes them together at its end. */
+void index_map_unhashed(struct client *client, uint64_t block, slot_id id, sector_mask valid);
+void index_hash_clean(struct engine *engine);
 void index_unmap(struct client *client, slot_id id);
 void index_set_dirty(struct client *client, slot_id id, sector_mask dirty);
 void index_set_bad(struct client *client, slot_id id, bool bad);

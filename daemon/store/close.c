@@ -6,18 +6,24 @@
 #include "common/random.h"
 #include "store/private.h"
 
-/* The pump rests meanwhile: to it the list would look like a log in need of a checkpoint. */
-static bool write_buffer(struct store *store)
+static bool await_write(struct store *store)
 {
     struct log *log = &store->log;
-    while (log->written < log->end) {
-        log_start_write(store);
-        while (log->write.pending)
-            store->params.loop->turn(store->params.loop);
-        if (log->write.failed)
-            return false;
-        log_finish_write(store);
-    }
+    while (log->write.pending)
+        store->params.loop->turn(store->params.loop);
+    if (log->write.failed)
+        return false;
+    log_finish_write(store);
+    return true;
+}
+
+/* The pump rests meanwhile: to it the list would look like a log in need of a checkpoint. */
+static bool begin_next_write(struct store *store)
+{
+    if (!await_write(store))
+        return false;
+    log_start_write(store);
+    loop_poll(store->params.loop);
     return true;
 }
 
@@ -31,11 +37,16 @@ static bool write_warm(struct store *store, bool (*next)(void *context, struct e
     for (; next(store->hooks.context, &record.entry); count--) {
         if (count <= fitting)
             log_append(store, &record);
-        if (!log_buffer_has_room(log) && !write_buffer(store))
-            return false;
+        /* One half of the buffer fills while the other is written. */
+        while (!log_buffer_has_room(log) ||
+               (!log->writing_end && log->end - log->base >= LOG_BUFFER_BYTES / 2))
+            if (!begin_next_write(store))
+                return false;
     }
-    return write_buffer(store) &&
-           !(store_sync_now(store, store_present_members(store) | log->mirrors) & log->mirrors);
+    while (log->written < log->end)
+        if (!begin_next_write(store))
+            return false;
+    return !(store_sync_now(store, store_present_members(store) | log->mirrors) & log->mirrors);
 }
 
 int store_close(struct store *store, bool (*next_warm)(void *context, struct entry *entry),

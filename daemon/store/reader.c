@@ -39,22 +39,11 @@ static bool holds(const struct reader_window *window, uint64_t position)
     return position >= window->start && position < window->end;
 }
 
-static void do_nothing(struct task *task)
-{
-    (void)task;
-}
-
 static void read_ahead(const struct reader *reader)
 {
-    struct loop *loop = reader->store->params.loop;
-    struct task task;
     begin_fill(reader, reader->ahead, reader->current->end,
                min_u64(UINT64_C(2) * reader->current->io.length, READ_BYTES_MAX));
-    /* A turn hands the request to the kernel, and with a task ready it does not wait. */
-    task_init(&task, do_nothing);
-    loop_defer(loop, &task);
-    loop->turn(loop);
-    task_cancel(&task);
+    loop_poll(reader->store->params.loop);
 }
 
 static bool move_to(struct reader *reader, uint64_t position)
