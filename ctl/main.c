@@ -53,7 +53,7 @@ static const struct {
     [OPTION_REPORT] = {"report", "FILE", "also write an HTML report there"},
     [OPTION_WARM] = {"warm", "FILE", "load that hot set; \"-\" is standard input"},
     [OPTION_WAIT] = {"wait", NULL, "until it is loaded"},
-    [OPTION_MKFS] = {"mkfs", NULL, "make ext4 if the disk holds nothing that blkid knows"},
+    [OPTION_MKFS] = {"mkfs", NULL, "make ext4 first if the disk is blank"},
 };
 
 static const struct verb {

@@ -17,6 +17,7 @@
 #include "common/child.h"
 #include "common/clock.h"
 #include "common/ring.h"
+#include "disk/blank.h"
 #include "disk/locks.h"
 #include "frontend/programs.h"
 #include "view/status.h"
@@ -24,7 +25,8 @@
 #define DISK_FILE "disk"
 #define PATIENCE_NS (3 * NS_PER_S)
 #define POLL_US 10000
-#define BLKID_FOUND_NOTHING 2
+/* File systems, partition tables and RAID members have their marks this near to an end. */
+#define MARKED_BYTES (8 * MIB)
 
 struct volume {
     const char *name;
@@ -56,11 +58,12 @@ static int blame(struct volume *volume, const char *program)
 {
     char text[1024] = "";
     ssize_t length = pread(volume->messages, text, sizeof(text) - 1, 0);
+    if (length > 0 && text[length - 1] == '\n')
+        text[length - 1] = '\0';
     return error_set(&volume->error, -EIO, "%s failed: %s", program,
                      length > 0 ? text : "it gave no reason");
 }
 
-/* Its exit status, or a negative errno. Unless that is 0, the error is set. */
 static int run_program(struct volume *volume, const char **words)
 {
     pid_t pid = 0;
@@ -68,9 +71,7 @@ static int run_program(struct volume *volume, const char **words)
     if (result < 0)
         return result;
     waitpid(pid, &status, 0);
-    if (status != 0)
-        blame(volume, words[0]);
-    return WIFEXITED(status) ? WEXITSTATUS(status) : -EINTR;
+    return status == 0 ? 0 : blame(volume, words[0]);
 }
 
 /* nbdfuse holds the lock. Two mounts of one file system would destroy it. */
@@ -132,21 +133,35 @@ static int hide_disk(const struct volume *volume)
     return 0;
 }
 
+static int scan_disk(struct volume *volume)
+{
+    struct file file;
+    int result = file_open(&file, volume->disk, FILE_READ_ONLY | FILE_NO_DIRECT, &volume->error);
+    result = result ?: scan_for_data(&file, MARKED_BYTES);
+    file_close(&file);
+    return result;
+}
+
+/* That no file system is recognised proves nothing: the disk may be damaged, or fail to read. */
 static int mount_file_system(struct volume *volume, bool may_format)
 {
     const char *disk = volume->disk;
-    int result = run_program(volume, (const char *[]){"blkid", "--probe", disk, NULL});
-    if (result == BLKID_FOUND_NOTHING)
-        result = may_format ? run_program(volume, (const char *[]){"mkfs.ext4", "-q", disk, NULL})
-                            : error_set(&volume->error, -EINVAL,
-                                        "%s has no file system; --mkfs makes one", volume->name);
-    if (result != 0)
-        return -EIO;
     const char *options = volume->read_only ? "loop,nodev,nosuid,ro" : "loop,nodev,nosuid";
-    return run_program(volume,
-                       (const char *[]){"mount", "-o", options, disk, volume->directory, NULL})
-               ? -EIO
-               : 0;
+    int found = scan_disk(volume);
+    if (found == 0 && !may_format)
+        return error_set(&volume->error, -EINVAL, "%s has no file system; --mkfs makes one",
+                         volume->name);
+    int result = found ? 0 : run_program(volume, (const char *[]){"mkfs.ext4", "-q", disk, NULL});
+    result = result
+                 ?: run_program(volume, (const char *[]){"mount", "-o", options, disk,
+                                                         volume->directory, NULL});
+    if (result < 0 && found < 0)
+        error_append(&volume->error, "\n", "cannot read %s: %s; 'nbdcachectl status' may say why",
+                     volume->name, strerror(-found));
+    else if (result < 0 && found && may_format)
+        error_append(&volume->error, "\n", "%s holds data, so --mkfs has left it alone",
+                     volume->name);
+    return result;
 }
 
 static int mount_volume(const struct arguments *arguments, struct volume *volume)

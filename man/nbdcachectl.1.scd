@@ -67,7 +67,7 @@ nbdcachectl - watch, repair and size an nbdcache
 
 *mount* [*--mkfs*] _CLIENT_ _DIR_
 	Mounts the disk's file system through *nbdfuse*(1) and a loop device, as root.
-	With --mkfs it makes ext4, if *blkid*(8) finds nothing on the disk.
+	With --mkfs it makes ext4, if the disk is blank: its first and last 8 MiB read as zeroes.
 
 *unmount* _DIR_
 	Undoes that.

@@ -14,32 +14,13 @@
 #include "common/units.h"
 #include "device/file_device.h"
 #include "disk/backing.h"
+#include "disk/blank.h"
 #include "disk/cache.h"
 #include "disk/locks.h"
 
 #define LOCK_PATIENCE_NS (5 * NS_PER_S)
-#define SCAN_BYTES MIB
 /* A block device has no holes to skip, so only its ends are read. */
 #define DEVICE_END_BYTES (64 * MIB)
-
-static bool holds_only_zeroes(const struct file *file)
-{
-    uint8_t *buffer = must_alloc_pages(SCAN_BYTES);
-    bool zeroes = true;
-    for (uint64_t at = 0; zeroes && at < file->size_bytes; at += SCAN_BYTES) {
-        off_t data =
-            file->is_block_device ? (off_t)at : lseek(file->buffered, (off_t)at, SEEK_DATA);
-        if (data < 0 && errno == ENXIO)
-            break;
-        at = data > 0 ? round_down((uint64_t)data, PAGE_BYTES) : at;
-        if (file->is_block_device && at == DEVICE_END_BYTES)
-            at = max_u64(at, round_down(file->size_bytes - DEVICE_END_BYTES, SCAN_BYTES));
-        zeroes = file_read(file, at, SCAN_BYTES, buffer) == 0 && buffer[0] == 0 &&
-                 memcmp(buffer, buffer + 1, SCAN_BYTES - 1) == 0;
-    }
-    free(buffer);
-    return zeroes;
-}
 
 static void describe_content(const char *path, const uint8_t *start, char *text, size_t room)
 {
@@ -71,7 +52,8 @@ static int examine(const struct file *file, const char *path, unsigned flags, st
         return 1;
     if (!(flags & CACHE_CREATE))
         return error_set(error, -EMEDIUMTYPE, "%s is not an nbdcache device", path);
-    if ((flags & CACHE_FORCE_FORMAT) || holds_only_zeroes(file))
+    if ((flags & CACHE_FORCE_FORMAT) ||
+        scan_for_data(file, file->is_block_device ? DEVICE_END_BYTES : UINT64_MAX) == 0)
         return 0;
     return error_set(error, -EMEDIUMTYPE,
                      "%s holds %s and is not a cache. Check the path; to destroy what is there, "

@@ -91,6 +91,42 @@ def test_mistakes_with_a_volume_harm_nothing(host, volume):
     host.ctl("unmount", volume)
 
 
+def test_a_disk_that_cannot_be_read_is_not_taken_for_empty(host, volume):
+    disk, trigger = host.disk("full", 16 * MIB), host.folder / "fail"
+    run("mkfs.ext4", "-q", "-F", disk)
+    before = disk.read_bytes()
+    _, uri = host.server("s", "--filter=error", "file", disk, "error-pread-rate=1",
+                         f"error-pread-file={trigger}")
+    host.stop()
+    host.clients["db"]["backing"] = uri
+    host.start()
+    volume.mkdir()
+    trigger.touch()
+    refusal = host.ctl("mount", "--mkfs", "db", volume, status=1).stderr
+    trigger.unlink()
+    host.stop()
+    assert disk.read_bytes() == before
+    assert "cannot read" in refusal and not os.path.ismount(volume)
+
+
+@pytest.mark.parametrize("damage", ["superblock", "start"])
+def test_a_damaged_file_system_is_not_taken_for_empty(host, volume, damage):
+    host.stop()
+    disk = host.folder / "db.raw"
+    run("mkfs.ext4", "-q", "-F", disk)
+    with disk.open("r+b") as image:
+        image.write(bytes(4096 if damage == "superblock" else 16 * MIB))
+        image.seek(-4, os.SEEK_END)
+        image.write(b"data")
+    before = disk.read_bytes()
+    host.start()
+    volume.mkdir()
+    refusal = host.ctl("mount", "--mkfs", "db", volume, status=1).stderr
+    host.stop()
+    assert disk.read_bytes() == before
+    assert "holds data" in refusal and not os.path.ismount(volume)
+
+
 def test_unmount_leaves_other_mounts_alone(host, small_file_system):
     folder = small_file_system("tmpfs", "1M")
     assert "no volume" in host.ctl("unmount", folder, status=1).stderr and os.path.ismount(folder)
