@@ -73,8 +73,7 @@ static char *advise(const double *ratios, size_t enough, uint64_t cache_bytes)
             "%.0f%%, and a larger one would add little.",
             now, 100 * ratios[PRESENT - 1]);
     return must_format("A larger cache would not help the reads so far: one of %s would hit about "
-                       "%.0f%% of them, against %.0f%% "
-                       "at this size. The rest is room for writes.",
+                       "%.0f%% of them, against %.0f%% at this size. The rest is room for writes.",
                        size.text, then, now);
 }
 

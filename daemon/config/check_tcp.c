@@ -53,8 +53,7 @@ static const char *contradiction_in(const struct tcp_config *tcp)
         return "has keys for TLS and tls = false; remove one or the other";
     if (!has_keys && tcp->uses_tls)
         return "listens on TCP, which needs tls_psk or tls_certificates; tls = false opens the "
-               "disk "
-               "to anyone who reaches that address";
+               "disk to anyone who reaches that address";
     return NULL;
 }
 

@@ -1,5 +1,4 @@
-/* Walks over a client's cached blocks. One that moves meanwhile may be seen twice, or not at all.
- */
+/* Walks over a client's cached blocks. One that moves meanwhile may be seen twice, or never. */
 #include <Judy.h>
 
 #include "engine/private.h"
