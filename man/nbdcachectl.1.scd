@@ -103,7 +103,8 @@ data.
 	Several sizes or partitioners give a comparison, in JSON under "runs".
 	*--ram*, *--write-policy*, *--eviction*, *--plain*, *--write-budget* and
 	*--epoch* override the config, whose clients are matched by the name of a
-	trace's file or volume. *--report* _FILE_ also writes the page of *report*.
+	trace's file or volume. *--report* _FILE_ also writes the page of *report*,
+	and replaces no file but a page.
 	The cache is split like the config's devices, and *--ssd-speeds* gives a
 	factor of speed for each. With *--timed* the disks take their time, so that
 	requests overlap and queue; it then gives latencies and target misses too.

@@ -1,10 +1,14 @@
 /* The report as HTML. */
+#include <sys/stat.h>
+
 #include "report/plots.h"
 #include "report/report.h"
 #include "view/text.h"
 
-static const char head[] =
-    "<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\n"
+#define DOCTYPE "<!DOCTYPE html>"
+
+static const char head[] = DOCTYPE
+    "\n<html lang=\"en\"><head><meta charset=\"utf-8\">\n"
     "<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n"
     "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src "
     "'unsafe-inline'\">\n"
@@ -49,8 +53,8 @@ static void write_sizing(FILE *stream, const json_t *sizing)
         fprintf(stream, "<td>%.0f%%</td>", 100 * json_real_at(row, "hit_ratio"));
     fputs(
         "</tr></table>\n<p class=\"note\">These and the curves below are estimates for plain LRU, "
-        "from a "
-        "sample of the blocks. A first read counts as a miss, and a read of a day ago counts half. "
+        "from a sample of the blocks. A first read counts as a miss, and a read of a day ago "
+        "counts half. "
         "Read-around can hit more.</p>\n",
         stream);
 }
@@ -120,4 +124,17 @@ void report_write_page(FILE *stream, const void *report)
     write_costs(stream, json_object_get(report, "clients"), "Client");
     write_clients(stream, report);
     fputs("</body></html>\n", stream);
+}
+
+bool holds_other_than_a_page(const char *path)
+{
+    char start[sizeof(DOCTYPE)] = "";
+    struct stat status;
+    if (stat(path, &status) < 0 || !S_ISREG(status.st_mode) || status.st_size == 0)
+        return false;
+    FILE *file = fopen(path, "re");
+    bool is_page = file && fgets(start, sizeof(start), file) && strcasecmp(start, DOCTYPE) == 0;
+    if (file)
+        fclose(file);
+    return !is_page;
 }

@@ -263,6 +263,13 @@ int run_simulate(const struct arguments *arguments)
     int status = EXIT_SUCCESS;
     if (!trace_check_options(arguments))
         return EXIT_USAGE;
+    /* If its name is forgotten, the first trace takes its place. */
+    const char *page = arguments->options[OPTION_REPORT];
+    if (page && holds_other_than_a_page(page))
+        return report_misuse(
+            arguments,
+            "--report would replace %s, which is no HTML page; give it a name such as cache.html",
+            page);
     study.config = arguments->options[OPTION_CONFIG]
                        ? config_parse(arguments->options[OPTION_CONFIG], &error)
                        : config_new();

@@ -236,3 +236,15 @@ def test_completion(host, line, words):
               f"{line.split()[-1]} {line.split()[-2]}; echo ${{COMPREPLY[*]}}")
     offered = run("bash", "-c", script, env=environment(host)).stdout
     assert set(offered.split()) == set(words.split())
+
+
+def test_a_report_without_its_name_does_not_replace_a_trace(tmp_path):
+    first, second, page = (tmp_path / name for name in ("a.csv", "b.csv", "page.html"))
+    for trace in (first, second):
+        trace.write_text("0,Read,0,4096\n")
+    command = (CTL, "simulate", "--cache-size", "16M", "--report")
+    assert "no HTML page" in run(*command, first, second, status=2).stderr
+    assert first.read_text() == second.read_text()
+    run(*command, page, first)
+    run(*command, page, second)
+    assert "<h3>b</h3>" in page.read_text()
