@@ -65,6 +65,13 @@ static void mark(struct store *store)
     commit->stage = COMMIT_MARKING;
 }
 
+/* A rewrite commits once. A second marker would vouch for a page that a retry leaves open. */
+static bool may_seal(const struct store *store)
+{
+    return !store->rewrite.active || (store->checkpoint.stage == CHECKPOINT_COMMIT &&
+                                      store->commit.done_position < store->checkpoint.end);
+}
+
 void commit_advance(struct store *store)
 {
     struct commit *commit = &store->commit;
@@ -76,8 +83,7 @@ void commit_advance(struct store *store)
         if (store->checkpoint.stage == CHECKPOINT_COMMIT)
             store_wake(store);
     }
-    bool may_seal = !store->rewrite.active || store->checkpoint.stage == CHECKPOINT_COMMIT;
-    if (commit->stage == COMMIT_IDLE && commit->wanted && may_seal)
+    if (commit->stage == COMMIT_IDLE && commit->wanted && may_seal(store))
         seal(store);
     if (commit->stage == COMMIT_WRITING &&
         (store->log.written >= commit->position || !RULE(record_before_sync)))

@@ -100,12 +100,20 @@ static uint64_t zero_ahead(struct store *store, uint64_t pages_end)
     return end;
 }
 
+/* A rewrite holds back a half-filled page: an earlier attempt's may lie there whole. */
+static uint64_t writable_end(const struct store *store)
+{
+    bool is_listing = store->rewrite.active && store->checkpoint.stage < CHECKPOINT_COMMIT;
+    return is_listing ? round_down(store->log.end, PAGE_BYTES) : store->log.end;
+}
+
 void log_start_write(struct store *store)
 {
     struct log *log = &store->log;
-    if (log->writing_end != 0 || log->written == log->end)
+    uint64_t end = writable_end(store);
+    if (log->writing_end != 0 || log->written >= end)
         return;
-    log->writing_end = min_u64(log->end, next_wrap(store));
+    log->writing_end = min_u64(end, next_wrap(store));
     log->writing_sequence =
         log->writing_end == log->end ? store->info.appended : store->info.written;
     uint64_t pages_end = round_up(log->writing_end, PAGE_BYTES);

@@ -1,6 +1,7 @@
 /* What the engine does when devices fail. */
 #include <errno.h>
 
+#include "engine/private.h"
 #include "guest_io.h"
 
 static void rot_all_slots(struct rig *rig)
@@ -252,6 +253,82 @@ TEST(a_failed_sync_of_data_fails_every_waiting_flush_and_brings_nothing_old_back
     rig_free(rig);
 }
 
+struct retried_rewrite {
+    struct rig *rig;
+    uint64_t blocks, generation;
+    unsigned crashes;
+    bool wants_commits;
+};
+
+static uint64_t newest_generation(const struct sim_disk *ssd)
+{
+    uint64_t newest = 0;
+    for (unsigned copy = 0; copy < SUPERBLOCK_COPIES; copy++) {
+        struct superblock super;
+        if (superblock_decode(ssd->current + copy * SUPERBLOCK_STRIDE, &super) == 0)
+            newest = max_u64(newest, super.generation);
+    }
+    return newest;
+}
+
+/* The second SSD fails once to start a rewrite, and for good when a superblock names the new log.
+ */
+static void fail_twice_and_crash(void *context)
+{
+    struct retried_rewrite *test = context;
+    struct rig *rig = test->rig;
+    if (test->wants_commits)
+        store_request_commit(rig->engine->store);
+    if (newest_generation(rig->caches[0]) == test->generation) {
+        if (rig->engine->info->members[1].errors)
+            rig->caches[1]->faults.flush_error = 0;
+        return;
+    }
+    rig->caches[1]->faults.flush_error = -EIO;
+    for (enum crash crash = CRASH_PROCESS; crash <= CRASH_POWER; crash++) {
+        struct rig *after = rig_after(rig, crash, test->crashes++);
+        /* Its copy of the log would hide a hole in the other's. */
+        after->unlisted[1] = true;
+        assert_int_equal(rig_start(after), 0);
+        assert_in_range(rig_status(after, 0).dirty_bytes / BLOCK, test->blocks, test->blocks + 1);
+        rig_free(after);
+    }
+}
+
+static void crash_in_a_retried_rewrite(uint64_t blocks, bool wants_commits, uint64_t seed)
+{
+    struct rig *rig = started((struct rig_shape){.seed = seed,
+                                                 .caches = 2,
+                                                 .clients = 1,
+                                                 .slots = 3 * blocks,
+                                                 .disk_bytes = (blocks + 1) * BLOCK,
+                                                 .journal_bytes = MIB},
+                              WRITE_POLICY_WB);
+    put_all(rig, 0, blocks, 1);
+    assert_int_equal(flush(rig, 0) | put(rig, 0, blocks, 1), 0);
+    struct retried_rewrite test = {.rig = rig,
+                                   .blocks = blocks,
+                                   .generation = newest_generation(rig->caches[0]),
+                                   .wants_commits = wants_commits};
+    rig->caches[0]->on_change = fail_twice_and_crash;
+    rig->caches[0]->context = &test;
+    rig->caches[1]->faults.flush_error = -EIO;
+    flush(rig, 0);
+    assert_true(rig->engine->info->members[1].failed && test.crashes > 0);
+    rig_free(rig);
+}
+
+TEST(a_retried_rewrite_leaves_no_marker_of_the_attempt_before)
+{
+    for (uint64_t seed = 0; seed < 8; seed++)
+        crash_in_a_retried_rewrite(10, true, seed);
+}
+
+TEST(a_retried_rewrite_of_many_pages_tears_no_hole_in_the_attempt_before)
+{
+    crash_in_a_retried_rewrite(2100, false, 0);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -264,6 +341,8 @@ int main(void)
         cmocka_unit_test(a_journal_in_the_rescue_file_is_found_when_the_ssd_points_there_too),
         cmocka_unit_test(
             a_failed_sync_of_data_fails_every_waiting_flush_and_brings_nothing_old_back),
+        cmocka_unit_test(a_retried_rewrite_leaves_no_marker_of_the_attempt_before),
+        cmocka_unit_test(a_retried_rewrite_of_many_pages_tears_no_hole_in_the_attempt_before),
         cmocka_unit_test(a_listed_clean_block_never_hides_a_dirty_one),
         cmocka_unit_test(one_superblock_is_enough_and_a_newer_one_is_refused),
         cmocka_unit_test(a_missing_device_costs_only_its_blocks_until_it_is_back),
