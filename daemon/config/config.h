@@ -9,6 +9,7 @@
 #include "policy/settings.h"
 
 #define CONFIG_DEFAULT_PATH "/etc/nbdcache.conf"
+#define RELEASE_NEVER UINT64_MAX
 
 struct device_config {
     char *path;
@@ -27,9 +28,10 @@ struct client_config {
     char name[CLIENT_NAME_MAX + 1];
     char backing[LOCATOR_MAX + 1];
     struct client_settings settings;
-    bool read_only, exclusive, is_raw;
+    bool read_only, exclusive, is_raw, single_writer;
     uint64_t timeout_ns;
-    uid_t socket_owner; /* -1: the daemon's own */
+    uint64_t release_after_ns; /* or RELEASE_NEVER */
+    uid_t socket_owner;        /* -1: the daemon's own */
     gid_t socket_group;
     mode_t socket_mode;
     struct tcp_config tcp;

@@ -88,6 +88,19 @@ static int read_format(const struct reading *reading, const config_setting_t *se
                                    "give its URI as the backing");
 }
 
+static int read_release_after(const struct reading *reading, const config_setting_t *setting,
+                              const struct key *key, void *field)
+{
+    if (strcasecmp(config_setting_get_string(setting) ?: "", "never") == 0) {
+        *(uint64_t *)field = RELEASE_NEVER;
+        return 0;
+    }
+    int result = read_duration(reading, setting, key, field);
+    if (result < 0)
+        error_append(reading->error, ", ", "or \"never\"");
+    return result;
+}
+
 static int read_either(const struct reading *reading, const config_setting_t *setting,
                        const char *first, const char *second, bool *is_first)
 {
@@ -193,6 +206,8 @@ static int read_clients(const struct reading *reading, const config_setting_t *l
         {"exclusive", read_bool, IN_CLIENT(exclusive), 0, 0},
         {"format", read_format, IN_CLIENT(is_raw), 0, 0},
         {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, NS_PER_DAY},
+        {"release_after", read_release_after, IN_CLIENT(release_after_ns), 0, 365 * NS_PER_DAY},
+        {"single_writer", read_bool, IN_CLIENT(single_writer), 0, 0},
         {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},
         {"socket_group", read_group_id, IN_CLIENT(socket_group), 0, 0},
         {"socket_mode", read_mode, IN_CLIENT(socket_mode), 0, 0},
