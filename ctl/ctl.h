@@ -17,6 +17,7 @@ enum option_id {
     OPTION_CACHE,
     OPTION_DISCARD,
     OPTION_FORCE,
+    OPTION_MOVED,
     OPTION_SALVAGE,
     OPTION_FORMAT,
     OPTION_SKIP_BAD_ROWS,
@@ -84,6 +85,7 @@ struct daemon_call {
     bool (*on_message)(struct daemon_call *call, json_t *message);
     uint64_t deadline_ns; /* optional, and ends it in the same way, as SIGINT then does */
     json_t *result;       /* the caller's to release */
+    bool found_no_daemon; /* the call failed because none is running */
 };
 
 static inline const char *first_word(const struct arguments *arguments)

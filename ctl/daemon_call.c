@@ -170,6 +170,7 @@ int call_daemon(const struct arguments *arguments, struct daemon_call *call, str
     if (call->deadline_ns)
         catch_interrupts();
     int fd = connect_to_daemon(arguments, error);
+    call->found_no_daemon = fd == -ENOENT || fd == -ECONNREFUSED;
     if (fd < 0)
         return fd;
     char *line = control_format(&call->request);

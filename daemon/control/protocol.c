@@ -8,8 +8,9 @@
 #include "common/json.h"
 #include "common/memory.h"
 
-static const char *const verb_names[CONTROL_VERBS] = {"status", "reload", "drain", "stop",
-                                                      "trace",  "hotset", "warm",  "outlook"};
+static const char *const verb_names[CONTROL_VERBS] = {"status",  "reload", "drain",  "stop",
+                                                      "trace",   "hotset", "warm",   "outlook",
+                                                      "release", "freeze", "recover"};
 
 bool control_unpack_range(json_t *pair, struct byte_range *range)
 {
@@ -29,16 +30,37 @@ static bool unpack_ranges(const json_t *pairs, struct control_request *request)
     return are_valid;
 }
 
+static bool unpack_clients(const json_t *names, struct control_request *request)
+{
+    request->client_count = json_array_size(names);
+    if (request->client_count > CONTROL_CLIENTS_MAX)
+        return false;
+    for (size_t i = 0; i < request->client_count; i++) {
+        const char *name = json_string_value(json_array_get(names, i));
+        if (!name || !name[0] || strlen(name) > CLIENT_NAME_MAX)
+            return false;
+        snprintf(request->clients[i], sizeof(request->clients[i]), "%s", name);
+    }
+    return true;
+}
+
 static int unpack(json_t *root, struct control_request *request, struct error *error)
 {
     const char *verb, *client = "";
-    int keep_dirty = 0, continues = 0, waits = 0;
-    if (json_unpack(root, "{s:s, s?s, s?b, s?b, s?b}", "verb", &verb, "client", &client,
-                    "keep_dirty", &keep_dirty, "continues", &continues, "waits", &waits) < 0 ||
+    int keep_dirty = 0, continues = 0, waits = 0, force = 0, discard = 0, moved = 0;
+    if (json_unpack(root, "{s:s, s?s, s?b, s?b, s?b, s?b, s?b, s?b}", "verb", &verb, "client",
+                    &client, "keep_dirty", &keep_dirty, "continues", &continues, "waits", &waits,
+                    "force", &force, "discard", &discard, "moved", &moved) < 0 ||
         strlen(client) > CLIENT_NAME_MAX)
         return error_set(error, -EINVAL, "the daemon does not understand the request");
-    *request =
-        (struct control_request){.keep_dirty = keep_dirty, .continues = continues, .waits = waits};
+    *request = (struct control_request){.keep_dirty = keep_dirty,
+                                        .continues = continues,
+                                        .waits = waits,
+                                        .force = force,
+                                        .discard = discard,
+                                        .moved = moved};
+    if (!unpack_clients(json_object_get(root, "clients"), request))
+        return error_set(error, -EINVAL, "the daemon does not understand the list of clients");
     if (!unpack_ranges(json_object_get(root, "ranges"), request))
         return error_set(error, -EINVAL, "the daemon does not understand the ranges");
     snprintf(request->client, sizeof(request->client), "%s", client);
@@ -60,14 +82,17 @@ int control_parse(const char *line, size_t length, struct control_request *reque
 
 char *control_format(const struct control_request *request)
 {
-    json_t *ranges = json_array();
+    json_t *ranges = json_array(), *clients = json_array();
+    for (size_t i = 0; i < request->client_count; i++)
+        json_array_append_new(clients, json_text(request->clients[i]));
     for (size_t i = 0; i < request->range_count; i++)
         json_array_append_new(ranges, json_pack("[II]", (json_int_t)request->ranges[i].offset,
                                                 (json_int_t)request->ranges[i].length));
-    json_t *root =
-        json_pack("{s:s, s:o, s:b, s:b, s:b, s:o}", "verb", verb_names[request->verb], "client",
-                  json_text(request->client), "keep_dirty", request->keep_dirty, "continues",
-                  request->continues, "waits", request->waits, "ranges", ranges);
+    json_t *root = json_pack(
+        "{s:s, s:o, s:b, s:b, s:b, s:o, s:b, s:b, s:b, s:o}", "verb", verb_names[request->verb],
+        "client", json_text(request->client), "keep_dirty", request->keep_dirty, "continues",
+        request->continues, "waits", request->waits, "ranges", ranges, "force", request->force,
+        "discard", request->discard, "moved", request->moved, "clients", clients);
     char *text = json_dumps(root, JSON_COMPACT);
     char *line = must_format("%s\n", text);
     free(text);

@@ -2,6 +2,10 @@
  * What nbdcachectl says to the daemon: one JSON object on a line, with a "verb". The daemon may
  * answer with lines that hold "progress", "samples" or "ranges", and ends with "result", "error" or
  * both.
+ *
+ * A freeze lasts as long as its call. The daemon sends "frozen" once the disks hold still, and the
+ * caller sends a line end when its command is over. Only the last answer tells whether the disks
+ * held still for all that time.
  */
 #pragma once
 
@@ -13,6 +17,7 @@
 
 #define CONTROL_REQUEST_BYTES_MAX 49152U
 #define CONTROL_RANGES_MAX 1024U
+#define CONTROL_CLIENTS_MAX 64U
 
 enum control_verb {
     CONTROL_STATUS,
@@ -23,6 +28,9 @@ enum control_verb {
     CONTROL_HOTSET,
     CONTROL_WARM,
     CONTROL_OUTLOOK, /* a client's miss-ratio curve and history */
+    CONTROL_RELEASE,
+    CONTROL_FREEZE,
+    CONTROL_RECOVER,
     CONTROL_VERBS,
 };
 
@@ -30,6 +38,12 @@ struct control_request {
     enum control_verb verb;
     char client[CLIENT_NAME_MAX + 1]; /* empty: all */
     bool keep_dirty;
+    bool force;          /* to release or recover */
+    bool discard, moved; /* to recover */
+
+    /* To freeze. */
+    char clients[CONTROL_CLIENTS_MAX][CLIENT_NAME_MAX + 1];
+    size_t client_count;
 
     /* To warm. A long list takes many requests. */
     struct byte_range ranges[CONTROL_RANGES_MAX];

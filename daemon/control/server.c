@@ -24,8 +24,12 @@ static void free_call(struct call *call)
 static void hang_up(struct call *call)
 {
     int fd = call->reader.fd;
+    struct control_server *server = call->server;
+    bool was_open = call->is_open;
     free_call(call);
     close(fd);
+    if (was_open)
+        server->on_request(server);
 }
 
 static bool send_some(struct call *call)
@@ -97,6 +101,7 @@ static void take_request(struct call *call)
         call_finish(call, NULL, error.text);
     } else {
         call->is_open = true;
+        call->has_said_more = end + 1 < call->input + call->input_length;
         call->server->on_request(call->server);
     }
 }
@@ -115,6 +120,9 @@ static void on_readable(struct ev_loop *ev, ev_io *watcher, int events)
     } else if (count > 0 && !has_asked) {
         call->input_length += (size_t)count;
         take_request(call);
+    } else if (count > 0 && call->is_open && !call->has_said_more) {
+        call->has_said_more = true;
+        call->server->on_request(call->server);
     }
 }
 

@@ -9,6 +9,7 @@
 struct control_server {
     struct listener listener;
     struct list calls;
+    /* Also when the caller of an open call says more, or hangs up; that call is gone by then. */
     void (*on_request)(struct control_server *server);
 };
 
@@ -17,8 +18,9 @@ struct call {
     struct control_server *server;
     bool is_open; /* it has a request, and no last answer yet */
     struct control_request request;
-    uint64_t mark;    /* the handler's, and 0 at first */
-    bool awaits_room; /* the handler wants to hear when all that it sent has gone */
+    uint64_t mark;      /* the handler's, and 0 at first */
+    bool awaits_room;   /* the handler wants to hear when all that it sent has gone */
+    bool has_said_more; /* something came after the request */
 
     ev_io reader, writer;
     char input[CONTROL_REQUEST_BYTES_MAX];

@@ -20,6 +20,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     INVARIANT(again.range_count == request.range_count &&
               memcmp(again.ranges, request.ranges, request.range_count * sizeof(*again.ranges)) ==
                   0);
+    INVARIANT(again.force == request.force && again.discard == request.discard &&
+              again.moved == request.moved && again.client_count == request.client_count);
+    for (size_t i = 0; i < request.client_count; i++)
+        INVARIANT(strcmp(again.clients[i], request.clients[i]) == 0);
     free(line);
     return 0;
 }
