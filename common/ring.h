@@ -3,6 +3,9 @@
  * and gets a greeting with a sealed memfd that holds a struct ring. From then on a byte on the
  * socket is a doorbell, and its end is the end of the session.
  *
+ * The greeting comes once the disk is open, which can take a while. If the disk cannot be served,
+ * it has RING_REFUSAL_MAGIC and no memfd, and the reason follows as text until the socket ends.
+ *
  * The plugin fills a free slot and sets its bit in `submitted`. The daemon copies the descriptor
  * once, checks the copy, and answers through the slot's `state`, which is a futex.
  */
@@ -13,6 +16,8 @@
 #include "common/extent.h"
 
 #define RING_MAGIC 0x6e626463U
+#define RING_REFUSAL_MAGIC 0x6e626472U
+#define RING_REASON_BYTES_MAX 2048U
 #define RING_VERSION 1U
 #define RING_SLOTS 64U
 #define RING_SLOT_BYTES MIB
@@ -61,10 +66,30 @@ struct ring_slot {
     _Atomic uint32_t state;
 };
 
+enum ring_origin_kind {
+    RING_ORIGIN_UNKNOWN, /* all of the origin is zero, as a plugin that does not fill it leaves it
+                          */
+    RING_ORIGIN_PROCESS,
+    RING_ORIGIN_USER, /* a process outside the plugin's pid namespace */
+    RING_ORIGIN_HOST,
+};
+
+/* Who is at the other end of the NBD connection. Unused fields are zero. */
+struct ring_origin {
+    uint32_t kind;
+    uint32_t id;            /* of the process or the user */
+    uint64_t pid_namespace; /* the inode of the plugin's */
+    uint8_t address[16];    /* IPv6, or IPv4 mapped into it */
+};
+
 struct ring {
     _Atomic uint64_t submitted;
     _Atomic uint32_t daemon_awake; /* it will look at `submitted` without a doorbell */
     _Atomic uint32_t devices_idle; /* a hint that an answer will come soon */
+    struct ring_origin origin;     /* filled before the first request */
+    _Atomic uint32_t has_origin;
     struct ring_slot slots[RING_SLOTS];
     _Alignas(4096) uint8_t data[RING_SLOTS][RING_SLOT_BYTES];
 };
+
+_Static_assert(offsetof(struct ring, slots) == 64, "moving the slots needs a new RING_VERSION");

@@ -28,7 +28,7 @@ static struct real_loop *real_of(const struct nbdkit *nbdkit)
 
 static const char *name_of(const struct nbdkit *nbdkit)
 {
-    return client_record(nbdkit->rings->client)->name;
+    return nbdkit->rings->name;
 }
 
 static bool may_log(struct nbdkit *nbdkit)
@@ -143,7 +143,7 @@ static void on_change_of_child(struct ev_loop *ev, ev_child *watcher, int events
     ev_child_stop(ev, watcher);
     task_cancel(&nbdkit->idle_check);
     tether_close(&nbdkit->tether);
-    if (!nbdkit->is_retiring && may_log(nbdkit))
+    if (!nbdkit->is_retiring && !nbdkit->is_dismissed && may_log(nbdkit))
         log_warning("client %s: its nbdkit ended with %s %d; the next connection starts another",
                     name_of(nbdkit), WIFSIGNALED(status) ? "signal" : "status",
                     WIFSIGNALED(status) ? WTERMSIG(status) : WEXITSTATUS(status));
@@ -169,7 +169,7 @@ static void on_connection(struct ev_loop *ev, ev_io *watcher, int events)
         return;
     }
     ev_child_init(&nbdkit->child, on_change_of_child, pid, 1);
-    nbdkit->is_retiring = false;
+    nbdkit->is_retiring = nbdkit->is_dismissed = false;
     loop_schedule(&real_of(nbdkit)->loop, &nbdkit->idle_check, nbdkit->started_ns + IDLE_CHECK_NS);
     ev_child_start(ev, &nbdkit->child);
 }
@@ -213,6 +213,13 @@ int nbdkit_set_access(const struct nbdkit *nbdkit, const struct socket_access *a
         return error_set(error, -errno, "cannot set the owner and mode of %s: %s", nbdkit->path,
                          strerror(errno));
     return 0;
+}
+
+/* The child's watcher does the rest. */
+void nbdkit_disconnect(struct nbdkit *nbdkit)
+{
+    if (nbdkit->is_open && ev_is_active(&nbdkit->child) && !has_ended(nbdkit))
+        nbdkit->is_dismissed = kill(nbdkit->child.pid, SIGKILL) == 0;
 }
 
 /* SIGKILL, since on a gentler signal nbdkit fails requests that the guest would else send again. */

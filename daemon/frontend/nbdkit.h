@@ -28,7 +28,7 @@ struct nbdkit {
     ev_child child;
     struct tether tether;
     struct task pause, idle_check;
-    bool is_retiring;
+    bool is_retiring, is_dismissed;
     uint64_t started_ns;
 };
 
@@ -36,5 +36,7 @@ int nbdkit_open_unix(struct nbdkit *nbdkit, const char *path, struct error *erro
 int nbdkit_open_tcp(struct nbdkit *nbdkit, const struct tcp_address *address, struct error *error);
 int nbdkit_set_access(const struct nbdkit *nbdkit, const struct socket_access *access,
                       struct error *error);
+/* Ends its NBD connections, and goes on listening. */
+void nbdkit_disconnect(struct nbdkit *nbdkit);
 /* Before its rings close. */
 void nbdkit_close(struct nbdkit *nbdkit);

@@ -33,6 +33,18 @@ static void answered(struct request *request, int result)
         session->on_idle(session);
 }
 
+static bool admit_change(struct session *session, size_t index)
+{
+    int error = session->read_only ? EROFS : 0;
+    if (error == 0 && session->check_change)
+        error = session->check_change(session);
+    if (error == EAGAIN)
+        session->postponed |= UINT64_C(1) << index;
+    else if (error)
+        reply(session, index, error);
+    return error == 0;
+}
+
 static int take_request(struct session *session, size_t index)
 {
     static const enum request_type types[RING_COMMANDS] = {
@@ -47,11 +59,9 @@ static int take_request(struct session *session, size_t index)
          copy.length > RING_SLOT_BYTES))
         return -EPROTO;
     enum request_type type = types[copy.command];
-    if (session->read_only &&
-        (type == REQUEST_WRITE || type == REQUEST_TRIM || type == REQUEST_ZERO)) {
-        reply(session, index, EROFS);
+    if ((type == REQUEST_WRITE || type == REQUEST_TRIM || type == REQUEST_ZERO) &&
+        !admit_change(session, index))
         return 0;
-    }
     unsigned zero_flags = (copy.flags & RING_NO_HOLE ? REQUEST_NO_HOLE : 0) |
                           (copy.flags & RING_FAST_ZERO ? REQUEST_FAST_ZERO : 0);
     struct session_request *own = &session->requests[index];
@@ -73,9 +83,10 @@ static int take_request(struct session *session, size_t index)
 
 int session_take_requests(struct session *session)
 {
-    if (atomic_load(&session->ring->submitted) == 0)
+    if (atomic_load(&session->ring->submitted) == 0 && session->postponed == 0)
         return 0;
-    uint64_t submitted = atomic_exchange(&session->ring->submitted, 0);
+    uint64_t submitted = atomic_exchange(&session->ring->submitted, 0) | session->postponed;
+    session->postponed = 0;
     int result = submitted & session->in_flight ? -EPROTO : 0;
     for (; submitted && result == 0; submitted &= submitted - 1)
         result = take_request(session, (size_t)__builtin_ctzll(submitted));

@@ -17,9 +17,14 @@ struct session {
     bool read_only;
     uint64_t in_flight;                       /* a bit for each slot */
     void (*on_idle)(struct session *session); /* optional: the last request was answered */
+    /* Optional: 0 lets a write, zero or trim pass, EAGAIN postpones it, another errno fails it. */
+    int (*check_change)(struct session *session);
+    uint64_t postponed; /* a bit for each slot */
     struct session_request requests[RING_SLOTS];
 };
 
-/* Submits what is new in the ring. -EPROTO if it holds garbage, after which it must not be asked.
+/*
+ * Submits what is new in the ring, and what was postponed. -EPROTO if it holds garbage, after which
+ * it must not be asked.
  */
 int session_take_requests(struct session *session);

@@ -31,8 +31,7 @@ static void on_knock(struct ev_loop *ev, ev_io *watcher, int events)
 static void log_message(struct tether *tether)
 {
     if (tether->line_length && log_limit_allows(&tether->log_limit, monotonic_ns()))
-        log_warning("client %s: %.*s", client_record(tether->rings->client)->name,
-                    (int)tether->line_length, tether->line);
+        log_warning("client %s: %.*s", tether->rings->name, (int)tether->line_length, tether->line);
     tether->line_length = 0;
 }
 

@@ -10,7 +10,7 @@
 struct tether {
     struct rings *rings; /* NULL unless it is open */
     ev_io door, messages;
-    char line[512];
+    char line[RING_REASON_BYTES_MAX];
     size_t line_length;
     struct log_limit log_limit;
 };
