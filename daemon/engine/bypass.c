@@ -8,6 +8,12 @@
 
 #define FORGET_BLOCKS_PER_TURN 4096U
 
+static void leave_disk(struct op *op)
+{
+    op_unlock_backing(op);
+    freeze_note_change_ended(op->client);
+}
+
 static void recorded(struct op *op)
 {
     if (op->result < 0 || op->type != REQUEST_WRITE || !op->may_cache) {
@@ -48,7 +54,7 @@ static void forget_range(struct op *op)
             index_invalidate(client, id, sectors);
         op->cursor++;
     }
-    op_unlock_backing(op);
+    leave_disk(op);
     /* The cleaner's records count too: without them a restart would bring old data back. */
     if (client->last_sequence > client->engine->info->written && RULE(clear_before_answer))
         store_await_written(store, client->last_sequence, op_waiter(op, recorded));
@@ -71,7 +77,7 @@ static void disk_changed(struct op *op)
     if (op->result == -ENOTSUP && op->type != REQUEST_WRITE) {
         if (op->type == REQUEST_TRIM)
             op->result = 0;
-        op_unlock_backing(op);
+        leave_disk(op);
         op_end_piece(op);
         return;
     }
@@ -118,6 +124,7 @@ static void change_disk(struct op *op)
 static void edges_loaded(struct op *op)
 {
     if (op->result < 0) {
+        freeze_note_change_ended(op->client);
         op_end_piece(op);
         return;
     }
@@ -129,6 +136,7 @@ static void edges_loaded(struct op *op)
 void bypass_begin(struct op *op)
 {
     struct client *client = op->client;
+    freeze_note_change_begun(client);
     op->may_cache &= client_write_policy(client) == WRITE_POLICY_WT;
     op_clear_blocks(op);
     for (uint64_t i = 0; i < op->count; i++) {
@@ -143,6 +151,11 @@ void bypass_begin(struct op *op)
 
 static void discard_locked(struct op *op)
 {
+    if (op_must_emulate_discard(op)) {
+        op_cut_again(op);
+        return;
+    }
+    freeze_note_change_begun(op->client);
     copies_drop(op->client, op->first, op->count);
     op_lock_backing(op, change_disk);
 }

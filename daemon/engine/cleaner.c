@@ -19,6 +19,8 @@ void cleaner_wake(struct client *client)
 {
     if (client->backing)
         loop_defer(client->engine->loop, &client->cleaner.task);
+    if (client->freeze.stage == FREEZE_CLEANING)
+        freeze_wake(client);
 }
 
 void cleaner_press(struct client *client)
@@ -31,7 +33,7 @@ void cleaner_press(struct client *client)
 
 bool cleaner_can_help(const struct client *client)
 {
-    return client->cleaner.failed_batches == 0 &&
+    return client->cleaner.failed_batches == 0 && !freeze_rests_cleaner(&client->freeze) &&
            (client->dirty > client->lost || client->cleaner.stage != CLEANER_IDLE);
 }
 
@@ -54,7 +56,7 @@ bool cleaner_is_urgent(const struct client *client)
                             (double)max_u64(cleaner->pass_dirty, cleaner->pass_blocks + 1)
                       : 0;
     double grace_ns = (double)client->engine->params.settings.dirty_age_ns / 4 * (0.25 + done / 2);
-    return !list_is_empty(&client->space_waiters) ||
+    return !list_is_empty(&client->space_waiters) || client->freeze.stage == FREEZE_CLEANING ||
            loop_now(client->engine->loop) > due_by_age_ns(client) + (uint64_t)grace_ns;
 }
 
@@ -259,7 +261,8 @@ static void consider_batch(struct client *client)
         return;
     }
     uint64_t now_ns = loop_now(loop), due_ns = due_by_age_ns(client);
-    bool draining = client->drain.errand.done && !client->drain.errand.waiting;
+    bool draining = (client->drain.errand.done && !client->drain.errand.waiting) ||
+                    client->freeze.stage == FREEZE_CLEANING;
     bool all_is_due = draining || cleaner->overdue || now_ns >= due_ns;
     if (needs_room(client) || all_is_due)
         due_ns = cleaner->failed_batches ? cleaner->retry_ns : 0;
@@ -271,6 +274,13 @@ static void consider_batch(struct client *client)
         loop_schedule(loop, &cleaner->timer, due_ns);
 }
 
+static bool may_begin_batch(const struct client *client)
+{
+    return client->phase == CLIENT_SERVING && client->sweep < SWEEP_CLEAN &&
+           !client->leaving.done &&
+           (!freeze_rests_cleaner(&client->freeze) || !RULE(freeze_rests_cleaner));
+}
+
 static void advance(struct task *task)
 {
     struct client *client = CONTAINER_OF(task, struct client, cleaner.task);
@@ -278,7 +288,7 @@ static void advance(struct task *task)
         return;
     if (client->cleaner.stage == CLEANER_IDLE) {
         drain_advance(client);
-        if (client->phase == CLIENT_SERVING && client->sweep < SWEEP_CLEAN && !client->leaving.done)
+        if (may_begin_batch(client))
             consider_batch(client);
     }
     if (client->cleaner.stage == CLEANER_WRITING)
@@ -309,7 +319,7 @@ void cleaner_attach(struct client *client)
     }
     cleaner->batch = must_realloc(NULL, CLEANER_BATCH_BLOCKS, sizeof(slot_id));
     /* Lost blocks get another try, as their device may be back. */
-    cleaner->overdue = client->lost > 0;
+    cleaner->overdue |= client->lost > 0;
 }
 
 void cleaner_detach(struct client *client)

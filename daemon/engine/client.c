@@ -44,10 +44,7 @@ static void release_backing(struct client *client)
     client->ops = NULL;
     list_init(&client->idle_ops);
     arena_destroy(&client->arena);
-    copies_drop(client, 0, UINT64_MAX);
-    seen_fit(&client->seen_once, 0);
     queues_detach(client);
-    client->engine->attached--;
     client->backing = NULL;
 }
 
@@ -55,6 +52,10 @@ void client_free(struct client *client)
 {
     struct engine *engine = client->engine;
     release_backing(client);
+    copies_drop(client, 0, UINT64_MAX);
+    seen_fit(&client->seen_once, 0);
+    task_cancel(&client->freeze.task);
+    task_cancel(&client->freeze.timer);
     task_cancel(&client->tend);
     task_cancel(&client->admission);
     task_cancel(&client->move_timer);
@@ -62,53 +63,12 @@ void client_free(struct client *client)
     list_remove(&client->link);
     engine->by_id[client->id] = NULL;
     engine->promised -= client->plan.quota_blocks;
+    engine->served -= client->was_attached;
     Judy1FreeArray(&client->dirty_blocks, PJE0);
+    Judy1FreeArray(&client->spared_blocks, PJE0);
     eviction_choose(client, EVICTION_LRU);
     free(client->bin_loader.bins);
     free(client);
-}
-
-/* If the journal cannot be written the client is served all the same, without write-back. */
-static void record_wait_ended(struct waiter *waiter, int result)
-{
-    struct client *client = CONTAINER_OF(waiter, struct client, record_waiter);
-    client->record_waits = false;
-    client->record_is_stuck = result < 0;
-    client_wake(client);
-}
-
-static void append_record(struct client *client, enum record_type type)
-{
-    client->last_sequence = store_append(
-        client->engine->store,
-        &(struct record){.type = type, .entry.client = client->id, .disk = &client->record});
-}
-
-void client_log_record(struct client *client)
-{
-    if (client->record_is_stale && client->phase < CLIENT_FORGETTING)
-        append_record(client, RECORD_CLIENT);
-    client->record_is_logged |= client->record_is_stale;
-    client->record_is_stale = false;
-}
-
-/* True once the record is in the journal, and with `commit` committed; or if that cannot be. */
-static bool settle_record(struct client *client, bool commit)
-{
-    struct engine *engine = client->engine;
-    if (client->record_waits)
-        return false;
-    if (client->record_is_stale && store_has_room(engine->store))
-        client_log_record(client);
-    bool uncommitted = commit && client->last_sequence > engine->info->committed;
-    if (client->record_is_stuck && engine->info->journal == JOURNAL_UNWRITABLE)
-        return true;
-    client->record_waits = client->record_is_stale || uncommitted;
-    if (client->record_is_stale)
-        store_await_room(engine->store, &client->record_waiter);
-    else if (uncommitted)
-        store_await_commit(engine->store, client->last_sequence, &client->record_waiter);
-    return !client->record_waits;
 }
 
 static void leaving_wait_ended(struct waiter *waiter, int result)
@@ -131,16 +91,18 @@ static void advance_detach(struct client *client)
 {
     struct errand *leaving = &client->leaving;
     if (client->active_ops || !list_is_empty(&client->queued) || leaving->waiting ||
-        client->cleaner.stage != CLEANER_IDLE || client->drain.errand.done)
+        client->cleaner.stage != CLEANER_IDLE || client->drain.errand.done ||
+        freeze_bars_disk(&client->freeze))
         return;
     if (!client->detach_has_synced && RULE(detach_syncs_backing)) {
         client->detach_has_synced = true;
         syncer_sync(client, leaving_waiter(client));
         return;
     }
-    if (!settle_record(client, true))
+    if (!record_settle(client, true))
         return;
     release_backing(client);
+    client_thaw(client);
     client->phase = CLIENT_DETACHED;
     errand_finish(leaving, client->syncer.unreported ? client->syncer.unreported : leaving->result);
 }
@@ -149,7 +111,8 @@ static void advance_forget(struct client *client)
 {
     struct store *store = client->engine->store;
     struct errand errand = client->leaving;
-    if (errand.waiting || client->record_waits)
+    if (errand.waiting || client->record_waits || !list_is_empty(&client->unlogged_waiters) ||
+        freeze_bars_disk(&client->freeze))
         return;
     if (client->phase == CLIENT_FORGOTTEN &&
         client->last_sequence > client->engine->info->committed && errand.result == 0) {
@@ -163,7 +126,7 @@ static void advance_forget(struct client *client)
     } else if (!store_has_room(store)) {
         store_await_room(store, leaving_waiter(client));
     } else {
-        append_record(client, RECORD_FORGET);
+        record_append(client, RECORD_FORGET);
         client->phase = CLIENT_FORGOTTEN;
         sweep_begin(client, SWEEP_ALL);
     }
@@ -182,8 +145,8 @@ static void tend(struct task *task)
         advance_forget(client);
         return;
     }
-    /* Until the emptied stamp is committed, a crash would make our writes look like another's. */
-    if (settle_record(client, client->phase == CLIENT_ATTACHING) &&
+    /* Until the record is committed, a crash would make our writes look like another's. */
+    if (record_settle(client, client->phase == CLIENT_ATTACHING) &&
         client->phase == CLIENT_ATTACHING) {
         client->phase = CLIENT_SERVING;
         cleaner_wake(client);
@@ -202,8 +165,7 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     struct client *client = must_calloc(1, sizeof(*client));
     client->engine = engine;
     client->id = id;
-    client->record = *record;
-    client->record_waiter.wake = record_wait_ended;
+    record_init(client, record);
     client->plan = CLIENT_DEFAULT_PLAN;
     eviction_choose(client, EVICTION_LRU);
     list_init(&client->idle_ops);
@@ -219,6 +181,7 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     syncer_init(client);
     cleaner_init(client);
     ram_init(client);
+    freeze_init(client);
     list_append(&engine->clients, &client->link);
     engine->by_id[id] = client;
     return client;
@@ -247,21 +210,15 @@ int client_create(struct engine *engine, const struct disk_record *record, struc
     return 0;
 }
 
-void client_set_record(struct client *client, const struct disk_record *record)
-{
-    client->record = *record;
-    client->record_is_stale = true;
-    client_wake(client);
-}
-
 void client_attach(struct client *client, struct device *backing, bool keep_clean)
 {
     INVARIANT(client->phase == CLIENT_DETACHED && !client->engine->params.store.inspect);
     client->backing = backing;
     client->backing_error = 0;
     client->phase = CLIENT_ATTACHING;
+    if (client->record.size_bytes != backing->size_bytes)
+        copies_drop(client, 0, UINT64_MAX);
     client->record.size_bytes = backing->size_bytes;
-    client->record.stamp[0] = '\0';
     client->record_is_stale = true;
 
     arena_init(&client->arena, ARENA_BYTES);
@@ -271,12 +228,15 @@ void client_attach(struct client *client, struct device *backing, bool keep_clea
         op_init(&client->ops[i], client);
         list_append(&client->idle_ops, &client->ops[i].waiter.link);
     }
-    client->engine->attached++;
     queues_attach(client);
     cleaner_attach(client);
     syncer_attach(client);
-    if (!keep_clean)
+    client->engine->served += !client->was_attached;
+    client->was_attached = true;
+    if (!keep_clean && RULE(cold_attach_purges)) {
         sweep_begin(client, SWEEP_CLEAN);
+        client->bin_loader.next = 0;
+    }
     client_wake(client);
 }
 
@@ -285,6 +245,7 @@ void client_detach(struct client *client, client_callback *done, void *context)
     INVARIANT(client->backing && !client->leaving.done);
     client->leaving = (struct errand){.done = done, .context = context};
     client->detach_has_synced = false;
+    freeze_wake(client);
     client_wake(client);
     cleaner_wake(client);
     space_wake(client);
@@ -295,17 +256,34 @@ void client_forget(struct client *client, client_callback *done, void *context)
     INVARIANT(client->phase == CLIENT_DETACHED);
     client->leaving = (struct errand){.done = done, .context = context};
     client->phase = CLIENT_FORGETTING;
+    freeze_wake(client);
     client_wake(client);
 }
 
 /* A client that did nothing between two plans gives its buffers back. */
 static void rest_if_idle(struct client *client)
 {
+    if (!client->backing)
+        return;
     if (!client->has_worked && client->active_ops == 0)
         arena_rest(&client->arena);
     if (!client->has_worked && client->cleaner.stage == CLEANER_IDLE)
         arena_rest(&client->cleaner.arena);
     client->has_worked = false;
+}
+
+static void fit_seen(struct client *client)
+{
+    const struct client_plan *plan = &client->plan;
+    bool filters = plan->ram_blocks || plan->tactics.admission != ADMISSION_AT_ONCE ||
+                   plan->tactics.flood_bytes;
+    seen_fit(&client->seen_once, filters ? client_expected_blocks(client) : 0);
+}
+
+void client_reset_seen(struct client *client)
+{
+    seen_fit(&client->seen_once, 0);
+    fit_seen(client);
 }
 
 void client_set_plan(struct client *client, const struct client_plan *plan)
@@ -318,9 +296,7 @@ void client_set_plan(struct client *client, const struct client_plan *plan)
         sweep_begin(client, SWEEP_CLEAN);
     bins_adopt(client, plan);
     ram_drop_unfit(client);
-    bool filters = plan->ram_blocks || plan->tactics.admission != ADMISSION_AT_ONCE ||
-                   plan->tactics.flood_bytes;
-    seen_fit(&client->seen_once, filters ? client_expected_blocks(client) : 0);
+    fit_seen(client);
     if (client_limit(client) == 0)
         copies_drop(client, 0, UINT64_MAX);
     eviction_choose(client, plan->eviction);

@@ -35,7 +35,7 @@ void drain_advance(struct client *client)
 {
     struct errand *errand = &client->drain.errand;
     const struct cleaner *cleaner = &client->cleaner;
-    if (!errand->done || errand->waiting)
+    if (!errand->done || errand->waiting || freeze_bars_disk(&client->freeze))
         return;
     bool tried_enough = cleaner->passes - client->drain.first_pass >= DRAIN_PASSES;
     bool is_stuck = cleaner->failed_batches >= (tried_enough ? 1 : DRAIN_FAILED_BATCHES);

@@ -24,6 +24,7 @@ void engine_health_changed(void *context)
         cleaner_wake(client);
         client_wake(client);
         space_wake(client);
+        freeze_wake(client);
     }
 }
 

@@ -125,12 +125,42 @@ const struct disk_record *client_record(const struct client *client);
 void client_set_record(struct client *client, const struct disk_record *record);
 
 /*
+ * Wakes the waiter with 0 once the latest record is committed, or with an error if the journal
+ * cannot be written. It never depends on a backing disk, and the client need not be attached.
+ * The waiter's `mark` and `link` are the engine's meanwhile.
+ */
+void client_await_record(struct client *client, struct waiter *waiter);
+
+/*
  * The caller vouches that the dirty blocks belong on this disk, and with `keep_clean` that it has
- * not changed. Takes the size from the device and empties the stamp. Requests may follow at once.
+ * not changed. Takes the size from the device. Requests may follow at once, and are served when
+ * the record is committed.
  */
 void client_attach(struct client *client, struct device *backing, bool keep_clean);
 
-/* Finishes the requests in flight and flushes the backing disk. Dirty blocks stay. */
+struct clean_block {
+    uint64_t block;
+    uint64_t cache_id; /* this and the client's id seed the checksum */
+    uint32_t checksum;
+    uint16_t client;
+    bool is_confirmed; /* for the caller to set */
+};
+
+/*
+ * The blocks of a detached client that are whole, clean and within the size in its record, in
+ * ascending order. The caller frees the list.
+ */
+struct clean_block *client_list_clean(const struct client *client, size_t *count);
+/* Whether the cache holds these bytes for that block. Any thread may call it. */
+bool clean_block_matches(const struct clean_block *block, const void *data, uint32_t block_bytes);
+/* As client_attach, but of the clean data only the confirmed blocks stay. It copies the list. */
+void client_attach_confirmed(struct client *client, struct device *backing,
+                             const struct clean_block *blocks, size_t count);
+
+/*
+ * Finishes the requests in flight and flushes the backing disk. All that is cached stays, and so
+ * does the plan. Gives an error as long as lost writes have not been reported to a guest's flush.
+ */
 void client_detach(struct client *client, client_callback *done, void *context);
 
 /* Drops a detached client and its blocks, DIRTY ONES TOO. It is freed before `done` is called. */
@@ -142,9 +172,36 @@ void client_set_plan(struct client *client, const struct client_plan *plan);
 /*
  * Writes every dirty block back and flushes, while new writes go through so that it ends. Gives 0,
  * the backing disk's error after a few tries, -EBADMSG if only lost blocks are left, or
- * -ECANCELED on a detach. One at a time, on an attached client.
+ * -ECANCELED on a detach. One at a time, on an attached client. It waits for a freeze to end.
  */
 void client_drain(struct client *client, client_callback *done, void *context);
+
+/* The longest that a freeze keeps a writer waiting. */
+#define FREEZE_PATIENCE_NS (3 * NS_PER_S)
+
+/* New writes go through until the freeze, a thaw or a detach, so a drain leaves nothing dirty. */
+void client_prepare_freeze(struct client *client);
+
+/*
+ * Makes the backing disk hold every write answered before this call and none submitted after it,
+ * flushes it, and calls `changed` with 0. The disk then holds still until the thaw, and with
+ * `may_dirty` writes become dirty blocks. Clients frozen in one turn share the instant. A detached
+ * client can be frozen too, and stays so when it is attached. One freeze at a time.
+ *
+ * A freeze that fails, before that call or after it, thaws by itself and calls `changed` with the
+ * cause before the disk changes:
+ *
+ *   -ENOSPC     a writer has waited FREEZE_PATIENCE_NS for room in the cache
+ *   -EPERM      it has waited because the client may have no dirty data
+ *   -ETIMEDOUT  it has waited for older dirty data to be written back
+ *   -EIO        the SSD or the backing disk failed
+ *   -ENOTCONN   the client is detached and has dirty data
+ *   -ECANCELED  the client is being detached or forgotten
+ */
+void client_freeze(struct client *client, bool may_dirty, client_callback *changed, void *context);
+
+/* Allowed at any time. No call of `changed` follows it. */
+void client_thaw(struct client *client);
 
 /* The most ranges that may wait to be loaded for a client. */
 #define WARM_RANGES_MAX (1U << 20)
@@ -167,6 +224,7 @@ struct client_status {
     struct client_plan plan;
     enum write_policy write_policy; /* in force */
     bool draining;
+    bool is_frozen; /* from client_freeze to the thaw */
     uint64_t used_bytes, ram_used_bytes;
     uint64_t dirty_bytes;   /* whole blocks, lost ones included */
     uint64_t lost_bytes;    /* dirty blocks that cannot be read back */

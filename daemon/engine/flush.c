@@ -82,14 +82,15 @@ static void ignore(struct waiter *waiter, int result)
 
 /*
  * A process that died may have answered writes that are not flushed yet. They are flushed now, so
- * that a write-back guest's flush never has to wait for the disk later.
+ * that a write-back guest's flush never has to wait for the disk later. A loss from before a detach
+ * is still reported.
  */
 void syncer_attach(struct client *client)
 {
     const struct store_info *info = client->engine->info;
     struct syncer *syncer = &client->syncer;
-    syncer_init(client);
-    syncer->at_risk = !info->was_stopped_cleanly && !info->was_formatted;
+    if (!client->was_attached)
+        syncer->at_risk = !info->was_stopped_cleanly && !info->was_formatted;
     syncer->unsynced = RULE(attach_syncs_backing);
     syncer->first.wake = ignore;
     if (syncer->unsynced)

@@ -82,6 +82,7 @@ void client_status(const struct client *client, struct client_status *status)
         .plan = client->plan,
         .write_policy = client_write_policy(client),
         .draining = client->drain.errand.done != NULL,
+        .is_frozen = freeze_bars_disk(&client->freeze),
         .used_bytes = client->used * block_bytes,
         .ram_used_bytes = client->ram.count * block_bytes,
         .dirty_bytes = client->dirty * block_bytes,

@@ -45,6 +45,7 @@ void op_use_memory(struct op *op, void *memory, uint64_t blocks)
 {
     op->memory = memory;
     op->memory_bytes = op_memory_bytes(op->client->engine, blocks);
+    op->memory_blocks = blocks;
     op->blocks = memory;
     op->data = (uint8_t *)memory + blocks_bytes(blocks);
     op->shadow = op->data + blocks * op->client->engine->block_bytes;

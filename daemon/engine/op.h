@@ -54,6 +54,7 @@ struct op {
 
     void *memory;
     size_t memory_bytes;
+    uint64_t memory_blocks;
     struct op_block *blocks;
     uint8_t *data;
     uint8_t *shadow; /* for a backing read that spans cached sectors */
@@ -83,6 +84,10 @@ void dispatch_admit(struct task *task);
 /* Answers now if nothing that the guest waits for is left. */
 void op_answer_early(struct op *op);
 void op_end_piece(struct op *op);
+/* Gives back a piece that has changed nothing yet. */
+void op_cut_again(struct op *op);
+/* While the disk is frozen a zero is written as data, and a trim does nothing. */
+bool op_must_emulate_discard(const struct op *op);
 
 /* load.c */
 void load_cached(struct op *op, op_step *then);

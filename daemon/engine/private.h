@@ -6,6 +6,7 @@
 #include "engine/arena.h"
 #include "engine/engine.h"
 #include "engine/eviction/eviction.h"
+#include "engine/freeze.h"
 #include "engine/io_queue.h"
 #include "engine/op.h"
 #include "engine/placement.h"
@@ -129,11 +130,15 @@ struct client {
     struct list link;
     uint16_t id;
     enum client_phase phase;
+    bool was_attached; /* since the cache was opened */
     struct disk_record record;
     bool record_is_stale, record_is_logged, record_waits, record_is_stuck;
     struct waiter record_waiter;
-    uint64_t last_sequence; /* of its newest record */
-    uint64_t last_put;      /* of its newest PUT */
+    struct list unlogged_waiters;     /* for a record that has no room in the journal yet */
+    struct waiter record_room_waiter; /* waits for that room on their behalf */
+    uint64_t record_sequence;         /* of its newest CLIENT */
+    uint64_t last_sequence;           /* of its newest record */
+    uint64_t last_put;                /* of its newest PUT */
 
     struct client_plan plan;
     struct client_counters counters;
@@ -165,10 +170,12 @@ struct client {
     struct syncer syncer;
     struct cleaner cleaner;
     struct drain drain;
+    struct freeze freeze;
     struct errand leaving; /* a detach or a forget */
     bool detach_has_synced;
     enum sweep_kind sweep;
     uint32_t sweep_member, sweep_cursor;
+    void *spared_blocks; /* a Judy1 set of those that the running SWEEP_CLEAN keeps */
     uint64_t purge_count;
     struct bin_loader bin_loader;
     struct warmer warmer;
@@ -213,7 +220,8 @@ struct engine {
 
     struct client *by_id[CLIENTS_MAX];
     struct list clients;
-    unsigned attached, sweeps;
+    unsigned served; /* clients that are attached, or were and may be again at any moment */
+    unsigned sweeps;
 
     /* A checkpoint's walk over the dirty blocks. */
     bool parity, walk_is_frozen;
@@ -263,9 +271,18 @@ void client_free(struct client *client);
 void client_wake(struct client *client);
 /* For a move that has to wait. */
 void client_wake_later(struct client *client);
+/* Forgets which blocks were read once. */
+void client_reset_seen(struct client *client);
+void errand_finish(struct errand *errand, int result);
+
+/* record.c */
+void record_init(struct client *client, const struct disk_record *record);
+/* The store must have room. */
+void record_append(struct client *client, enum record_type type);
 /* Journals its record if that has changed. The store must have room. */
 void client_log_record(struct client *client);
-void errand_finish(struct errand *errand, int result);
+/* True once the record is in the journal, and with `commit` committed; or if that cannot be. */
+bool record_settle(struct client *client, bool commit);
 
 /* limits.c */
 enum write_policy client_write_policy(const struct client *client);

@@ -55,7 +55,7 @@ void ram_drop(struct client *client, uint64_t first, uint64_t count)
 
 static uint64_t quota_of(const struct client *client)
 {
-    bool is_wanted = client->backing && client->sweep < SWEEP_CLEAN && client_limit(client) > 0;
+    bool is_wanted = client->sweep < SWEEP_CLEAN && client_limit(client) > 0;
     return is_wanted ? client->plan.ram_blocks : 0;
 }
 
@@ -206,10 +206,13 @@ bool ram_advance(struct client *client)
 {
     const struct ram *ram = &client->ram;
     for (unsigned work = 0; work < SHRINK_BLOCKS_PER_TURN; work++) {
-        if (ram->counts[RAM_LEAVING] && quota_of(client) == 0) {
+        /* A detached client cannot demote, so it drops what exceeds its quota. */
+        if (ram->counts[RAM_LEAVING] &&
+            (quota_of(client) == 0 || (!client->backing && ram->count > quota_of(client)))) {
             drop(client, oldest_in(client, RAM_LEAVING));
         } else if (!evict_beyond(client, most_staying(client))) {
-            if (ram->counts[RAM_LEAVING] && !ram->is_demoting && !client->leaving.done)
+            if (ram->counts[RAM_LEAVING] && !ram->is_demoting && client->backing &&
+                !client->leaving.done)
                 demote(client);
             return false;
         }

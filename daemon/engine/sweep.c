@@ -1,4 +1,6 @@
 /* Takes blocks away from a client a little each turn, so that the loop never stalls on it. */
+#include <Judy.h>
+
 #include "engine/private.h"
 
 #define SWEEP_SLOTS_PER_TURN 16384U
@@ -9,6 +11,8 @@ void sweep_begin(struct client *client, enum sweep_kind kind)
     if (kind >= SWEEP_CLEAN) {
         client->purge_count++;
         waiting_drop(client, 0, UINT64_MAX);
+        client_reset_seen(client);
+        Judy1FreeArray(&client->spared_blocks, PJE0);
     }
     if (kind < client->sweep)
         return;
@@ -22,7 +26,8 @@ static void sweep_slot(struct client *client, slot_id id)
 {
     const struct slot *slot = slot_of(client, id);
     if (client->sweep == SWEEP_CLEAN) {
-        index_invalidate(client, id, SECTORS_ALL);
+        if (!Judy1Test(client->spared_blocks, slot->block, PJE0))
+            index_invalidate(client, id, SECTORS_ALL);
     } else if (client->sweep == SWEEP_ALL) {
         index_unmap(client, id);
     } else if (!client_may_cache(client, slot->block)) {
@@ -52,6 +57,7 @@ bool sweep_advance(struct client *client)
         }
     }
     client->sweep = SWEEP_NONE;
+    Judy1FreeArray(&client->spared_blocks, PJE0);
     cleaner_wake(client);
     if (--engine->sweeps == 0)
         LIST_FOR_EACH (node, &engine->clients)

@@ -19,11 +19,27 @@ void write_copy_in(struct op *op)
         memset(to + length, 0, round_up(op->end, SECTOR_BYTES) - op->end);
 }
 
+static void reserve(struct op *op);
+
+static bool is_disk_barred(const struct op *op)
+{
+    return freeze_bars_disk(&op->client->freeze) && RULE(freeze_bars_writes);
+}
+
+/* The SSD failed this write, so the backing disk has to take it. */
+static void fall_back(struct op *op)
+{
+    op->result = 0;
+    if (is_disk_barred(op))
+        freeze_hold(op, -EIO, reserve);
+    else
+        bypass_begin(op);
+}
+
 static void installed(struct op *op)
 {
     if (op->result < 0) {
-        op->result = 0;
-        bypass_begin(op);
+        fall_back(op);
     } else if (RULE(record_before_answer)) {
         store_await_written(op->client->engine->store, op->client->last_sequence,
                             op_waiter(op, op_end_piece));
@@ -48,8 +64,13 @@ static void edges_loaded(struct op *op)
     }
     /* A slot cannot hold lost sectors beside good ones, but the backing disk can take these. */
     space_return(op);
-    op->result = 0;
-    bypass_begin(op);
+    fall_back(op);
+}
+
+static bool may_cache(const struct op *op)
+{
+    return freeze_wants_dirty(&op->client->freeze) ||
+           (client_may_cache(op->client, op->first) && admits_write(op));
 }
 
 static void reserve(struct op *op)
@@ -57,12 +78,14 @@ static void reserve(struct op *op)
     const struct engine *engine = op->client->engine;
     op->result = 0;
     copies_drop(op->client, op->first, op->count);
-    op->may_cache = client_may_cache(op->client, op->first) && admits_write(op);
+    op->may_cache = may_cache(op);
     op_clear_blocks(op);
     for (uint64_t i = 0; i < op->count; i++)
         op->blocks[i].to_store = true;
     enum space_verdict verdict = op->may_cache ? space_take_dirty(op, reserve) : SPACE_NONE;
-    if (verdict == SPACE_NONE) {
+    if (verdict == SPACE_NONE && is_disk_barred(op)) {
+        freeze_hold(op, 0, reserve);
+    } else if (verdict == SPACE_NONE) {
         op->client->counters.bypassed_blocks +=
             op->count * engine->block_bytes / COUNTED_BLOCK_BYTES;
         bypass_begin(op);

@@ -23,6 +23,16 @@
     X(backing_writes_in_order)                                                                     \
     X(requests_in_order)                                                                           \
     X(copies_go_before_change)                                                                     \
+    X(record_commits_before_wake)                                                                  \
+    X(cold_attach_purges)                                                                          \
+    X(unconfirmed_blocks_go)                                                                       \
+    X(freeze_cleans_first)                                                                         \
+    X(freeze_awaits_changes)                                                                       \
+    X(freeze_syncs_backing)                                                                        \
+    X(freeze_rests_cleaner)                                                                        \
+    X(freeze_bars_writes)                                                                          \
+    X(freeze_bars_discards)                                                                        \
+    X(freeze_fails_before_change)                                                                  \
     X(recovery_syncs_first)                                                                        \
     X(recovery_checks_data)                                                                        \
     X(new_log_new_nonce)
