@@ -16,6 +16,7 @@
 #include "disk/backing.h"
 #include "disk/blank.h"
 #include "disk/cache.h"
+#include "disk/cache_mount.h"
 #include "disk/locks.h"
 
 #define LOCK_PATIENCE_NS (5 * NS_PER_S)
@@ -109,10 +110,15 @@ static int open_locked(const struct cache *cache, const struct device_config *co
     bool may_create =
         (flags & CACHE_CREATE) && config->size_bytes &&
         (strncmp(config->path, "/dev/", 5) != 0 || strncmp(config->path, "/dev/shm/", 9) == 0);
-    int result = file_open(file, config->path,
-                           (may_create ? FILE_CREATE : 0) | (inspects ? FILE_READ_ONLY : 0) |
-                               (cache->config->use_direct ? 0 : FILE_NO_DIRECT),
-                           error);
+    *file = (struct file){.buffered = -1, .direct = -1};
+    int result = cache_mount_check(cache->config->state_dir, config->path,
+                                   flags & CACHE_FORCE_FORMAT, error);
+    if (result < 0)
+        return result;
+    result = file_open(file, config->path,
+                       (may_create ? FILE_CREATE : 0) | (inspects ? FILE_READ_ONLY : 0) |
+                           (cache->config->use_direct ? 0 : FILE_NO_DIRECT),
+                       error);
     if (result == -ENOENT && (flags & CACHE_CREATE) && !config->size_bytes)
         return error_set(error, result, "cache device %s does not exist; give a size to create it",
                          config->path);
@@ -136,6 +142,13 @@ static void make_private(const struct file *file, const char *path)
         log_warning("others can use %s, and its mode cannot be changed: %s", path, strerror(errno));
 }
 
+static void adopt(const struct cache *cache, const struct file *file, const char *path)
+{
+    make_private(file, path);
+    if (!file->is_block_device)
+        cache_mount_note(cache->config->state_dir, path);
+}
+
 int cache_device_open(const struct cache *cache, const struct device_config *config, unsigned flags,
                       struct cache_device *opened, struct error *error)
 {
@@ -148,7 +161,7 @@ int cache_device_open(const struct cache *cache, const struct device_config *con
         return result;
     }
     if (flags & CACHE_CREATE)
-        make_private(&file, config->path);
+        adopt(cache, &file, config->path);
     struct device *device = file_device_new(cache->real, &file, config->path);
     bool is_new = result == 0;
     *opened = (struct cache_device){device, is_new || (flags & CACHE_FORCE_FORMAT)};
@@ -220,7 +233,7 @@ int cache_device_prepare(const struct cache *cache, const struct device_config *
     if (result < 0)
         file_close(file);
     else
-        make_private(file, config->path);
+        adopt(cache, file, config->path);
     free(page);
     return result;
 }
