@@ -1,4 +1,5 @@
 /* Write-back: the data goes to fresh slots, then its records to the journal, then the answer. */
+#include <errno.h>
 #include <string.h>
 
 #include "engine/private.h"
