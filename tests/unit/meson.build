@@ -3,3 +3,5 @@ foreach name : ['engine', 'faults', 'latency', 'random_ops', 'schemes', 'solver'
   program = executable('test-' + name, name + '.c', dependencies: [cmocka, policy_dep, rig_dep])
   test(name, program, suite: 'unit', timeout: 300, env: unperturbed)
 endforeach
+test('identity', executable('test-identity', 'identity.c', dependencies: [cmocka, disk_dep]),
+  suite: 'unit')
