@@ -1,6 +1,7 @@
 #include "connection.h"
 
 #include <errno.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -12,6 +13,7 @@
 
 #include "common/clock.h"
 #include "common/unix_socket.h"
+#include "origin.h"
 
 #define RETRY_NS (100 * NS_PER_MS)
 
@@ -26,6 +28,35 @@ static int reach_daemon(const struct settings *settings, const char *path)
     return socket_receive_with_fd(settings->door, &byte, 1);
 }
 
+/* Gives the socket back, or closes it when time is up, the NBD client leaves or nbdkit quits. */
+static int await_greeting(int socket, uint64_t deadline_ns)
+{
+    struct pollfd watched = {.fd = socket, .events = POLLIN};
+    while (socket >= 0 && poll(&watched, 1, RETRY_NS / NS_PER_MS) <= 0) {
+        if (monotonic_ns() >= deadline_ns || nbdkit_nanosleep(0, 1) < 0) {
+            close(socket);
+            return -ECANCELED;
+        }
+    }
+    return socket;
+}
+
+static void report_failed_open(const struct connection *connection, int result,
+                               const struct refusal *refusal)
+{
+    if (refusal->text[0])
+        nbdkit_error("the disk is not served: %s", refusal->text);
+    else if (result == -ECANCELED)
+        nbdkit_debug("the connection ended before the disk was open");
+    else if (connection->settings->door >= 0)
+        nbdkit_error("the daemon took no connection: %s",
+                     result == -EPROTO ? "it is of another release; restart it"
+                                       : strerror(-result));
+    else
+        nbdkit_error("cannot reach the disk at %s: %s; is nbdcached serving it?", connection->path,
+                     result == -EPROTO ? "the daemon is of another release" : strerror(-result));
+}
+
 struct connection *connection_open(const struct settings *settings, const char *name)
 {
     struct connection *connection = calloc(1, sizeof(*connection));
@@ -35,21 +66,18 @@ struct connection *connection_open(const struct settings *settings, const char *
         free(connection);
         return NULL;
     }
-    int result = link_open(&connection->link, reach_daemon(settings, connection->path));
+    struct refusal refusal;
+    connection->settings = settings;
+    connection->origin = origin_of_peer(settings->pid_namespace);
+    /* The daemon answers within the time that it allows a disk to open. */
+    int socket = await_greeting(reach_daemon(settings, connection->path), UINT64_MAX);
+    int result = link_open(&connection->link, socket, &connection->origin, &refusal);
     if (result < 0) {
-        if (settings->door >= 0)
-            nbdkit_error("the daemon took no connection: %s",
-                         result == -EPROTO ? "it is of another release; restart it"
-                                           : strerror(-result));
-        else
-            nbdkit_error(
-                "cannot reach the disk at %s: %s; is nbdcached serving it?", connection->path,
-                result == -EPROTO ? "the daemon is of another release" : strerror(-result));
+        report_failed_open(connection, result, &refusal);
         free(connection->path);
         free(connection);
         return NULL;
     }
-    connection->settings = settings;
     connection->greeting = connection->link.greeting;
     pthread_rwlock_init(&connection->lock, NULL);
     return connection;
@@ -63,12 +91,14 @@ void connection_close(struct connection *connection)
     free(connection);
 }
 
-static bool try_relink(struct connection *connection, unsigned generation)
+static bool try_relink(struct connection *connection, unsigned generation, uint64_t deadline_ns,
+                       struct refusal *refusal)
 {
     struct link fresh;
     pthread_rwlock_wrlock(&connection->lock);
     if (connection->generation == generation &&
-        link_open(&fresh, socket_connect(connection->path)) == 0) {
+        link_open(&fresh, await_greeting(socket_connect(connection->path), deadline_ns),
+                  &connection->origin, refusal) == 0) {
         bool is_same = fresh.greeting.size_bytes >= connection->greeting.size_bytes;
         link_close(is_same ? &connection->link : &fresh);
         if (is_same) {
@@ -86,9 +116,16 @@ static bool relink(struct connection *connection, unsigned generation, uint64_t 
     /* Any reply would fail the request for good, while a closed socket makes qemu send it again. */
     if (connection->settings->lifeline >= 0)
         _exit(EXIT_FAILURE);
-    while (!try_relink(connection, generation))
-        if (monotonic_ns() >= deadline_ns || nbdkit_nanosleep(0, RETRY_NS) < 0)
-            return false;
+    struct refusal refusal;
+    while (!try_relink(connection, generation, deadline_ns, &refusal)) {
+        if (monotonic_ns() < deadline_ns && nbdkit_nanosleep(0, RETRY_NS) == 0)
+            continue;
+        if (refusal.text[0])
+            nbdkit_error("the disk is not served: %s", refusal.text);
+        else
+            nbdkit_error("nbdcached has not come back at %s", connection->path);
+        return false;
+    }
     return true;
 }
 
@@ -117,7 +154,6 @@ int connection_call(struct connection *connection, struct ring_descriptor descri
                 deadline_ns ?: monotonic_ns() + connection->settings->timeout_s * NS_PER_S;
             if (relink(connection, generation, deadline_ns))
                 continue;
-            nbdkit_error("nbdcached has not come back at %s", connection->path);
         }
         nbdkit_set_error(errno_for_guest(result));
         return -1;

@@ -10,11 +10,13 @@ struct settings {
     int lifeline; /* -1 unless the daemon started this nbdkit */
     int door;     /* gives sockets to the daemon that started this nbdkit; or -1 */
     const char *readable;
+    uint64_t pid_namespace;
 };
 
 struct connection {
     const struct settings *settings;
     char *path;
+    struct ring_origin origin;
     struct ring_greeting greeting;
     pthread_rwlock_t lock; /* held for writing to replace the link */
     struct link link;

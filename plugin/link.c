@@ -15,13 +15,23 @@
 /* A dead daemon wakes nobody, so a sleeper looks at the socket this often. */
 #define LIVENESS_NS (200 * NS_PER_MS)
 
-int link_open(struct link *link, int socket)
+static void read_refusal(int socket, struct refusal *refusal)
 {
+    ssize_t count = recv(socket, refusal->text, RING_REASON_BYTES_MAX, MSG_WAITALL);
+    refusal->text[count > 0 ? count : 0] = '\0';
+}
+
+int link_open(struct link *link, int socket, const struct ring_origin *origin,
+              struct refusal *refusal)
+{
+    refusal->text[0] = '\0';
     *link = (struct link){.socket = socket, .free_slots = UINT64_MAX};
     if (link->socket < 0)
         return link->socket;
     int memory = socket_receive_with_fd(link->socket, &link->greeting, sizeof(link->greeting));
     int result = memory < 0 ? memory : 0;
+    if (link->greeting.magic == RING_REFUSAL_MAGIC && link->greeting.version == RING_VERSION)
+        read_refusal(link->socket, refusal);
     if (result == 0 &&
         (link->greeting.magic != RING_MAGIC || link->greeting.version != RING_VERSION))
         result = -EPROTO;
@@ -35,6 +45,8 @@ int link_open(struct link *link, int socket)
         close(link->socket);
         return result;
     }
+    link->ring->origin = *origin;
+    atomic_store(&link->ring->has_origin, 1);
     pthread_mutex_init(&link->lock, NULL);
     pthread_cond_init(&link->slot_freed, NULL);
     return 0;

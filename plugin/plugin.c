@@ -13,6 +13,7 @@
 #include "common/bounds.h"
 #include "confine.h"
 #include "connection.h"
+#include "origin.h"
 
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 #define DEFAULT_RUN_DIR "/run/nbdcache"
@@ -56,6 +57,7 @@ static int nbdcache_config(const char *key, const char *value)
 
 static int nbdcache_config_complete(void)
 {
+    settings.pid_namespace = own_pid_namespace();
     if (settings.door >= 0)
         settings.lifeline = settings.door;
     return settings.run_dir ? 0 : nbdcache_config("run_dir", DEFAULT_RUN_DIR);
