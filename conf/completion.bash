@@ -7,12 +7,18 @@ _nbdcache_words() {
     for ((index = 1; index < COMP_CWORD; index++)); do
         word=${COMP_WORDS[index]}
         case $word in
+        --)
+            # What follows is the command of a freeze, and then that command's own words.
+            [[ $verb != freeze ]] || ((index + 1 < COMP_CWORD)) || compgen -c -- "$current"
+            return
+            ;;
         -c | --config | --cache | --run-dir) place+=("$word" "${COMP_WORDS[++index]}") ;;
         *) [[ -n $verb || $'\n'$verbs$'\n' != *$'\n'"$word"$'\n'* ]] || verb=$word ;;
         esac
     done
     if [[ $current == -* ]]; then
         "$program" ${verb:+"$verb"} --help | grep -o -e '--[a-z][a-z-]*' | sort -u
+        [[ $verb != freeze ]] || echo --
     elif [[ -z $verb ]]; then
         echo "$verbs"
     elif "$program" "$verb" --help | grep -q '^usage:.*CLIENT'; then

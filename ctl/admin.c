@@ -24,7 +24,9 @@ static bool show_drain(struct daemon_call *call, json_t *message)
 static int command(const struct arguments *arguments, enum control_verb verb, const char *success)
 {
     struct draining draining = {
-        .call = {.request = {.verb = verb, .keep_dirty = arguments->options[OPTION_KEEP_DIRTY]},
+        .call = {.request = {.verb = verb,
+                             .keep_dirty = arguments->options[OPTION_KEEP_DIRTY],
+                             .force = arguments->options[OPTION_FORCE]},
                  .client = first_word(arguments),
                  .on_message = show_drain},
         .progress = progress_begin("draining")};
@@ -54,6 +56,13 @@ int run_reload(const struct arguments *arguments)
 int run_drain(const struct arguments *arguments)
 {
     return command(arguments, CONTROL_DRAIN, "drained");
+}
+
+int run_release(const struct arguments *arguments)
+{
+    if (!first_word(arguments)[0])
+        return report_misuse(arguments, "the client's name is empty");
+    return command(arguments, CONTROL_RELEASE, "released");
 }
 
 int run_stop(const struct arguments *arguments)

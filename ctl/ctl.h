@@ -53,12 +53,13 @@ struct arguments {
     char *options[OPTIONS]; /* NULL if absent, empty for a switch; repeats are joined by commas */
     char **words;
     size_t word_count;
+    size_t trailing_count; /* so many of the words came after "--" */
 };
 
 typedef int verb_function(const struct arguments *arguments);
 verb_function run_status, run_explain, run_metrics, run_reload, run_drain, run_stop, run_trace,
     run_check, run_recover, run_analyze, run_simulate, run_replay, run_top, run_report, run_hotset,
-    run_mount, run_unmount;
+    run_mount, run_unmount, run_release, run_freeze;
 
 /* output.c: these give EXIT_FAILURE and EXIT_USAGE. */
 int report_failure(const struct arguments *arguments, const char *text);
@@ -85,6 +86,10 @@ struct daemon_call {
     bool (*on_message)(struct daemon_call *call, json_t *message);
     uint64_t deadline_ns; /* optional, and ends it in the same way, as SIGINT then does */
     json_t *result;       /* the caller's to release */
+    int socket;           /* to the daemon, for the callbacks */
+    /* Optional, and a callback may set it: for input on other_fd. False ends the call early. */
+    bool (*on_other_input)(struct daemon_call *call);
+    int other_fd;
     bool found_no_daemon; /* the call failed because none is running */
 };
 

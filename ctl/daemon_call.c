@@ -117,6 +117,21 @@ static void interrupt(int number)
     (void)number;
 }
 
+/* The daemon is heard first, since its answer may make the other input moot. */
+static bool await_either(struct daemon_call *call)
+{
+    while (call->on_other_input) {
+        struct pollfd watched[] = {{call->socket, POLLIN, 0}, {call->other_fd, POLLIN, 0}};
+        if (poll(watched, ARRAY_LENGTH(watched), -1) <= 0)
+            continue;
+        if (watched[0].revents)
+            break;
+        if (!call->on_other_input(call))
+            return false;
+    }
+    return true;
+}
+
 /* The signals are let in only during the wait, so that none can slip by before it. */
 static bool await_input(const struct daemon_call *call, int fd)
 {
@@ -144,7 +159,7 @@ static int converse(struct daemon_call *call, int fd, struct error *error)
     char *buffer = NULL;
     size_t length = 0;
     int result = 1;
-    while (result > 0 && await_input(call, fd)) {
+    while (result > 0 && await_either(call) && await_input(call, fd)) {
         buffer = must_realloc(buffer, length + CHUNK_BYTES, 1);
         ssize_t count = read(fd, buffer + length, CHUNK_BYTES);
         if (count <= 0)
@@ -173,6 +188,7 @@ int call_daemon(const struct arguments *arguments, struct daemon_call *call, str
     call->found_no_daemon = fd == -ENOENT || fd == -ECONNREFUSED;
     if (fd < 0)
         return fd;
+    call->socket = fd;
     char *line = control_format(&call->request);
     send(fd, line, strlen(line), MSG_NOSIGNAL);
     free(line);

@@ -13,6 +13,8 @@
     (WITH(CONFIG) | WITH(CACHE) | WITH(RUN_DIR) | WITH(JSON) | WITH(HELP) | WITH(VERSION))
 #define READS_TRACES (WITH(FORMAT) | WITH(SKIP_BAD_ROWS))
 #define FIRST_OPTION_VALUE 256
+#define PLAIN_WORD 1
+#define SUMMARY_COLUMN 22
 
 static const struct {
     const char *name, *value, *help;
@@ -76,6 +78,11 @@ static const struct verb {
     {"reload", "", 0, 0, 0, run_reload, "apply the config file, and report the outcome", "reload"},
     {"drain", "[CLIENT]", 0, 1, 0, run_drain, "write dirty data back, and go on serving",
      "drain db"},
+    {"release", "CLIENT", 1, 1, WITH(FORCE), run_release,
+     "drain a disk, and let go of it for other tools", "release db"},
+    {"freeze", "CLIENT... -- COMMAND...", 2, SIZE_MAX, 0, run_freeze,
+     "hold disks still and complete while a command copies them",
+     "freeze db -- cp /hdd/db.raw /backup/db.raw"},
     {"stop", "", 0, 0, WITH(KEEP_DIRTY), run_stop, "drain, and stop the daemon",
      "stop --keep-dirty"},
     {"hotset", "CLIENT", 1, 1, WITH(OUTPUT) | WITH(WARM) | WITH(WAIT), run_hotset,
@@ -105,6 +112,9 @@ static const struct verb {
      "replay --overwrite db.csv nbd://localhost/scratch"},
 };
 
+static const char needs_command[] =
+    "freeze needs \"--\" and then a command, as in: freeze db -- cp db.raw copy.raw";
+
 static void print_options(uint64_t which)
 {
     for (size_t i = 0; i < OPTIONS; i++) {
@@ -113,6 +123,16 @@ static void print_options(uint64_t which)
         if (which >> i & 1)
             printf("  %-22s %s\n", left, options[i].help);
     }
+}
+
+static void print_verb(const struct verb *verb)
+{
+    int width = printf("  %-8s %s", verb->name, verb->words);
+    if (width >= SUMMARY_COLUMN) {
+        putchar('\n');
+        width = 0;
+    }
+    printf("%*s%s\n", SUMMARY_COLUMN - width, "", verb->summary);
 }
 
 static int print_help(const struct verb *verb)
@@ -126,13 +146,14 @@ static int print_help(const struct verb *verb)
     }
     printf("usage: nbdcachectl [-c FILE] VERB [OPTION...]\n\n");
     for (size_t i = 0; i < ARRAY_LENGTH(verbs); i++)
-        printf("  %-8s %-10s %s\n", verbs[i].name, verbs[i].words, verbs[i].summary);
+        print_verb(&verbs[i]);
     printf("\n");
     print_options(EVERYWHERE);
     printf("\n'nbdcachectl VERB --help' has a verb's options and an example.\n");
     return EXIT_SUCCESS;
 }
 
+/* The words are gathered at the front of argv, behind the place that getopt has reached. */
 static bool parse_options(int argc, char **argv, struct arguments *arguments)
 {
     struct option table[OPTIONS + 1] = {0};
@@ -140,9 +161,14 @@ static bool parse_options(int argc, char **argv, struct arguments *arguments)
         table[i] =
             (struct option){options[i].name, options[i].value ? required_argument : no_argument,
                             NULL, FIRST_OPTION_VALUE + i};
-    for (int value; (value = getopt_long(argc, argv, "c:o:h", table, NULL)) != -1;) {
+    arguments->words = argv + 1;
+    for (int value; (value = getopt_long(argc, argv, "-c:o:h", table, NULL)) != -1;) {
         if (value == '?')
             return false;
+        if (value == PLAIN_WORD) {
+            arguments->words[arguments->word_count++] = optarg;
+            continue;
+        }
         int id = value == 'c'   ? OPTION_CONFIG
                  : value == 'o' ? OPTION_OUTPUT
                  : value == 'h' ? OPTION_HELP
@@ -153,8 +179,10 @@ static bool parse_options(int argc, char **argv, struct arguments *arguments)
                                              options[id].value ? optarg : "");
         free(before);
     }
-    arguments->words = argv + optind;
-    arguments->word_count = (size_t)(argc - optind);
+    arguments->trailing_count = (size_t)(argc - optind);
+    while (optind < argc)
+        arguments->words[arguments->word_count++] = argv[optind++];
+    arguments->words[arguments->word_count] = NULL;
     return true;
 }
 
@@ -166,6 +194,8 @@ static const char *take_word(struct arguments *arguments)
 static int run_verb(const struct verb *verb, struct arguments *arguments)
 {
     arguments->verb = verb->name;
+    if (verb->run == run_freeze && arguments->trailing_count == 0)
+        return report_misuse(arguments, "%s", needs_command);
     for (size_t i = 0; i < OPTIONS; i++)
         if (arguments->options[i] && !((verb->options | EVERYWHERE) >> i & 1))
             return report_misuse(arguments, "%s does not take --%s", verb->name, options[i].name);
@@ -201,13 +231,20 @@ static int dispatch(struct arguments *arguments)
     return report_misuse(arguments, "\"%.40s\" is not a verb; %s", name, choices_hint(&choices));
 }
 
+/* With no "--", the options of a freeze's command are taken for ours. */
+static int report_bad_options(struct arguments *arguments)
+{
+    bool is_freeze = arguments->word_count > 2 && strcmp(arguments->words[0], "freeze") == 0;
+    return report_misuse(arguments, "the options are wrong%s%s", is_freeze ? "; " : "",
+                         is_freeze ? needs_command : "");
+}
+
 int main(int argc, char **argv)
 {
     struct arguments arguments = {0};
     signal(SIGXFSZ, SIG_IGN);
-    int status = parse_options(argc, argv, &arguments)
-                     ? dispatch(&arguments)
-                     : report_misuse(&arguments, "the options are wrong");
+    int status = parse_options(argc, argv, &arguments) ? dispatch(&arguments)
+                                                       : report_bad_options(&arguments);
     for (size_t i = 0; i < OPTIONS; i++)
         free(arguments.options[i]);
     return status;

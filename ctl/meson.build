@@ -1,6 +1,6 @@
 nbdcachectl = executable('nbdcachectl',
-  'admin.c', 'analyze.c', 'check.c', 'daemon_call.c', 'files.c', 'main.c', 'offline.c', 'output.c',
-  'record.c', 'recover.c', 'replay.c', 'volume.c',
+  'admin.c', 'analyze.c', 'check.c', 'command.c', 'daemon_call.c', 'files.c', 'freeze.c', 'main.c',
+  'offline.c', 'output.c', 'record.c', 'recover.c', 'replay.c', 'volume.c',
   'hotset/export.c', 'hotset/hotset.c', 'hotset/warm.c',
   'report/chart.c', 'report/page.c', 'report/plots.c', 'report/report.c',
   'simulate/figures.c', 'simulate/model_disk.c', 'simulate/simulate.c', 'simulate/simulation.c',

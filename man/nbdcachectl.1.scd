@@ -25,7 +25,10 @@ nbdcachectl - watch, repair and size an nbdcache
 	Anything wrong, and then each client's hit ratio, space, dirty data and its
 	age, mean latency and SSD writes a day, since the daemon started. A client's
 	state is online, starting, failed, removing, stopping, or orphaned: dirty, but
-	not in the config. There is colour on a terminal, unless NO_COLOR is set.
+	not in the config. For an online client the table says released while the
+	daemon has let go of its disk, and frozen during a freeze; in JSON that is the
+	field "disk", which is otherwise "held".
+	There is colour on a terminal, unless NO_COLOR is set.
 
 *top* [_CLIENT_] [*--interval* _TIME_] [*--count* _N_]
 	The same, live, with hits and latency of the last interval, and histories of
@@ -51,6 +54,25 @@ nbdcachectl - watch, repair and size an nbdcache
 *drain* [_CLIENT_]
 	Writes dirty data back. New writes go through meanwhile, so it ends. For a
 	client whose write policy is off, it also waits until no block is cached.
+
+*release* [*--force*] _CLIENT_
+	Writes dirty data back and lets go of the disk at once, whatever its
+	*release_after* is, so that other tools may use it. The next connection opens
+	it again. It fails if a guest is connected, unless *--force* ends those
+	connections. A guest that reconnects by itself takes the disk again.
+
+*freeze* _CLIENT_... -- _COMMAND_...
+	Runs the command while the disks of up to 64 clients hold still, complete as
+	of one instant. A copy or snapshot that it makes is like the disk after a
+	power cut at that instant. Guests go on writing, to the cache. If the cache
+	has no room, or a client's write policy allows no dirty data, their writes wait
+	for a few seconds; then they go ahead, and the freeze fails.
+
+	When the freeze fails, the command is stopped, and what it copied must not be
+	used. The exit status is 0 only if the disks held still to the end and the
+	command gave 0. If nbdcachectl dies, the freeze ends and the command gets
+	SIGTERM. With *--json*, the command's output goes to standard error, and the
+	fields "held_still" and "command_status" tell the two failures apart.
 
 *stop* [*--keep-dirty*]
 	Drains and stops the daemon; or stops it at once.
@@ -90,6 +112,14 @@ data.
 *recover* *--discard* _CLIENT_
 	Drops the client's dirty data for good, or accepts that it went with a lost
 	cache. With no config, name the disk of a lost cache by its path.
+
+*recover* *--moved* _CLIENT_
+	Accepts a disk that moved to another host or file system together with its
+	cache. It compares their contents first, and refuses if they do not match.
+
+While a daemon runs, *--force*, *--discard* and *--moved* act on that one refused
+client, and the others are served meanwhile. For a client that the config lists,
+*recover* writes only to the path that the config gives.
 
 # WITH TRACES
 

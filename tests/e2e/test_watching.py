@@ -226,7 +226,9 @@ def test_every_verb_has_an_example_that_fits_and_takes_json():
 
 
 @pytest.mark.parametrize("line, words", [
-    ("nbdcachectl re", "reload recover replay report"), ("nbdcachectl stop --k", "--keep-dirty"),
+    ("nbdcachectl re", "reload release recover replay report"),
+    ("nbdcachectl freeze w", "web"), ("nbdcachectl freeze web -- nbdcop", "nbdcopy"),
+    ("nbdcachectl stop --k", "--keep-dirty"),
     ("nbdcachectl drain w", "web"), ("nbdcached --f", "--force-format")])
 def test_completion(host, line, words):
     host.add("web")
