@@ -25,6 +25,28 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.client }} is not served"
+      - alert: NbdcacheDiskFault
+        expr: nbdcache_client_error == 1 and nbdcache_online == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.client }} is refused or failing; see nbdcachectl status"
+      - alert: NbdcacheTwoWriters
+        expr: nbdcache_writer_conflict == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Two processes write to {{ $labels.client }}; the log names them"
+      - alert: NbdcacheWritesRefused
+        expr: increase(nbdcache_refused_writes_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A second process tries to write to {{ $labels.client }}"
+      - alert: NbdcacheLongFreeze
+        expr: nbdcache_disk_state{state="frozen"} == 1
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.client }} has been frozen for hours; is its backup stuck?"
       - alert: NbdcacheDeviceErrors
         expr: increase(nbdcache_device_errors_total[1h]) > 0
         labels: {severity: warning}
@@ -36,7 +58,9 @@ groups:
         annotations:
           summary: "The backing disk of {{ $labels.client }} gives errors"
       - alert: NbdcacheWriteBackBehind
-        expr: nbdcache_dirty_age_seconds > ignoring(client) group_left 2 * nbdcache_dirty_age_limit_seconds
+        expr: >
+          nbdcache_dirty_age_seconds > ignoring(client) group_left 2 * nbdcache_dirty_age_limit_seconds
+          unless ignoring(state) nbdcache_disk_state{state="frozen"} == 1
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -30,16 +30,32 @@ static void print_device(FILE *stream, const json_t *device)
                       path, json_count_at(device, "errors"));
 }
 
+static void print_writers(FILE *stream, const json_t *client)
+{
+    const char *name = json_text_at(client, "name");
+    if (json_is_true(json_object_get(client, "writer_conflict")))
+        print_wrapped(stream, 0,
+                      "PROBLEM: %s has been written by two processes at once, which the log names; "
+                      "stop both, check the disk, and set single_writer",
+                      name);
+    if (json_count_at(client, "refused_writes"))
+        print_wrapped(stream, 0,
+                      "PROBLEM: %s has refused %" PRIu64 " writes from a second process, which "
+                      "the log names; give each guest a disk of its own",
+                      name, json_count_at(client, "refused_writes"));
+}
+
 static void print_client(FILE *stream, const json_t *client, double age_limit)
 {
     const char *name = json_text_at(client, "name");
     if (json_text_at(client, "error")[0])
         print_wrapped(stream, 0, "PROBLEM: %s (%s): %s", name, json_text_at(client, "state"),
                       json_text_at(client, "error"));
-    else if (age_limit > 0 &&
+    else if (age_limit > 0 && !json_says(client, "disk", "frozen") &&
              json_real_at(client, "dirty_age_seconds") > OVERDUE_FACTOR * age_limit)
         print_wrapped(stream, 0, "PROBLEM: %s has dirty data well past its age limit of %s", name,
                       seconds_text(age_limit).text);
+    print_writers(stream, client);
     if (json_count_at(client, "lost_bytes"))
         print_wrapped(stream, 0,
                       "PROBLEM: %s has lost dirty data, which gives errors until it is overwritten",

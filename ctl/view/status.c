@@ -67,6 +67,15 @@ uint64_t count_since(const json_t *client, const json_t *before, const char *key
     return now >= then ? now - then : now;
 }
 
+/* Most disks are held, so the column names only the exceptions. */
+static const char *state_text(const json_t *client)
+{
+    bool is_exception =
+        json_says(client, "disk", "released") || json_says(client, "disk", "frozen");
+    return json_text_at(client,
+                        is_exception && json_says(client, "state", "online") ? "disk" : "state");
+}
+
 void print_table_row(FILE *stream, const json_t *status, const json_t *client, const json_t *before)
 {
     char percent[8];
@@ -78,8 +87,8 @@ void print_table_row(FILE *stream, const json_t *status, const json_t *client, c
     double age = json_real_at(client, "dirty_age_seconds");
     if (strlen(name) > NAME_COLUMNS)
         fprintf(stream, "%s\n", name);
-    fprintf(stream, ROW_FORMAT "\n", strlen(name) > NAME_COLUMNS ? "" : name,
-            json_text_at(client, "state"), json_text_at(client, "write_policy"),
+    fprintf(stream, ROW_FORMAT "\n", strlen(name) > NAME_COLUMNS ? "" : name, state_text(client),
+            json_text_at(client, "write_policy"),
             percent_text(count_since(client, before, "read_hit_blocks"),
                          count_since(client, before, "read_blocks"), percent),
             size_at(client, "quota_bytes").text, size_at(client, "used_bytes").text,

@@ -48,6 +48,9 @@ static const struct metric client_metrics[] = {
     {"connections", "connections", "Open NBD connections."},
     {"warming_bytes", "warming_bytes", "What is left to load of a hot set."},
     {"failed_requests_total", "failed_requests", "Requests that were answered with an error."},
+    {"single_writer", "single_writer", "1 if writes from a second process are refused."},
+    {"writer_conflict", "writer_conflict", "1 if two processes have written at once."},
+    {"refused_writes_total", "refused_writes", "Writes that single_writer refused."},
     {"target_misses_total", "target_misses", "Reads and writes slower than the latency target."},
     {"ssd_written_bytes_total", "ssd_write_bytes", "Written to cache devices."},
     {"backing_read_bytes_total", "backing_read_bytes", "Read from the backing disk."},
@@ -74,6 +77,8 @@ static void write_label(FILE *stream, const char *label, const char *text)
 
 static double value_of(const json_t *object, const char *key)
 {
+    if (json_is_true(json_object_get(object, key)))
+        return 1;
     return json_real_at(object, key) / (strstr(key, "_ns") ? NS_PER_S : 1);
 }
 
@@ -104,6 +109,18 @@ static void write_labelled(FILE *stream, const struct metric *metrics, size_t co
     }
 }
 
+static void write_disk_states(FILE *stream, const json_t *clients)
+{
+    static const char *const states[] = {"held", "released", "frozen"};
+    size_t index;
+    json_t *client;
+    write_head(stream, "disk_state", "1 for the state that the backing disk is in.");
+    json_array_foreach (clients, index, client)
+        for (size_t i = 0; i < ARRAY_LENGTH(states); i++)
+            fprintf(stream, "nbdcache_disk_state{client=\"%s\",state=\"%s\"} %d\n",
+                    json_text_at(client, "name"), states[i], json_says(client, "disk", states[i]));
+}
+
 /* A client's name has no character that a label would have to escape. */
 static void write_states(FILE *stream, const json_t *cache, const json_t *clients)
 {
@@ -115,6 +132,11 @@ static void write_states(FILE *stream, const json_t *cache, const json_t *client
     json_array_foreach (clients, index, client)
         fprintf(stream, "nbdcache_online{client=\"%s\"} %d\n", json_text_at(client, "name"),
                 json_says(client, "state", "online"));
+    write_head(stream, "client_error", "1 if the client has an error, which the status names.");
+    json_array_foreach (clients, index, client)
+        fprintf(stream, "nbdcache_client_error{client=\"%s\"} %d\n", json_text_at(client, "name"),
+                json_text_at(client, "error")[0] != '\0');
+    write_disk_states(stream, clients);
     write_head(stream, "write_policy", "1 for the policy in force.");
     json_array_foreach (clients, index, client)
         fprintf(stream, "nbdcache_write_policy{client=\"%s\",policy=\"%s\"} 1\n",

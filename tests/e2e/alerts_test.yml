@@ -13,3 +13,37 @@ tests:
         exp_samples:
           - {labels: '{alertname="NbdcacheWriteBackBehind",client="slow"}', value: 1}
           - {labels: '{alertname="NbdcacheLostData",client="fine"}', value: 1}
+  - interval: 1m
+    input_series:
+      - {series: 'nbdcache_writer_conflict{instance="h",client="shared"}', values: 0x5 1x5}
+      - {series: 'nbdcache_writer_conflict{instance="h",client="fine"}', values: 0x10}
+      - {series: 'nbdcache_refused_writes_total{instance="h",client="guarded"}', values: 0x5 3x5}
+      - {series: 'nbdcache_refused_writes_total{instance="h",client="fine"}', values: 7x10}
+      - {series: 'nbdcache_client_error{instance="h",client="replaced"}', values: 1x10}
+      - {series: 'nbdcache_online{instance="h",client="replaced"}', values: 1x10}
+      - {series: 'nbdcache_client_error{instance="h",client="absent"}', values: 1x10}
+      - {series: 'nbdcache_online{instance="h",client="absent"}', values: 0x10}
+      - {series: 'nbdcache_client_error{instance="h",client="fine"}', values: 0x10}
+      - {series: 'nbdcache_online{instance="h",client="fine"}', values: 1x10}
+    promql_expr_test:
+      - expr: count by (alertname, client) (ALERTS{alertstate="firing"})
+        eval_time: 8m
+        exp_samples:
+          - {labels: '{alertname="NbdcacheTwoWriters",client="shared"}', value: 1}
+          - {labels: '{alertname="NbdcacheWritesRefused",client="guarded"}', value: 1}
+          - {labels: '{alertname="NbdcacheDiskFault",client="replaced"}', value: 1}
+          - {labels: '{alertname="NbdcacheClientOffline",client="absent"}', value: 1}
+  # A frozen disk takes no write-back, so its dirty data may grow old.
+  - interval: 1m
+    input_series:
+      - {series: 'nbdcache_disk_state{instance="h",client="stuck",state="frozen"}', values: 1x400}
+      - {series: 'nbdcache_disk_state{instance="h",client="slow",state="frozen"}', values: 0x400}
+      - {series: 'nbdcache_dirty_age_seconds{instance="h",client="stuck"}', values: 1300x400}
+      - {series: 'nbdcache_dirty_age_seconds{instance="h",client="slow"}', values: 1300x400}
+      - {series: 'nbdcache_dirty_age_limit_seconds{instance="h"}', values: 600x400}
+    promql_expr_test:
+      - expr: count by (alertname, client) (ALERTS{alertstate="firing"})
+        eval_time: 370m
+        exp_samples:
+          - {labels: '{alertname="NbdcacheLongFreeze",client="stuck"}', value: 1}
+          - {labels: '{alertname="NbdcacheWriteBackBehind",client="slow"}', value: 1}
