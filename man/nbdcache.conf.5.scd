@@ -189,6 +189,20 @@ A reload applies everything but the keys marked "restart", which it names.
 *timeout* (restart)
 	How long a request waits for a remote disk; "30s".
 
+*release_after*
+	How long the daemon keeps a disk that has no connection; "2s", or "never".
+	After that it writes the dirty data back and unlocks the image, so that any
+	tool may copy, change or replace it. The next connection opens the path again:
+	the cache is still warm if the image is unchanged or has only grown, and cold
+	if not. A block device or a remote disk is drained but kept, since a change to
+	it cannot be seen; *nbdcachectl release* lets go of it.
+
+*single_writer*
+	true refuses writes from a second process, with EPERM, while the process that
+	wrote first has a connection open. Anyone may read. The default is false, with
+	which *nbdcachectl status* and the log report a second writer. Over TCP, all
+	processes at one address count as one.
+
 *socket_owner*, *socket_group*, *socket_mode*
 	Who may use the disk. The default is the daemon's user, and "0600".
 

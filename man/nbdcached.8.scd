@@ -22,6 +22,10 @@ named after its file. A disk that cannot be opened is tried again while the
 others are served; if none can be served at the start, and none is a server
 that may yet come up, the daemon exits.
 
+The daemon holds an image only while it is in use. Soon after the last
+connection ends, the image is complete and unlocked; see *release_after* in
+*nbdcache.conf*(5).
+
 Give qemu *reconnect-delay*, and its guests ride out a restart of the daemon.
 Under systemd, use nbdcache.service; the daemon reports when it is ready, and
 extends a stop's timeout while it drains.

@@ -15,6 +15,13 @@ yourself, as the daemon's user, to add filters or another transport. Unless it
 is installed in nbdkit's own directory of plugins, give the path of
 nbdkit-nbdcache-plugin.so in place of *nbdcache*.
 
+A new connection waits while the daemon opens the disk. If the daemon refuses
+the disk, the connection fails, and nbdkit logs the reason.
+
+The plugin tells the daemon which process or host is behind each connection, for
+*single_writer*. Run nbdkit in the guests' pid namespace, or in one above it;
+otherwise all guests of one user count as one process.
+
 # PARAMETERS
 
 *client*
