@@ -183,11 +183,29 @@ class Host:
         return handle
 
     def leave_dirty(self, name, data, crash=False):
-        """Starts, writes at offset 0, and stops with that still in the cache."""
+        """Starts, writes at offset 0, and stops with that still in the cache. The client keeps
+        release_after = "never", so that the data stays dirty after the next start too."""
+        self.clients[name].setdefault("release_after", "never")
         self.start()
         self.connect(name).pwrite(data, 0)
         assert self.status(name)["dirty_bytes"] == len(data)
         self.kill() if crash else self.stop("--keep-dirty")
+
+    def write(self, name, data, offset=0):
+        """As a guest that boots, writes, flushes and shuts down."""
+        handle = self.connect(name)
+        handle.pwrite(data, offset)
+        handle.flush()
+        handle.shutdown()
+
+    def read(self, name, length, offset=0):
+        handle = self.connect(name)
+        data = handle.pread(length, offset)
+        handle.shutdown()
+        return data
+
+    def await_release(self, name):
+        wait_for(lambda: self.status(name)["disk"] == "released")
 
     def rot(self, data):
         """Damages the place in the cache file that holds these bytes."""
