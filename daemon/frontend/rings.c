@@ -60,8 +60,7 @@ static void free_peer(struct session *session)
     free(peer);
 }
 
-/* It stays on the list until its last request is answered. */
-static void drop_peer(struct peer *peer)
+static void hang_up(struct peer *peer)
 {
     if (peer->session.on_idle)
         return;
@@ -70,6 +69,22 @@ static void drop_peer(struct peer *peer)
     close_socket(peer);
     peer->session.postponed = 0;
     peer->session.on_idle = free_peer;
+}
+
+/* It stays on the list until its last request is answered. */
+static void drop_peer(struct peer *peer)
+{
+    hang_up(peer);
+    if (peer->session.in_flight == 0)
+        free_peer(&peer->session);
+}
+
+/* With requests in flight, it outlives the rings. */
+static void abandon_peer(struct peer *peer)
+{
+    hang_up(peer);
+    list_remove(&peer->link);
+    peer->rings = NULL;
     if (peer->session.in_flight == 0)
         free_peer(&peer->session);
 }
@@ -254,14 +269,10 @@ void rings_close(struct rings *rings)
         return;
     LIST_FOR_EACH_SAFE (node, &rings->waiting)
         forget_waiter(peer_of(node));
-    rings_disconnect(rings);
-    /* Those with requests in flight may outlive the rings. */
-    LIST_FOR_EACH_SAFE (node, &rings->peers) {
-        peer_of(node)->rings = NULL;
-        list_remove(node);
-    }
+    LIST_FOR_EACH_SAFE (node, &rings->peers)
+        abandon_peer(peer_of(node));
     rings->peer_count = 0;
-    writers_note_departure(rings);
+    rings->has_writer = rings->has_writer_conflict = false;
     task_cancel(&rings->change);
     listener_close(&rings->listener);
 }
