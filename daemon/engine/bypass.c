@@ -149,15 +149,39 @@ void bypass_begin(struct op *op)
     load_blocks(op, edges_loaded);
 }
 
+/* A frozen disk takes no discard, so zeroes are written as data, as many as the buffer holds. */
+static void discard_while_frozen(struct op *op)
+{
+    uint32_t block_bytes = op->client->engine->block_bytes;
+    bool is_first_piece = op->request->progress == op->end - op->offset;
+    if (op->type == REQUEST_ZERO && (op->request->flags & REQUEST_FAST_ZERO) && is_first_piece)
+        op->result = -ENOTSUP;
+    if (op->type == REQUEST_TRIM || op->result < 0) {
+        op_end_piece(op);
+        return;
+    }
+    op->type = REQUEST_WRITE;
+    op->zero_end = op->end;
+    op_set_piece(op, op->offset, min_u64(op->end, (op->first + op->memory_blocks) * block_bytes));
+    write_locked(op);
+}
+
 static void discard_locked(struct op *op)
 {
-    if (op_must_emulate_discard(op)) {
-        op_cut_again(op);
+    if (freeze_bars_disk(&op->client->freeze) && RULE(freeze_bars_discards)) {
+        discard_while_frozen(op);
         return;
     }
     freeze_note_change_begun(op->client);
     copies_drop(op->client, op->first, op->count);
     op_lock_backing(op, change_disk);
+}
+
+void discard_resume(struct op *op)
+{
+    op->type = REQUEST_ZERO;
+    op_set_piece(op, op->end, op->zero_end);
+    discard_locked(op);
 }
 
 void discard_begin(struct op *op)

@@ -112,7 +112,7 @@ static void retire(struct op *op)
 
 void op_answer_early(struct op *op)
 {
-    if (op->is_last && !needs_flush(op->request))
+    if (op->is_last && op->end >= op->zero_end && !needs_flush(op->request))
         answer(op);
 }
 
@@ -120,28 +120,6 @@ static uint64_t data_piece_end(const struct op *op, uint64_t offset, uint64_t en
 {
     uint64_t unit = op->client->plan.by_bins ? BIN_BYTES : op->client->engine->block_bytes;
     return min_u64(end, round_down(offset, unit) + PIECE_BYTES);
-}
-
-bool op_must_emulate_discard(const struct op *op)
-{
-    return freeze_bars_disk(&op->client->freeze) && RULE(freeze_bars_discards);
-}
-
-static void cut_emulated_discard(struct op *op, uint64_t offset, uint64_t end)
-{
-    uint32_t block_bytes = op->client->engine->block_bytes;
-    op->type = REQUEST_WRITE;
-    if (op->request->type == REQUEST_ZERO)
-        end = min_u64(data_piece_end(op, offset, end),
-                      round_down(offset, block_bytes) + op->memory_blocks * block_bytes);
-    op_set_piece(op, offset, end);
-}
-
-static bool declines_fast_zero(const struct op *op)
-{
-    const struct request *request = op->request;
-    return request->type == REQUEST_ZERO && (request->flags & REQUEST_FAST_ZERO) &&
-           request->progress == 0 && op_must_emulate_discard(op);
 }
 
 /*
@@ -155,10 +133,6 @@ static void cut_discard(struct op *op)
     uint64_t middle = min_u64(round_up(request->offset, SECTOR_BYTES), end);
     uint64_t tail = max_u64(round_down(end, SECTOR_BYTES), middle);
     uint64_t at = middle + request->progress;
-    if (at < tail && op_must_emulate_discard(op)) {
-        cut_emulated_discard(op, at, tail);
-        return;
-    }
     if (at < tail) {
         op_set_piece(op, at, min_u64(tail, round_down(at, PIECE_BYTES) + DISCARD_PIECE_BYTES));
         return;
@@ -173,8 +147,6 @@ static void cut_discard(struct op *op)
 static void next_piece(struct op *op)
 {
     struct request *request = op->request;
-    if (request && op->result == 0 && declines_fast_zero(op))
-        op->result = -ENOTSUP;
     if (op->result < 0 || !request) {
         retire(op);
         return;
@@ -212,19 +184,17 @@ static void next_piece(struct op *op)
 
 void op_end_piece(struct op *op)
 {
+    if (op->result == 0 && op->end < op->zero_end) {
+        op_yield(op, discard_resume);
+        return;
+    }
+    op->zero_end = 0;
     if (op->lock.granted)
         range_lock_release(&op->client->locks, &op->lock, op->client->engine->loop);
     if (op->is_last)
         next_piece(op);
     else
         op_yield(op, next_piece);
-}
-
-void op_cut_again(struct op *op)
-{
-    op->request->progress -= (uint32_t)(op->end - op->offset);
-    op->is_last = false;
-    op_end_piece(op);
 }
 
 static uint64_t blocks_needed(const struct client *client, const struct request *request)

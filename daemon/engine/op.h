@@ -46,6 +46,7 @@ struct op {
     uint64_t offset, end;
     uint64_t first, count; /* blocks */
     uint64_t cursor;
+    uint64_t zero_end; /* of a piece of zeroes that is written part by part, under one lock */
     bool is_last, may_cache, may_widen, reads_ram, is_background;
     op_step *then; /* after a load, a store or a flush */
     uint64_t purge_count, sync_failures, losses;
@@ -84,10 +85,6 @@ void dispatch_admit(struct task *task);
 /* Answers now if nothing that the guest waits for is left. */
 void op_answer_early(struct op *op);
 void op_end_piece(struct op *op);
-/* Gives back a piece that has changed nothing yet. */
-void op_cut_again(struct op *op);
-/* While the disk is frozen a zero is written as data, and a trim does nothing. */
-bool op_must_emulate_discard(const struct op *op);
 
 /* load.c */
 void load_cached(struct op *op, op_step *then);
@@ -127,8 +124,12 @@ void space_retry(struct task *task);
 
 void read_begin(struct op *op);
 void write_begin(struct op *op);
+/* For an op that holds its lock already. */
+void write_locked(struct op *op);
 void write_copy_in(struct op *op);
 void bypass_begin(struct op *op);
 void discard_begin(struct op *op);
+/* Goes on with the rest of a piece of zeroes. */
+void discard_resume(struct op *op);
 void extents_begin(struct op *op);
 void flush_begin(struct op *op, op_step *then);

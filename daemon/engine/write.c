@@ -20,8 +20,6 @@ void write_copy_in(struct op *op)
         memset(to + length, 0, round_up(op->end, SECTOR_BYTES) - op->end);
 }
 
-static void reserve(struct op *op);
-
 static bool is_disk_barred(const struct op *op)
 {
     return freeze_bars_disk(&op->client->freeze) && RULE(freeze_bars_writes);
@@ -32,7 +30,7 @@ static void fall_back(struct op *op)
 {
     op->result = 0;
     if (is_disk_barred(op))
-        freeze_hold(op, -EIO, reserve);
+        freeze_hold(op, -EIO, write_locked);
     else
         bypass_begin(op);
 }
@@ -74,7 +72,7 @@ static bool may_cache(const struct op *op)
            (client_may_cache(op->client, op->first) && admits_write(op));
 }
 
-static void reserve(struct op *op)
+void write_locked(struct op *op)
 {
     const struct engine *engine = op->client->engine;
     op->result = 0;
@@ -83,9 +81,9 @@ static void reserve(struct op *op)
     op_clear_blocks(op);
     for (uint64_t i = 0; i < op->count; i++)
         op->blocks[i].to_store = true;
-    enum space_verdict verdict = op->may_cache ? space_take_dirty(op, reserve) : SPACE_NONE;
+    enum space_verdict verdict = op->may_cache ? space_take_dirty(op, write_locked) : SPACE_NONE;
     if (verdict == SPACE_NONE && is_disk_barred(op)) {
-        freeze_hold(op, 0, reserve);
+        freeze_hold(op, 0, write_locked);
     } else if (verdict == SPACE_NONE) {
         op->client->counters.bypassed_blocks +=
             op->count * engine->block_bytes / COUNTED_BLOCK_BYTES;
@@ -106,5 +104,5 @@ void write_begin(struct op *op)
     if (op->request->type == REQUEST_WRITE)
         op->client->counters.write_blocks +=
             div_round_up(op->end, COUNTED_BLOCK_BYTES) - op->offset / COUNTED_BLOCK_BYTES;
-    op_lock(op, true, reserve);
+    op_lock(op, true, write_locked);
 }
