@@ -16,7 +16,8 @@
 #define TEETH_POINTS 200000U
 #define WB WRITE_POLICY_WB
 #define OPERATIONS                                                                                 \
-    (EVENT_PLAN | EVENT_DRAIN | EVENT_REMOVE | EVENT_RESTART | EVENT_IDLE | EVENT_WARM)
+    (EVENT_PLAN | EVENT_DRAIN | EVENT_REMOVE | EVENT_RESTART | EVENT_IDLE | EVENT_WARM |           \
+     EVENT_FREEZE | EVENT_RELEASE | EVENT_RECORD)
 
 enum rule broken_rule = RULE_NONE;
 
@@ -26,6 +27,8 @@ static const char *const rule_names[] = {RULES(RULE_NAME)};
 /* Name, requests, cut one in, policy, flush %, discard %, events, cache devices, block size. */
 static const struct scenario scenarios[] = {
     {"write-back, eviction and cleaning", 50, 1, WB, 8, 0, 0, 1, 4096},
+    {"backups", 1500, 64, WB, 4, 12, EVENT_FREEZE, 1, 4096},
+    {"disks are released", 300, 24, WB, 6, 5, EVENT_RELEASE | EVENT_RECORD | EVENT_PLAN, 1, 4096},
     {"policy switches and repartitioning", 60, 1, WB, 8, 5, EVENT_PLAN | EVENT_DRAIN, 1, 4096},
     {"write-through", 20, 1, WRITE_POLICY_WT, 10, 10, 0, 1, 4096},
     {"trim and zero", 40, 1, WB, 10, 30, 0, 1, 4096},
@@ -43,6 +46,8 @@ static const struct scenario scenarios[] = {
     {"devices change under load", 150, 4, WB, 10, 5, EVENT_LIVE_DEVICES | EVENT_PLAN, 3, 4096},
     {"the only device is resized", 50, 1, WB, 10, 5, EVENT_LIVE_DEVICES, 1, 4096},
     {"warming from a hot set", 300, 6, WB, 6, 5, EVENT_WARM | EVENT_PLAN | EVENT_RESTART, 1, 4096},
+    {"backups under any plan", 400, 8, WB, 6, 10, EVENT_FREEZE | EVENT_PLAN | EVENT_DRAIN, 2, 4096},
+    {"backups on a failing SSD", 200, 8, WB, 6, 10, EVENT_FREEZE | EVENT_SSD_FAULT, 2, 4096},
     {"read-around, admission and bypass", 400, 8, WB, 4, 5, EVENT_PLAN, 1, 4096},
 };
 
@@ -119,8 +124,8 @@ int main(int argc, char **argv)
         replays ? sweep(number, 0) : sweep(argc > 3 ? strtoull(argv[3], NULL, 10) : 0, number);
     printf("%" PRIu64 " crash points passed: %" PRIu64 " process deaths and %" PRIu64
            " power losses, %" PRIu64 " of them after a death; %" PRIu64
-           " fell in a recovery; %" PRIu64 " checkpoints\n",
+           " fell in a recovery and %" PRIu64 " in a freeze; %" PRIu64 " checkpoints\n",
            tally.process_deaths + tally.power_losses, tally.process_deaths, tally.power_losses,
-           tally.power_after_death, tally.in_recovery, tally.checkpoints);
+           tally.power_after_death, tally.in_recovery, tally.while_frozen, tally.checkpoints);
     return 0;
 }

@@ -1,22 +1,31 @@
 /* What operators and devices do to a world while its guests work. */
 #include <errno.h>
+#include <string.h>
 
 #include "random_plan.h"
 #include "world.h"
 
-#define EVENT_KINDS 10U
+#define EVENT_KINDS 13U
 #define REQUESTS_PER_EVENT 12U
 
-static bool succeeded(struct world *world, int result, const char *what)
+bool events_succeeded(struct world *world, int result, const char *what)
 {
     if (result < 0 && !world->ssd_failed)
         world_fail(world, "%s failed with %d", what, result);
     return result == 0;
 }
 
-static bool drain(struct world *world, unsigned client)
+void events_begin_drain(struct world *world, unsigned client)
 {
-    return succeeded(world, rig_call(world->rig, client, client_drain), "a drain");
+    if (!world->drains[client].done)
+        return;
+    world->drains[client].done = false;
+    client_drain(world->rig->clients[client], outcome_set, &world->drains[client]);
+}
+
+bool events_drain(struct world *world, unsigned client)
+{
+    return events_succeeded(world, rig_call(world->rig, client, client_drain), "a drain");
 }
 
 /* A client that was detached without an error has all its writes safe. */
@@ -26,15 +35,23 @@ static void note_detached(struct world *world, unsigned client)
     world_cut(world);
 }
 
+bool events_detach(struct world *world, unsigned client)
+{
+    if (!events_succeeded(world, rig_call(world->rig, client, client_detach), "a detach"))
+        return false;
+    note_detached(world, client);
+    return true;
+}
+
 static void remove_client(struct world *world, unsigned client)
 {
     struct rig *rig = world->rig;
     guests_settle(world);
-    if (!drain(world, client))
+    if (!events_drain(world, client))
         return;
-    if (succeeded(world, rig_call(rig, client, client_detach), "a detach"))
-        note_detached(world, client);
-    succeeded(world, rig_call(rig, client, client_forget), "a removal");
+    events_detach(world, client);
+    world->records[client].committed = 0;
+    events_succeeded(world, rig_call(rig, client, client_forget), "a removal");
     rig_attach(rig, client, true);
 }
 
@@ -50,13 +67,15 @@ static void restart(struct world *world, enum event event)
     bool drained = event != EVENT_RESTART || random_below(&world->random, 2);
     guests_settle(world);
     for (unsigned i = 0; i < WORLD_CLIENTS && drained; i++)
-        drained = drain(world, i);
-    if (succeeded(world, rig_stop(rig), "a stop"))
+        drained = events_drain(world, i);
+    if (events_succeeded(world, rig_stop(rig), "a stop"))
         for (unsigned i = 0; i < WORLD_CLIENTS; i++)
             note_detached(world, i);
     heal_ssds(world);
-    if (event == EVENT_REFORMAT && drained)
-        succeeded(world, store_erase(&rig->caches[0]->device, &rig->error), "a format");
+    if (event == EVENT_REFORMAT && drained) {
+        memset(world->records, 0, sizeof(world->records));
+        events_succeeded(world, store_erase(&rig->caches[0]->device, &rig->error), "a format");
+    }
     if (event == EVENT_DEVICES && drained) {
         unsigned index = 1 + (unsigned)random_below(&world->random, rig->shape.caches - 1);
         rig->unlisted[index] = !rig->unlisted[index];
@@ -76,12 +95,12 @@ static void change_devices(struct world *world)
     bool is_member = !rig->unlisted[index];
     if (is_member) {
         engine_remove_device(rig->engine, device, outcome_set, &removal);
-        succeeded(world, rig_wait(rig, &removal), "a device's removal");
+        events_succeeded(world, rig_wait(rig, &removal), "a device's removal");
     }
     rig->unlisted[index] = is_member && index > 0;
     if (!rig->unlisted[index]) {
         engine_add_device(rig->engine, device, 0, outcome_set, &addition);
-        succeeded(world, rig_wait(rig, &addition), "a device's addition");
+        events_succeeded(world, rig_wait(rig, &addition), "a device's addition");
     }
 }
 
@@ -103,35 +122,60 @@ static void warm(struct world *world, unsigned client)
     for (size_t i = 0; i < ARRAY_LENGTH(ranges); i++)
         ranges[i] = (struct byte_range){random_below(random, size + size / 8),
                                         random_below(random, size / 8)};
-    succeeded(world, client_warm(world->rig->clients[client], ranges, ARRAY_LENGTH(ranges)),
-              "a warm-up");
+    events_succeeded(world, client_warm(world->rig->clients[client], ranges, ARRAY_LENGTH(ranges)),
+                     "a warm-up");
+}
+
+static void happen(struct world *world, enum event event, unsigned client)
+{
+    struct rig *rig = world->rig;
+    switch (event) {
+    case EVENT_PLAN:
+        set_random_plan(rig, client);
+        break;
+    case EVENT_DRAIN:
+        events_begin_drain(world, client);
+        break;
+    case EVENT_REMOVE:
+        remove_client(world, client);
+        break;
+    case EVENT_RESTART:
+    case EVENT_REFORMAT:
+    case EVENT_DEVICES:
+        restart(world, event);
+        break;
+    case EVENT_IDLE:
+        rig_pass_time(rig, random_below(&world->random, rig->params.settings.dirty_age_ns));
+        break;
+    case EVENT_SSD_FAULT:
+        break_ssd(world);
+        break;
+    case EVENT_LIVE_DEVICES:
+        change_devices(world);
+        break;
+    case EVENT_WARM:
+        warm(world, client);
+        break;
+    case EVENT_FREEZE:
+        freezes_toggle(world, client);
+        break;
+    case EVENT_RELEASE:
+        releases_cycle(world, client);
+        break;
+    case EVENT_RECORD:
+        records_change(world, client);
+        break;
+    }
 }
 
 void events_maybe(struct world *world)
 {
     uint64_t *random = &world->random;
     unsigned client = (unsigned)random_below(random, WORLD_CLIENTS), event = 0;
-    if (!world->scenario->events || random_below(random, REQUESTS_PER_EVENT) != 0)
-        return;
-    while (!(event & world->scenario->events))
-        event = 1U << random_below(random, EVENT_KINDS);
-
-    if (event == EVENT_PLAN) {
-        set_random_plan(world->rig, client);
-    } else if (event == EVENT_DRAIN && world->drains[client].done) {
-        world->drains[client].done = false;
-        client_drain(world->rig->clients[client], outcome_set, &world->drains[client]);
-    } else if (event == EVENT_REMOVE) {
-        remove_client(world, client);
-    } else if (event == EVENT_IDLE) {
-        rig_pass_time(world->rig, random_below(random, world->rig->params.settings.dirty_age_ns));
-    } else if (event == EVENT_LIVE_DEVICES) {
-        change_devices(world);
-    } else if (event == EVENT_WARM) {
-        warm(world, client);
-    } else if (event == EVENT_SSD_FAULT) {
-        break_ssd(world);
-    } else if (event != EVENT_DRAIN) {
-        restart(world, event);
+    if (world->scenario->events && random_below(random, REQUESTS_PER_EVENT) == 0) {
+        while (!(event & world->scenario->events))
+            event = 1U << random_below(random, EVENT_KINDS);
+        happen(world, event, client);
     }
+    freezes_advance(world);
 }

@@ -8,7 +8,7 @@
 
 #define REQUEST_SECTORS_MAX 48U
 #define HOT_SECTORS 64U
-/* No request waits for a timer unless a device has failed. */
+/* No request waits for a timer unless a device has failed or its disk is frozen. */
 #define STUCK_NS (2 * NS_PER_S)
 
 void guests_check(struct world *world, unsigned client, uint64_t first, uint64_t count,
@@ -47,7 +47,8 @@ static void answered(struct request *request, int result)
         note_success(guest);
     else if (!declined && !world->ssd_failed)
         world_fail(world, "a request of type %d failed: %s", request->type, strerror(-result));
-    if (world->rig->sim.now_ns - request->submitted_ns > STUCK_NS && !world->ssd_failed)
+    uint64_t due_ns = freezes_excuse_until(world, guest->client, request->submitted_ns) + STUCK_NS;
+    if (world->rig->sim.now_ns > due_ns && !world->ssd_failed)
         world_fail(world, "a request of type %d was stuck", request->type);
     guest->busy = false;
     world->in_flight--;
@@ -55,19 +56,25 @@ static void answered(struct request *request, int result)
         world_cut(world);
 }
 
-static struct request choose_request(struct world *world)
+uint64_t guests_choose_sector(struct world *world, unsigned client)
+{
+    bool is_hot = random_below(&world->random, 2);
+    return random_below(&world->random, is_hot ? HOT_SECTORS : world_sectors(world, client));
+}
+
+static struct request choose_request(struct world *world, unsigned client)
 {
     const struct scenario *scenario = world->scenario;
     uint64_t *random = &world->random, dice = random_below(random, 100);
     if (dice < scenario->flush_percent)
         return (struct request){.type = REQUEST_FLUSH};
-    uint64_t first = random_below(random, random_below(random, 2) ? HOT_SECTORS : MODEL_SECTORS);
+    uint64_t first = guests_choose_sector(world, client);
     uint64_t count = 1 + random_below(random, random_below(random, 4) ? 12 : REQUEST_SECTORS_MAX);
     struct request request = {
         .type = random_below(random, 3) ? REQUEST_WRITE : REQUEST_READ,
         .flags = random_below(random, 200) < scenario->flush_percent ? REQUEST_FUA : 0,
         .offset = first * SECTOR_BYTES,
-        .length = (uint32_t)min_u64(count, MODEL_SECTORS - first) * SECTOR_BYTES};
+        .length = (uint32_t)min_u64(count, world_sectors(world, client) - first) * SECTOR_BYTES};
     if (dice < scenario->flush_percent + scenario->discard_percent) {
         request.type = random_below(random, 2) ? REQUEST_ZERO : REQUEST_TRIM;
         request.flags |= random_below(random, 4) ? 0 : REQUEST_FAST_ZERO;
@@ -115,16 +122,28 @@ void guests_work(struct world *world, unsigned requests)
         wait_for_fewer_than(world, depth);
         if (world->crashes == 0)
             events_maybe(world);
-        submit(world, (unsigned)random_below(&world->random, WORLD_CLIENTS), choose_request(world));
+        unsigned client = (unsigned)random_below(&world->random, WORLD_CLIENTS);
+        submit(world, client, choose_request(world, client));
+    }
+}
+
+void guests_work_alone(struct world *world, unsigned client, unsigned requests)
+{
+    for (unsigned i = 0; i < requests; i++) {
+        wait_for_fewer_than(world, WORLD_DEPTH / 2);
+        submit(world, client, choose_request(world, client));
     }
 }
 
 void guests_settle(struct world *world)
 {
     wait_for_fewer_than(world, 1);
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++)
-        if (rig_wait(world->rig, &world->drains[i]) < 0 && !world->ssd_failed)
-            world_fail(world, "the drain of disk %u failed", i);
+    freezes_end(world);
+    for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
+        events_succeeded(world, rig_wait(world->rig, &world->drains[i]), "a drain under load");
+        while (world->records[i].is_waiting)
+            world->rig->sim.loop.turn(&world->rig->sim.loop);
+    }
 }
 
 void guests_flush(struct world *world, unsigned client)

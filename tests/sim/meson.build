@@ -8,7 +8,8 @@ endif
 
 # The engine's own sources once more, with rules that the sweep can break.
 crash_sweep = executable('crash-sweep',
-  'crash_sweep.c', 'events.c', 'guests.c', 'model.c', 'world.c', rig_sources, engine_sources,
+  'crash_sweep.c', 'events.c', 'freezes.c', 'guests.c', 'model.c', 'records.c', 'releases.c',
+  'world.c', rig_sources, engine_sources,
   c_args: '-DNBDCACHE_BREAKABLE_RULES', dependencies: engine_needs)
 test('crash sweep', crash_sweep, args: ['--points', '20000'], suite: 'sweep', timeout: 600,
   env: unperturbed)

@@ -27,6 +27,8 @@ const char *model_judge(const struct model *model, uint64_t sector, uint32_t old
     model_fill(model, sector, (uint32_t)change, expected);
     if (memcmp(data, expected, SECTOR_BYTES) != 0)
         return "data that was never written there";
+    if (change > model->last_change)
+        return "a write that came later";
     return change >= oldest ? NULL : "an old value";
 }
 

@@ -92,6 +92,11 @@ int rig_open(struct rig *rig)
     return engine_open(&rig->params, &rig->engine, &rig->error);
 }
 
+struct device *rig_backing(struct rig *rig, unsigned client)
+{
+    return &rig->disks[client]->device;
+}
+
 void rig_attach(struct rig *rig, unsigned client, bool keep_clean)
 {
     struct disk_record record = {0};
@@ -99,7 +104,7 @@ void rig_attach(struct rig *rig, unsigned client, bool keep_clean)
     rig->clients[client] = engine_find_client(rig->engine, record.name);
     if (!rig->clients[client])
         INVARIANT(client_create(rig->engine, &record, &rig->clients[client], &rig->error) == 0);
-    client_attach(rig->clients[client], &rig->disks[client]->device, keep_clean);
+    client_attach(rig->clients[client], rig_backing(rig, client), keep_clean);
 }
 
 int rig_start(struct rig *rig)

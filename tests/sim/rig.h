@@ -45,6 +45,8 @@ struct rig *rig_after(const struct rig *rig, enum crash crash, uint64_t seed);
 void rig_free(struct rig *rig);
 
 int rig_open(struct rig *rig);
+/* The device to attach for that client. */
+struct device *rig_backing(struct rig *rig, unsigned client);
 void rig_attach(struct rig *rig, unsigned client, bool keep_clean);
 /* Opens, and attaches every client. */
 int rig_start(struct rig *rig);

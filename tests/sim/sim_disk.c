@@ -287,6 +287,16 @@ void sim_disk_set_hung(struct sim_disk *disk, bool hung)
         schedule(flight_of(node));
 }
 
+void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes)
+{
+    uint64_t old_bytes = disk->device.size_bytes;
+    disk->current = must_realloc(disk->current, size_bytes, 1);
+    disk->durable = must_realloc(disk->durable, size_bytes, 1);
+    memset(disk->current + old_bytes, 0, size_bytes - old_bytes);
+    memset(disk->durable + old_bytes, 0, size_bytes - old_bytes);
+    disk->device.size_bytes = size_bytes;
+}
+
 void sim_disk_poke(struct sim_disk *disk, uint64_t offset, const void *data, size_t length)
 {
     forget_unsynced(disk, UINT64_MAX, true);

@@ -41,5 +41,6 @@ struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, s
                                 uint64_t seed);
 void sim_disk_free(struct sim_disk *disk);
 void sim_disk_set_hung(struct sim_disk *disk, bool hung);
+void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes);
 /* Changes the medium behind everyone's back. */
 void sim_disk_poke(struct sim_disk *disk, uint64_t offset, const void *data, size_t length);

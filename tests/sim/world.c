@@ -14,6 +14,7 @@
 #define RECUT_ONE_IN 64U
 #define GO_ON_ONE_IN 8U
 #define GO_ON_REQUESTS 12U
+#define ROOM_TO_GROW_BYTES (UINT64_C(99) * SECTOR_BYTES)
 
 void world_fail(const struct world *world, const char *format, ...)
 {
@@ -50,20 +51,27 @@ void world_start(struct world *world)
     for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
         client_set_plan(world->rig->clients[i], &plan);
         world->drains[i].done = true;
+        records_check(world, i);
     }
+}
+
+uint64_t world_sectors(const struct world *world, unsigned client)
+{
+    return world->rig->disks[client]->device.size_bytes / SECTOR_BYTES;
 }
 
 static void check_served(struct world *world, unsigned client, uint8_t *data)
 {
     const uint32_t *answered = world->models[client].answered;
-    struct request read = {.type = REQUEST_READ, .length = MODEL_BYTES, .data = data};
+    uint32_t size = (uint32_t)world_sectors(world, client) * SECTOR_BYTES;
+    struct request read = {.type = REQUEST_READ, .length = size, .data = data};
     if (rig_run(world->rig, client, read) == 0) {
-        guests_check(world, client, 0, MODEL_SECTORS, answered, data);
+        guests_check(world, client, 0, size / SECTOR_BYTES, answered, data);
         return;
     }
     if (!world->ssd_failed)
         world_fail(world, "disk %u cannot be read", client);
-    for (read.length = SECTOR_BYTES; read.offset < MODEL_BYTES; read.offset += SECTOR_BYTES)
+    for (read.length = SECTOR_BYTES; read.offset < size; read.offset += SECTOR_BYTES)
         if (rig_run(world->rig, client, read) == 0)
             guests_check(world, client, read.offset / SECTOR_BYTES, 1, answered, data);
 }
@@ -84,7 +92,7 @@ static void check_drained(struct world *world)
         if (result < 0 && !world->ssd_failed)
             world_fail(world, "disk %u does not drain: %s", i, strerror(-result));
         if (result == 0)
-            guests_check(world, i, 0, MODEL_SECTORS, world->models[i].answered,
+            guests_check(world, i, 0, world_sectors(world, i), world->models[i].answered,
                          world->rig->disks[i]->durable);
     }
 }
@@ -140,9 +148,11 @@ static void crash_and_check(struct world *before, enum crash crash)
     world->ssd_failed = before->ssd_failed;
     for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
         world->models[i] = before->models[i];
+        world->records[i].committed = before->records[i].committed;
         if (crash == CRASH_POWER)
             model_lose_power(&world->models[i]);
     }
+    freezes_check_crash(before, world);
     recover_and_check(world);
     world_free(world);
 }
@@ -167,7 +177,7 @@ static struct rig *build_rig(const struct scenario *scenario, uint64_t seed)
         .clients = WORLD_CLIENTS,
         .block_bytes = block_bytes,
         .slots = max_u64(MODEL_BYTES * 3 / 4 / block_bytes / caches, 6),
-        .disk_bytes = MODEL_BYTES,
+        .disk_bytes = MODEL_BYTES - (scenario->events & EVENT_RELEASE ? ROOM_TO_GROW_BYTES : 0),
         .has_rescue = scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES | EVENT_LIVE_DEVICES),
     });
     rig->disks[1]->faults.no_trim = random_below(&rig->random, 2);
