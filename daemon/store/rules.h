@@ -33,6 +33,8 @@
     X(freeze_bars_writes)                                                                          \
     X(freeze_bars_discards)                                                                        \
     X(freeze_fails_before_change)                                                                  \
+    X(stamp_precedes_change)                                                                       \
+    X(witness_waits_for_flush)                                                                     \
     X(recovery_syncs_first)                                                                        \
     X(recovery_checks_data)                                                                        \
     X(new_log_new_nonce)
