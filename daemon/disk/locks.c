@@ -88,5 +88,21 @@ int lock_file(const struct file *file, bool read_only, uint64_t patience_ns)
     while (!take_byte(file->buffered, OWN_BYTE, read_only ? F_RDLCK : F_WRLCK))
         if (!may_retry(deadline_ns))
             return -EBUSY;
-    return lock_against_qemu(file->buffered, read_only);
+    while (lock_against_qemu(file->buffered, read_only) < 0) {
+        /* The other program may want more permissions meanwhile, and it was there first. */
+        struct flock range = {
+            .l_type = F_UNLCK, .l_start = QEMU_USES, .l_len = OWN_BYTE - QEMU_USES};
+        fcntl(file->buffered, F_OFD_SETLK, &range);
+        if (!may_retry(deadline_ns))
+            return -ETXTBSY;
+    }
+    return 0;
+}
+
+void lock_admit_readers(const struct file *file, bool admits)
+{
+    if (flock_covers_bytes(file))
+        return;
+    take_byte(file->buffered, QEMU_USES + QEMU_WRITE, admits ? F_UNLCK : F_RDLCK);
+    take_byte(file->buffered, QEMU_FORBIDS + QEMU_READ, admits ? F_UNLCK : F_RDLCK);
 }

@@ -8,5 +8,7 @@
  * locks are gone. -EBUSY if another nbdcache holds it, -ETXTBSY if qemu does.
  */
 int lock_file(const struct file *file, bool read_only, uint64_t patience_ns);
+/* Lets qemu's tools read a file that is locked for writing, or shuts them out again. */
+void lock_admit_readers(const struct file *file, bool admits);
 /* Only the first kind of lock, on any descriptor. */
 int lock_descriptor(int fd, bool shared, uint64_t patience_ns);
