@@ -28,6 +28,7 @@ enum io_flag {
     IO_NO_HOLE = 1 << 1,    /* zeroes stay allocated */
     IO_FAST = 1 << 2,       /* -ENOTSUP, with the data untouched, rather than writing zeroes */
     IO_BACKGROUND = 1 << 3, /* no guest waits for it */
+    IO_WITNESS = 1 << 4,    /* a read that finds out whether this is still the same disk */
 };
 
 struct device;

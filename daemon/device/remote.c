@@ -126,6 +126,7 @@ static void adopt(struct remote *remote, struct nbd_handle *handle)
 {
     int64_t most = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
     remote->handle = handle;
+    remote->connections++;
     remote->unit_bytes = (uint32_t)max_u64(nbd_get_block_size(handle, LIBNBD_SIZE_MINIMUM), 1);
     remote->most_bytes =
         (uint32_t)(most > 0 ? min_u64(most, PAYLOAD_BYTES_MAX) : PAYLOAD_BYTES_MAX);
@@ -165,6 +166,9 @@ static void connect_done(struct job *job)
     if (remote->new_handle) {
         log_info("%s is connected again", remote->address.uri);
         adopt(remote, remote->new_handle);
+        remote->is_on_trial = remote->reconnected != NULL;
+        if (remote->reconnected)
+            remote->reconnected(remote->reconnected_context);
     } else if (log_limit_allows(&remote->log_limit, monotonic_ns())) {
         log_warning("%s", remote->connect_error.text);
     }
@@ -229,7 +233,8 @@ static void issue_waiting(struct remote *remote)
 {
     LIST_FOR_EACH_SAFE (node, &remote->waiting) {
         struct command *command = command_of(node);
-        if (is_haunted(remote, command->io))
+        if (!(command->io->flags & IO_WITNESS) &&
+            (remote->is_on_trial || is_haunted(remote, command->io)))
             continue;
         list_remove(node);
         list_append(&remote->issued, node);
@@ -323,4 +328,30 @@ struct device *remote_device_new(struct real_loop *real, const struct remote_add
     list_init(&remote->answered);
     adopt(remote, handle);
     return &remote->device;
+}
+
+void remote_vet_connections(struct device *device, void (*reconnected)(void *context),
+                            void *context)
+{
+    struct remote *remote = CONTAINER_OF(device, struct remote, device);
+    remote->reconnected = reconnected;
+    remote->reconnected_context = context;
+}
+
+uint64_t remote_connection(const struct device *device)
+{
+    const struct remote *remote = CONTAINER_OF(device, struct remote, device);
+    return remote->handle && !is_broken(remote) ? remote->connections : 0;
+}
+
+bool remote_is_on_trial(const struct device *device)
+{
+    return CONTAINER_OF(device, struct remote, device)->is_on_trial;
+}
+
+void remote_admit(struct device *device)
+{
+    struct remote *remote = CONTAINER_OF(device, struct remote, device);
+    remote->is_on_trial = false;
+    wake(remote);
 }

@@ -19,3 +19,14 @@ int remote_connect(const struct remote_address *address, struct nbd_handle **han
 /* Takes the handle over, and copies the address. */
 struct device *remote_device_new(struct real_loop *real, const struct remote_address *address,
                                  struct nbd_handle *handle);
+
+/*
+ * A server may come back with another disk. From this call on, each new connection is on trial:
+ * `reconnected` is called, and only IO_WITNESS reads are sent until remote_admit.
+ */
+void remote_vet_connections(struct device *device, void (*reconnected)(void *context),
+                            void *context);
+/* Each connection has a higher number than the one before. 0 while there is none. */
+uint64_t remote_connection(const struct device *device);
+bool remote_is_on_trial(const struct device *device);
+void remote_admit(struct device *device);

@@ -41,6 +41,11 @@ struct remote {
     uint64_t changes, flushed_changes;
     bool lost_changes;
 
+    uint64_t connections;
+    bool is_on_trial;
+    void (*reconnected)(void *context);
+    void *reconnected_context;
+
     struct workers *workers;
     struct job connect;
     bool connecting, closed;
