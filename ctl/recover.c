@@ -116,7 +116,7 @@ static int recover_all(struct offline *offline, const struct arguments *argument
                          "the cache has no client \"%.80s\"; 'nbdcachectl check' lists them", only);
     for (struct client *client = NULL; (client = engine_next_client(engine, client));) {
         /* One that was in use at a crash still has its disk claimed, and maybe not flushed. */
-        bool is_unfinished = client_dirty_bytes(client) || !client_record(client)->stamp[0];
+        bool is_unfinished = client_dirty_bytes(client) || record_is_in_use(client_record(client));
         if (!is_unfinished || (only && strcmp(only, client_record(client)->name) != 0))
             continue;
         if (recover_client(offline, arguments, client, outcomes) < 0 && client_dirty_bytes(client))
@@ -134,7 +134,8 @@ static int drop_claim(const struct offline *offline, const struct client_config 
     int result = backing_open(&backing, error);
     if (result == 0) {
         struct claim_site site = backing_claim_site(&backing, offline->config->state_dir);
-        claim_drop(&site);
+        mark_remove(&site);
+        claim_remove(&site);
         backing_close(&backing);
     }
     return result;

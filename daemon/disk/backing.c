@@ -5,13 +5,15 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <xxhash.h>
 
 #include "common/paths.h"
 #include "device/file_device.h"
 #include "device/remote.h"
 #include "disk/locks.h"
 
-#define LOCK_PATIENCE_NS (3 * NS_PER_S)
+#define FINGERPRINT_HEAD_BYTES (128 * KIB)
+#define FINGERPRINT_SAMPLES 16U
 
 static struct remote_address address_of(const struct backing *backing)
 {
@@ -28,13 +30,14 @@ static int open_local(struct backing *backing, struct error *error)
                            error);
     if (result < 0)
         return result;
-    result = lock_file(&backing->file, backing->read_only, LOCK_PATIENCE_NS);
+    result = lock_file(&backing->file, backing->read_only, backing->lock_patience_ns);
     if (result < 0)
         return error_set(error, result, "%s is locked by %s; stop that first", path,
                          result == -EBUSY ? "another nbdcached or another client"
                                           : "qemu or one of its tools");
     backing->record.size_bytes = backing->file.size_bytes;
     identify_file(&backing->file, path, backing->record.identity);
+    backing->times = file_times_kind(&backing->file);
     return 0;
 }
 
@@ -53,6 +56,7 @@ int backing_open(struct backing *backing, struct error *error)
     const struct client_config *config = backing->config;
     backing->file = (struct file){.buffered = -1, .direct = -1};
     backing->record = (struct disk_record){0};
+    backing->times = TIMES_NONE;
     memcpy(backing->record.name, config->name, sizeof(config->name));
     memcpy(backing->record.locator, config->backing, sizeof(config->backing));
     int result = is_uri(config->backing) ? open_remote(backing, error) : open_local(backing, error);
@@ -88,9 +92,8 @@ static int read_remote(struct backing *backing, uint64_t offset, uint32_t length
     return state > 0 ? 0 : -EIO;
 }
 
-static int read_disk(void *disk, uint64_t offset, uint32_t length, void *data)
+static int read_disk(struct backing *backing, uint64_t offset, uint32_t length, void *data)
 {
-    struct backing *backing = disk;
     if (backing->file.buffered >= 0)
         return file_read(&backing->file, offset, length, data);
     int result = 0;
@@ -101,17 +104,19 @@ static int read_disk(void *disk, uint64_t offset, uint32_t length, void *data)
     return result;
 }
 
-struct stamp backing_stamp(struct backing *backing, uint64_t fingerprint_bytes)
+uint64_t backing_fingerprint(struct backing *backing, uint64_t size_bytes)
 {
-    struct stamp stamp = {0};
-    struct error ignored;
-    if (backing->file.buffered >= 0)
-        stamp = stamp_of_file(&backing->file);
-    else if (!backing->handle && fingerprint_bytes)
-        open_remote(backing, &ignored);
-    if (fingerprint_bytes && fingerprint_bytes <= backing->record.size_bytes)
-        stamp.fingerprint = fingerprint_of(read_disk, backing, fingerprint_bytes);
-    return stamp;
+    uint8_t *buffer = must_alloc_pages(FINGERPRINT_HEAD_BYTES);
+    uint64_t hash = 1;
+    for (unsigned i = 0; i <= FINGERPRINT_SAMPLES && hash && size_bytes; i++) {
+        uint64_t offset = round_down((size_bytes - 1) / FINGERPRINT_SAMPLES * i, PAGE_BYTES);
+        uint64_t length = min_u64(i ? PAGE_BYTES : FINGERPRINT_HEAD_BYTES, size_bytes - offset);
+        hash = read_disk(backing, offset, (uint32_t)length, buffer) < 0
+                   ? 0
+                   : XXH3_64bits_withSeed(buffer, length, hash) | 1;
+    }
+    free(buffer);
+    return hash;
 }
 
 const char *image_format_of(const uint8_t *sector)
@@ -149,8 +154,7 @@ int backing_check_raw(struct backing *backing, struct error *error)
 
 struct claim_site backing_claim_site(const struct backing *backing, const char *state_dir)
 {
-    return (struct claim_site){state_dir, backing->record.identity,
-                               backing->file.is_block_device ? -1 : backing->file.buffered};
+    return (struct claim_site){state_dir, &backing->record, &backing->file};
 }
 
 struct device *backing_into_device(struct backing *backing, struct real_loop *real)

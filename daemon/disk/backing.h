@@ -4,21 +4,26 @@
 #include "config/config.h"
 #include "device/real_loop.h"
 #include "disk/claim.h"
+#include "disk/file_state.h"
 #include "disk/identity.h"
+
+#define LOCK_PATIENCE_NS (3 * NS_PER_S)
 
 struct backing {
     const struct client_config *config;
     bool read_only, use_direct;
+    uint64_t lock_patience_ns;
     struct file file;
+    enum times_kind times;
     struct nbd_handle *handle;
     struct disk_record record; /* with no stamp */
 };
 
-/* Set the first three fields before. It locks a local disk. */
+/* Set the first four fields before. It locks a local disk. */
 int backing_open(struct backing *backing, struct error *error);
 void backing_close(struct backing *backing);
-/* With a fingerprint over that size, unless it is 0. It connects to a remote disk if it has to. */
-struct stamp backing_stamp(struct backing *backing, uint64_t fingerprint_bytes);
+/* The hash of samples that release 0.1.0 kept for a disk of that size; 0 if it cannot be read. */
+uint64_t backing_fingerprint(struct backing *backing, uint64_t size_bytes);
 /* Refuses what looks like an image in another format, or a cache. */
 int backing_check_raw(struct backing *backing, struct error *error);
 struct claim_site backing_claim_site(const struct backing *backing, const char *state_dir);

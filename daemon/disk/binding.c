@@ -1,14 +1,10 @@
-#include "disk/binding.h"
-
+/* What can be done with a binding after its opening: claim, unclaim, freeze, close, discard. */
 #include <errno.h>
-#include <inttypes.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
-#include "common/log.h"
 #include "common/paths.h"
-#include "disk/verdict.h"
+#include "disk/binding_steps.h"
+#include "disk/locks.h"
 
 uint64_t client_dirty_bytes(const struct client *client)
 {
@@ -18,223 +14,227 @@ uint64_t client_dirty_bytes(const struct client *client)
     return status.dirty_bytes;
 }
 
-static struct binding *binding_of(struct job *job)
+bool binding_sees_changes(const struct binding *binding)
 {
-    return CONTAINER_OF(job, struct binding, job);
+    return binding->backing.times != TIMES_NONE;
 }
 
-static void run_off_loop(struct binding *binding, void (*run)(struct job *),
-                         void (*done)(struct job *))
+const char *binding_fault(const struct binding *binding)
 {
-    binding->workers = workers_new(binding->cache->real, 1);
-    binding->job = (struct job){.run = run, .done = done};
-    workers_submit(binding->workers, &binding->job);
+    return binding->guard && binding->watch.fault ? binding->watch.message.text : NULL;
 }
 
-static void finish(struct binding *binding)
+void binding_set_write_policy(struct binding *binding, enum write_policy policy)
 {
-    workers_free(binding->workers);
-    binding->workers = NULL;
-    binding->done(binding->context, binding->result);
+    binding->config.settings.write_policy = policy;
+    if (binding->guard)
+        watch_set_shared(&binding->watch, policy == WRITE_POLICY_OFF);
 }
 
-static struct claim_site site_of(const struct binding *binding)
+static void publish(struct binding *binding, bool claims, bool is_final, binding_step *then)
 {
-    return backing_claim_site(&binding->backing, binding->cache->config->state_dir);
+    binding->publication =
+        (struct publication){.claims = claims, .is_final = is_final, .then = then};
+    binding_publish(binding);
 }
 
-/* The disk itself may be sound, but lack writes that wait elsewhere. */
-static int check_unclaimed(struct binding *binding)
+static bool is_in_use(const struct binding *binding)
 {
-    const struct disk_record *found = &binding->backing.record;
-    struct claim_site site = site_of(binding);
-    struct claim claim;
-    for (const struct disk_record *other = binding->others_dirty;
-         other < binding->others_dirty + binding->other_count; other++)
-        if (strcmp(other->identity, found->identity) == 0)
-            return error_set(&binding->error, -ESTALE,
-                             "%s has dirty data in the cache under the name \"%s\". Use that name "
-                             "again, or stop the daemon and run 'nbdcachectl recover'",
-                             found->locator, other->name);
-    if (!claim_find_foreign(&site, binding->claim.cache_id, &claim))
-        return 0;
-    return error_set(
-        &binding->error, -ESTALE,
-        "%s may lack writes: it had dirty data in a cache at %s, which is lost or is not "
-        "this one. Bring that cache back and run 'nbdcachectl recover' on it; or, to use "
-        "the disk as it is, stop the daemon and run 'nbdcachectl recover --discard %s'",
-        found->locator, claim.cache_path, found->name);
+    return binding->guard->stamp.flags & STAMP_IN_USE;
 }
 
-static int judge(struct binding *binding)
+static void finish_claiming(struct binding *binding)
 {
-    struct backing *backing = &binding->backing;
-    struct stamp before = {0};
-    struct evidence evidence = {.known = binding->is_known ? &binding->known : NULL,
-                                .dirty_bytes = binding->dirty_bytes,
-                                .found = &backing->record,
-                                .exclusive = binding->config.exclusive};
-    if (binding->is_known)
-        stamp_parse(binding->known.stamp, &before);
-    evidence.stamp = backing_stamp(backing, before.fingerprint ? binding->known.size_bytes : 0);
-    binding->why_cold = binding->config.settings.write_policy == WRITE_POLICY_OFF
-                            ? "its write policy is off"
-                            : judge_clean(&evidence);
-    if (before.fingerprint && !evidence.stamp.fingerprint &&
-        backing->record.size_bytes >= binding->known.size_bytes)
-        return error_set(&binding->error, -ENOTCONN, "cannot read %s", backing->record.locator);
-    if (binding->force)
-        return 0;
-    int result = judge_dirty(&evidence, &binding->error);
-    if (result == 0)
-        result = check_unclaimed(binding);
-    /* A guest may write any header to a disk that is known to be raw. */
-    bool is_raw =
-        binding->config.is_raw ||
-        (binding->is_known && strcmp(binding->known.identity, backing->record.identity) == 0);
-    return result == 0 && !is_raw ? backing_check_raw(backing, &binding->error) : result;
+    binding->result = binding->publication.result;
+    binding_finish(binding);
 }
 
-static void open_disk(struct job *job)
+static void finish_as_stale(struct binding *binding)
 {
-    struct binding *binding = binding_of(job);
-    binding->result = backing_open(&binding->backing, &binding->error);
-    if (binding->result < 0)
-        return;
-    struct claim_site site = site_of(binding);
-    binding->result = judge(binding);
-    if (binding->result == 0 && !binding->backing.read_only)
-        binding->result = claim_make(&site, &binding->claim, &binding->error);
-    if (binding->result < 0)
-        backing_close(&binding->backing);
+    binding->result =
+        error_set(&binding->error, -ESTALE, "%s has changed", binding->config.backing);
+    if (binding_fault(binding))
+        binding->error = binding->watch.message;
+    binding_finish(binding);
 }
 
-static void report_changes(const struct binding *binding)
+/* A server that was restarted while nobody used it may have been given other contents. */
+static bool has_lost_idle_server(const struct binding *binding)
 {
-    const struct disk_record *found = &binding->backing.record;
-    struct client_status status;
-    client_status(binding->client, &status);
-    if (binding->is_known && binding->known.size_bytes != found->size_bytes)
-        log_warning("client %s: its disk had %" PRIu64 " bytes and now has %" PRIu64, found->name,
-                    binding->known.size_bytes, found->size_bytes);
-    if (binding->why_cold && status.used_bytes > status.dirty_bytes)
-        log_info("client %s starts cold, because %s", found->name, binding->why_cold);
+    uint64_t connection = watch_connection(&binding->watch);
+    return is_uri(binding->config.backing) && !binding->is_claimed &&
+           (connection == 0 || connection != binding->idle_connection);
 }
 
-static void disk_opened(struct job *job)
+static void claim_if_unchanged(struct binding *binding)
 {
-    struct binding *binding = binding_of(job);
-    struct engine *engine = binding->cache->engine;
-    const struct disk_record *found = &binding->backing.record;
-    free(binding->others_dirty);
-    binding->others_dirty = NULL;
-    if (binding->cache->is_closing)
-        return;
-    binding->client = binding->result == 0 ? engine_find_client(engine, found->name) : NULL;
-    if (binding->result == 0 && !binding->client)
-        binding->result = client_create(engine, found, &binding->client, &binding->error);
-    if (binding->result < 0) {
-        backing_close(&binding->backing);
+    const struct watch *watch = &binding->watch;
+    const struct stamp *stamp = &binding->guard->stamp;
+    bool was_touched = !is_in_use(binding) && stamp->changed_ns &&
+                       stamp->changed_ns != watch->seen.changed_ns && !binding->is_frozen;
+    if (watch->fault || watch->has_grown || was_touched || has_lost_idle_server(binding)) {
+        finish_as_stale(binding);
+    } else if (binding->is_claimed || binding->backing.read_only) {
+        binding->is_claimed = true;
+        binding_finish(binding);
     } else {
-        report_changes(binding);
-        binding->device = backing_into_device(&binding->backing, binding->cache->real);
-        client_set_record(binding->client, found);
-        client_attach(binding->client, binding->device, !binding->why_cold);
-    }
-    finish(binding);
-}
-
-static void gather_records(struct binding *binding)
-{
-    const struct engine *engine = binding->cache->engine;
-    const struct client *own = engine_find_client(engine, binding->config.name);
-    binding->is_known = own != NULL;
-    binding->dirty_bytes = client_dirty_bytes(own);
-    if (own)
-        binding->known = *client_record(own);
-    binding->other_count = 0;
-    for (const struct client *other = NULL; (other = engine_next_client(engine, other));) {
-        if (other == own || client_dirty_bytes(other) == 0)
-            continue;
-        binding->others_dirty = must_realloc(binding->others_dirty, binding->other_count + 1,
-                                             sizeof(struct disk_record));
-        binding->others_dirty[binding->other_count++] = *client_record(other);
+        publish(binding, true, false, finish_claiming);
     }
 }
 
-void binding_open(struct binding *binding, client_callback *done, void *context)
+void binding_claim(struct binding *binding, client_callback *done, void *context)
 {
-    const struct config *config = binding->cache->config;
-    struct engine_status status;
-    engine_status(binding->cache->engine, &status);
-    binding->claim.cache_id = status.cache_id;
-    snprintf(binding->claim.cache_path, sizeof(binding->claim.cache_path), "%s",
-             config->devices[0].path);
-    binding->done = done;
-    binding->context = context;
-    gather_records(binding);
-    binding->backing =
-        (struct backing){.config = &binding->config,
-                         .read_only = binding->config.read_only && binding->dirty_bytes == 0,
-                         .use_direct = config->use_direct};
-    run_off_loop(binding, open_disk, disk_opened);
+    bool needs_witnesses = !binding->is_claimed && binding->backing.times != TIMES_LOCAL;
+    binding_begin(binding, done, context);
+    if (has_lost_idle_server(binding) || binding->watch.fault)
+        binding_step_after(binding, 0, finish_as_stale);
+    else if (is_uri(binding->config.backing) && binding->is_claimed)
+        binding_step_after(binding, 0, binding_finish);
+    else
+        watch_inspect(&binding->watch, needs_witnesses ? ALL_WITNESSES : 0,
+                      binding_waiter(binding, claim_if_unchanged));
 }
 
-/* The claim goes first, as removing it from the file moves the time that the stamp holds. */
-static void stamp_disk(struct job *job)
+static void note_failed_flush(struct binding *binding, int result)
 {
-    struct binding *binding = binding_of(job);
-    struct backing *backing = &binding->backing;
-    struct claim_site site = site_of(binding);
-    bool has_no_times = backing->file.buffered < 0 || backing->file.is_block_device;
-    bool needs_samples = binding->dirty_bytes || (has_no_times && binding->config.exclusive);
-    if (binding->dirty_bytes == 0 && !backing->read_only)
-        claim_drop(&site);
-    /* A disk that failed to flush may still change by our own writes. */
-    if (binding->result == 0) {
-        struct stamp stamp = backing_stamp(backing, needs_samples ? binding->known.size_bytes : 0);
-        stamp_format(&stamp, binding->known.stamp);
+    if (result < 0 && binding->result == 0 && binding_fault(binding))
+        binding->result = error_set(&binding->error, result, "%s", binding_fault(binding));
+    else if (result < 0 && binding->result == 0)
+        binding->result = error_set(&binding->error, result, "cannot flush %s: %s",
+                                    binding->config.backing, strerror(-result));
+}
+
+static void unclaim_if_flushed(struct binding *binding)
+{
+    note_failed_flush(binding, binding->step_result);
+    if (binding->result < 0 || client_dirty_bytes(binding->client))
+        binding_finish(binding);
+    else
+        publish(binding, false, true, binding_finish);
+}
+
+void binding_unclaim(struct binding *binding, client_callback *done, void *context)
+{
+    binding_begin(binding, done, context);
+    binding->idle_connection = watch_connection(&binding->watch);
+    if (binding->backing.read_only) {
+        binding->is_claimed = false;
+        binding_step_after(binding, 0, binding_finish);
+    } else {
+        guard_refresh(binding->guard, binding_waiter(binding, unclaim_if_flushed));
     }
-    if (backing->handle)
-        backing_close(backing);
 }
 
-static void close_device(struct binding *binding)
+static void set_locks(struct job *job)
 {
-    if (binding->device)
-        binding->device->close(binding->device);
-    binding->device = NULL;
+    const struct binding *binding = binding_of(job);
+    if (binding->backing.file.buffered >= 0 && !binding->backing.read_only)
+        lock_admit_readers(&binding->backing.file, binding->is_frozen);
 }
 
-static void disk_stamped(struct job *job)
+static void finish_freezing(struct binding *binding)
 {
-    struct binding *binding = binding_of(job);
-    if (binding->cache->is_closing)
-        return;
-    close_device(binding);
-    client_set_record(binding->client, &binding->known);
-    binding->client = NULL;
-    finish(binding);
+    if (binding->is_frozen && binding_fault(binding))
+        finish_as_stale(binding);
+    else
+        binding_finish(binding);
 }
 
+static void move_mark(struct binding *binding)
+{
+    if (binding->is_claimed && !binding->backing.read_only && binding_sees_changes(binding))
+        publish(binding, true, false, finish_freezing);
+    else
+        watch_inspect(&binding->watch, 0, binding_waiter(binding, finish_freezing));
+}
+
+void binding_freeze(struct binding *binding, client_callback *done, void *context)
+{
+    binding_begin(binding, done, context);
+    binding->is_frozen = true;
+    binding_run_off_loop(binding, set_locks, move_mark);
+}
+
+void binding_thaw(struct binding *binding, client_callback *done, void *context)
+{
+    binding_begin(binding, done, context);
+    binding->is_frozen = false;
+    binding_run_off_loop(binding, set_locks, move_mark);
+}
+
+/* A disk that failed to flush may still change by our own writes, so its stamp stays in use. */
+static void stamp_for_closing(struct binding *binding)
+{
+    binding->is_frozen = false;
+    publish(binding, client_dirty_bytes(binding->client) > 0,
+            binding->result == 0 && binding->step_result == 0, binding_let_go);
+}
+
+/* A disk that was never claimed still has the stamp with which it was opened. */
 static void detached(void *context, int result)
 {
     struct binding *binding = context;
-    binding->result = result;
-    if (result < 0)
-        error_set(&binding->error, result, "cannot flush %s: %s", binding->config.backing,
-                  strerror(-result));
-    binding->known = *client_record(binding->client);
-    binding->dirty_bytes = client_dirty_bytes(binding->client);
-    /* A server may take only one connection at a time, and the samples need their own. */
-    if (is_uri(binding->config.backing))
-        close_device(binding);
-    run_off_loop(binding, stamp_disk, disk_stamped);
+    note_failed_flush(binding, result);
+    binding->step_result = 0;
+    if (!is_in_use(binding))
+        binding_step_after(binding, 0, binding_let_go);
+    else if (result < 0 || (is_uri(binding->config.backing) && !watch_connection(&binding->watch)))
+        stamp_for_closing(binding);
+    else
+        guard_refresh(binding->guard, binding_waiter(binding, stamp_for_closing));
 }
 
 void binding_close(struct binding *binding, client_callback *done, void *context)
 {
-    binding->done = done;
-    binding->context = context;
+    binding_begin(binding, done, context);
     client_detach(binding->client, detached, binding);
+}
+
+/* The record names the disk that the client had. Only the state directory is told of that one. */
+static void drop_claims(struct job *job)
+{
+    struct binding *binding = binding_of(job);
+    struct backing *backing = &binding->backing;
+    const char *state_dir = binding->cache->config->state_dir;
+    bool was_known = backing->record.identity[0];
+    if (was_known)
+        claim_remove(&(struct claim_site){state_dir, &backing->record, &backing->file});
+    int result = backing_open(backing, &binding->error);
+    binding->result = was_known ? 0 : result;
+    if (result < 0)
+        return;
+    struct claim_site site = backing_claim_site(backing, state_dir);
+    if (!mark_remove(&site))
+        binding->result = error_set(&binding->error, -EIO, "cannot take the claim off %s: %s",
+                                    binding->config.backing, strerror(errno));
+    claim_remove(&site);
+    backing_close(backing);
+}
+
+static void forgotten(void *context, int result)
+{
+    struct binding *binding = context;
+    if (result < 0) {
+        binding->result = error_set(&binding->error, result, "cannot write the cache's journal");
+        binding_finish(binding);
+    } else {
+        binding_run_off_loop(binding, drop_claims, binding_finish);
+    }
+}
+
+void binding_discard(struct binding *binding, client_callback *done, void *context)
+{
+    struct engine *engine = binding->cache->engine;
+    struct client *client = engine ? engine_find_client(engine, binding->config.name) : NULL;
+    binding_begin(binding, done, context);
+    binding->backing = (struct backing){.config = &binding->config,
+                                        .use_direct = binding->cache->config->use_direct,
+                                        .lock_patience_ns = LOCK_PATIENCE_NS,
+                                        .file = {.buffered = -1, .direct = -1}};
+    if (client) {
+        binding->backing.record = *client_record(client);
+        client_forget(client, forgotten, binding);
+    } else {
+        forgotten(binding, 0);
+    }
 }

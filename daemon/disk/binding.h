@@ -1,40 +1,110 @@
 /*
  * Joins a client to its backing disk, if that is the disk its cached data belongs to, and parts
- * them again. All that may block runs on a thread of the binding's own.
+ * them again. A binding is closed, open, or open and claimed; only then may a guest write.
+ *
+ * It does one operation at a time. Each calls `done` from the loop, and sets `error` if it fails.
+ * All that may block runs on a thread of the binding's own.
  */
 #pragma once
 
-#include "device/workers.h"
-#include "disk/backing.h"
-#include "disk/cache.h"
+#include "disk/confirm.h"
+#include "disk/verdict.h"
+#include "disk/watch.h"
 
-struct binding {
-    struct cache *cache;
-    struct client_config config; /* the caller's to set while it is closed */
-    bool force;                  /* take this disk for the right one, whatever speaks against it */
-    struct client *client;       /* while it is open */
-    struct error error;
+struct binding;
 
-    struct device *device;
-    struct backing backing;
-    struct workers *workers;
-    struct job job;
-    client_callback *done;
-    void *context;
-    int result;
-
-    /* For the thread, which must not ask the engine. */
-    struct claim claim;
-    struct disk_record known, *others_dirty;
+/* What the opening has found out so far. */
+struct opening {
+    struct binding *binding;
+    struct evidence evidence;
+    struct disk_record known;
+    struct other_client {
+        struct disk_record record;
+        bool is_dirty;
+    } * others;
     size_t other_count;
-    bool is_known;
-    uint64_t dirty_bytes;
+    const struct other_client *dirty_alias; /* has dirty data for this very disk */
+    int raw_result, listener;
+    struct error raw_error;
+    struct device *disk;
+    struct witness_reading reading;
+    struct confirmation confirmation;
+    enum warmth warmth;
     const char *why_cold;
 };
 
-/* On failure `error` says why. Only -ENOTCONN is likely to pass by itself. */
+/* One change of the claim, the mark, the receipt and the stamp together. */
+struct publication {
+    bool claims, is_final, marks;
+    void (*then)(struct binding *binding);
+    struct note note;
+    bool is_marked, is_durable;
+    struct file_state state;
+    int result;
+};
+
+struct binding {
+    /* These are the caller's to set while it is closed. */
+    struct cache *cache;
+    struct client_config config;
+    bool force;    /* take this disk for the right one, whatever speaks against it */
+    bool is_moved; /* take it if its contents match, whatever its identity and times */
+    void (*on_change)(struct binding *binding); /* of binding_fault; optional */
+
+    struct client *client; /* while it is open */
+    bool is_claimed;
+    struct error error;
+
+    struct backing backing;
+    struct guard *guard;
+    struct watch watch;
+    bool is_frozen;
+    uint64_t idle_connection; /* to a server, when it was last unclaimed */
+    struct opening *opening;
+    struct publication publication;
+
+    struct workers *workers;
+    struct job job;
+    struct waiter waiter;
+    struct task task;
+    void (*step)(struct binding *binding);
+    int step_result;
+    client_callback *done;
+    void *context;
+    int result;
+};
+
+/* Opens, locks and judges the disk, and attaches it. Only -ENOTCONN is likely to pass by itself. */
 void binding_open(struct binding *binding, client_callback *done, void *context);
-/* Detaches the client. It is closed afterwards even if the result is an error. */
+/*
+ * Detaches the client, makes the disk and its times durable, and drops the locks. The claim stays
+ * if there is dirty data. It is closed afterwards even if the result is an error.
+ */
 void binding_close(struct binding *binding, client_callback *done, void *context);
+
+/*
+ * Looks at the disk again and claims it, before a first guest is admitted. -ESTALE means that it is
+ * not as it was any more: close the binding, and open it anew.
+ */
+void binding_claim(struct binding *binding, client_callback *done, void *context);
+/* For a disk that is idle and drained, but stays open. With dirty data it stays claimed. */
+void binding_unclaim(struct binding *binding, client_callback *done, void *context);
+
+/* Takes the mark off the file and lets qemu's tools read it, so that a copy is a plain image. */
+void binding_freeze(struct binding *binding, client_callback *done, void *context);
+void binding_thaw(struct binding *binding, client_callback *done, void *context);
+
+/*
+ * For a closed binding. Forgets the client, DIRTY DATA TOO, and drops any claim on the configured
+ * disk. The cache's engine may be NULL.
+ */
+void binding_discard(struct binding *binding, client_callback *done, void *context);
+
+/* False for a block device or a server, which has no times that would show a change. */
+bool binding_sees_changes(const struct binding *binding);
+/* NULL, or why nothing is written to the disk of an open binding. */
+const char *binding_fault(const struct binding *binding);
+/* With the write policy "off", another host may write the disk. Call it when the config changes. */
+void binding_set_write_policy(struct binding *binding, enum write_policy policy);
 
 uint64_t client_dirty_bytes(const struct client *client);

@@ -19,7 +19,6 @@
 #include "disk/cache_mount.h"
 #include "disk/locks.h"
 
-#define LOCK_PATIENCE_NS (5 * NS_PER_S)
 /* A block device has no holes to skip, so only its ends are read. */
 #define DEVICE_END_BYTES (64 * MIB)
 

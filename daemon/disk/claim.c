@@ -1,5 +1,7 @@
+/* docs/format.md describes the texts and the names of the files. */
 #include "disk/claim.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -12,77 +14,207 @@
 
 #include "common/memory.h"
 #include "common/paths.h"
+#include "disk/file_state.h"
+#include "disk/identity.h"
 
 #define ATTRIBUTE "user.nbdcache.claim"
-#define TEXT_MAX (LOCATOR_MAX + 32)
+#define CLAIM ".claim"
+#define RECEIPT ".receipt"
+#define TEXT_MAX (2 * LOCATOR_MAX + 64)
+#define HASH_LENGTH 16
 
-static char *path_of(const struct claim_site *site)
+static uint64_t hash_of(const char *text)
 {
-    return must_format("%s/%016" PRIx64 ".claim", site->state_dir,
-                       (uint64_t)XXH3_64bits(site->identity, strlen(site->identity)));
+    return XXH3_64bits(text, strlen(text));
 }
 
-static bool parse_foreign(char *text, ssize_t length, uint64_t cache_id, struct claim *claim)
+static uint64_t stem_hash(const struct claim_site *site)
+{
+    char stem[DISK_MARK_MAX + 1];
+    identity_in_first_release(site->disk->identity, stem);
+    return hash_of(stem);
+}
+
+/* Clones can share an identity, so the path is a part of the name too. */
+static char *path_of(const struct claim_site *site, const char *suffix)
+{
+    const struct disk_record *disk = site->disk;
+    return must_format("%s/%016" PRIx64 "-%016" PRIx64 "%s", site->state_dir, stem_hash(site),
+                       (uint64_t)XXH3_64bits_withSeed(disk->locator, strlen(disk->locator),
+                                                      hash_of(disk->identity)),
+                       suffix);
+}
+
+static int mark_descriptor(const struct claim_site *site)
+{
+    return site->file->is_block_device ? -1 : site->file->buffered;
+}
+
+static size_t format_note(const struct claim_site *site, const struct note *note, char *text)
+{
+    return (size_t)snprintf(text, TEXT_MAX, "%016" PRIx64 ":%016" PRIx64 ":%" PRIx32 " %s",
+                            note->cache_id, hash_of(site->disk->identity), note->serial,
+                            note->cache_path);
+}
+
+static struct note parse_note(const struct claim_site *site, const char *text)
 {
     char *rest;
-    if (length <= 0)
-        return false;
-    text[length] = '\0';
-    claim->cache_id = strtoull(text, &rest, 16);
-    snprintf(claim->cache_path, sizeof(claim->cache_path), "%s", rest + strspn(rest, " "));
-    return claim->cache_id != cache_id;
+    struct note note = {.presence = NOTE_PRESENT, .cache_id = strtoull(text, &rest, 16)};
+    if (*rest == ':')
+        note.is_of_other_file = strtoull(rest + 1, &rest, 16) != hash_of(site->disk->identity);
+    if (*rest == ':')
+        note.serial = (uint32_t)strtoul(rest + 1, &rest, 16);
+    snprintf(note.cache_path, sizeof(note.cache_path), "%s", rest + strspn(rest, " "));
+    return note;
 }
 
-bool claim_find_foreign(const struct claim_site *site, uint64_t cache_id, struct claim *claim)
+/* True if the file holds a note about this disk, which may have had another path then. */
+static bool read_note(const struct claim_site *site, const char *path, const char *suffix,
+                      struct note *note)
 {
-    char text[TEXT_MAX + 1];
-    if (site->fd >= 0 &&
-        parse_foreign(text, fgetxattr(site->fd, ATTRIBUTE, text, TEXT_MAX), cache_id, claim))
-        return true;
-    char *path = path_of(site);
+    char text[TEXT_MAX + 1] = "";
     int fd = open(path, O_RDONLY | O_CLOEXEC);
-    free(path);
     if (fd < 0)
         return false;
     ssize_t length = read(fd, text, TEXT_MAX);
     close(fd);
-    return parse_foreign(text, length, cache_id, claim);
+    if (length <= 0)
+        return false;
+    *note = parse_note(site, text);
+    const char *locator = (size_t)length > strlen(text) ? text + strlen(text) + 1 : NULL;
+    if (note->is_of_other_file || !locator || strcmp(locator, site->disk->locator) == 0)
+        return !note->is_of_other_file;
+    if (strcmp(suffix, RECEIPT) == 0 && !identity_is_strong(site->disk->identity))
+        return false;
+    return !path_has_twin(locator, site->disk->identity, site->file);
 }
 
-/* Never truncated first, so that a claim which is already there cannot be lost in between. */
+typedef void note_visitor(const char *path, const struct note *note, void *context);
+
+static void visit_notes(const struct claim_site *site, const char *suffix, note_visitor *visit,
+                        void *context)
+{
+    char prefix[HASH_LENGTH + 1];
+    DIR *directory = opendir(site->state_dir);
+    if (!directory)
+        return;
+    snprintf(prefix, sizeof(prefix), "%016" PRIx64, stem_hash(site));
+    for (const struct dirent *entry; (entry = readdir(directory));) {
+        const char *extension = strrchr(entry->d_name, '.');
+        if (strncmp(entry->d_name, prefix, HASH_LENGTH) != 0 || !extension ||
+            strcmp(extension, suffix) != 0)
+            continue;
+        char *path = must_format("%s/%s", site->state_dir, entry->d_name);
+        struct note note;
+        if (read_note(site, path, suffix, &note))
+            visit(path, &note, context);
+        free(path);
+    }
+    closedir(directory);
+}
+
+struct search {
+    uint64_t cache_id;
+    struct note *found;
+};
+
+static void keep_weightiest(const char *path, const struct note *note, void *context)
+{
+    const struct search *search = context;
+    struct note *found = search->found;
+    (void)path;
+    if (found->presence != NOTE_PRESENT || note->cache_id != search->cache_id ||
+        (found->cache_id == search->cache_id && note->serial > found->serial))
+        *found = *note;
+}
+
+void notes_read(const struct claim_site *site, uint64_t cache_id, struct disk_notes *notes)
+{
+    char text[TEXT_MAX + 1] = "";
+    int fd = mark_descriptor(site);
+    *notes = (struct disk_notes){.claim.presence = NOTE_ABSENT, .receipt.presence = NOTE_ABSENT};
+    if (fd >= 0 && fgetxattr(fd, ATTRIBUTE, text, TEXT_MAX) > 0)
+        notes->mark = parse_note(site, text);
+    else if (fd >= 0 && errno == ENODATA)
+        notes->mark.presence = NOTE_ABSENT;
+    visit_notes(site, CLAIM, keep_weightiest, &(struct search){cache_id, &notes->claim});
+    visit_notes(site, RECEIPT, keep_weightiest, &(struct search){cache_id, &notes->receipt});
+}
+
+/* By a rename, so that a crash leaves the old note or the new one. */
 static int write_synced(const char *path, const char *text, size_t length)
 {
-    int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-    if (fd < 0)
-        return -errno;
-    errno = ENOSPC;
-    bool written = write(fd, text, length) == (ssize_t)length && ftruncate(fd, (off_t)length) == 0;
-    int result = written && fsync(fd) == 0 ? 0 : -errno;
-    close(fd);
+    char *draft = must_format("%s.new", path);
+    int fd = open(draft, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+    int result = fd < 0 ? -errno : 0;
+    if (fd >= 0) {
+        errno = ENOSPC;
+        if (write(fd, text, length) != (ssize_t)length || fsync(fd) < 0 || rename(draft, path) < 0)
+            result = -errno;
+        close(fd);
+    }
+    if (result < 0)
+        unlink(draft);
+    free(draft);
     return result == 0 ? sync_directory_of(path) : result;
 }
 
-int claim_make(const struct claim_site *site, const struct claim *claim, struct error *error)
+static void remove_unless_kept(const char *path, const struct note *note, void *kept)
 {
-    char text[TEXT_MAX], *path = path_of(site);
-    size_t length = (size_t)snprintf(text, sizeof(text), "%016" PRIx64 " %s", claim->cache_id,
-                                     claim->cache_path);
-    bool on_disk = site->fd >= 0 && fsetxattr(site->fd, ATTRIBUTE, text, length, 0) == 0 &&
-                   fsync(site->fd) == 0;
-    int result = write_synced(path, text, length);
-    if (result < 0 && !on_disk)
-        error_set(error, result, "cannot write %s: %s; mend that, or set state_dir", path,
-                  strerror(-result));
-    free(path);
-    return on_disk ? 0 : result;
+    (void)note;
+    if ((!kept || strcmp(path, kept) != 0) && unlink(path) == 0)
+        sync_directory_of(path);
 }
 
-void claim_drop(const struct claim_site *site)
+static int write_note(const struct claim_site *site, const char *suffix, const struct note *note,
+                      struct error *error)
 {
-    char *path = path_of(site);
-    if (site->fd >= 0 && fremovexattr(site->fd, ATTRIBUTE) == 0)
-        fsync(site->fd);
-    if (unlink(path) == 0)
-        sync_directory_of(path);
+    char text[TEXT_MAX], *path = path_of(site, suffix);
+    size_t length = format_note(site, note, text) + 1;
+    length += (size_t)snprintf(text + length, sizeof(text) - length, "%s", site->disk->locator);
+    int result = write_synced(path, text, length);
+    if (result < 0)
+        error_set(error, result, "cannot write %s: %s; mend that, or set state_dir", path,
+                  strerror(-result));
+    else
+        visit_notes(site, suffix, remove_unless_kept, path);
     free(path);
+    return result;
+}
+
+int claim_write(const struct claim_site *site, const struct note *note, struct error *error)
+{
+    return write_note(site, CLAIM, note, error);
+}
+
+void claim_remove(const struct claim_site *site)
+{
+    visit_notes(site, CLAIM, remove_unless_kept, NULL);
+}
+
+bool mark_write(const struct claim_site *site, const struct note *note)
+{
+    char text[TEXT_MAX];
+    int fd = mark_descriptor(site);
+    return fd >= 0 && fsetxattr(fd, ATTRIBUTE, text, format_note(site, note, text), 0) == 0 &&
+           file_sync_times(site->file);
+}
+
+/* Where it is not there, the file is left alone: even a failed removal can move its times. */
+bool mark_remove(const struct claim_site *site)
+{
+    int fd = mark_descriptor(site);
+    if (fd < 0 || (fgetxattr(fd, ATTRIBUTE, NULL, 0) < 0 &&
+                   (errno == ENODATA || errno == ENOTSUP || errno == ENOSYS)))
+        return true;
+    return fremovexattr(fd, ATTRIBUTE) == 0 && file_sync_times(site->file);
+}
+
+/* A receipt that is out of date could name another cache, so then it is better to have none. */
+void receipt_write(const struct claim_site *site, const struct note *note)
+{
+    struct error ignored;
+    if (write_note(site, RECEIPT, note, &ignored) < 0)
+        visit_notes(site, RECEIPT, remove_unless_kept, NULL);
 }

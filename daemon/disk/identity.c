@@ -15,9 +15,6 @@
 #include "common/memory.h"
 #include "disk/file_system_id.h"
 
-/* Partition tables and superblocks are at the start, and a mount rewrites them. */
-#define FINGERPRINT_HEAD_BYTES (128 * KIB)
-#define FINGERPRINT_SAMPLES 16U
 #define ATTRIBUTE_MAX 200
 
 /* The longest stem has 227 bytes, which leaves room for one of these and 16 digits. */
@@ -171,43 +168,4 @@ bool identity_is_strong(const char *identity)
     if (starts_with(identity, "block:/"))
         return starts_with(identity + length, SUFFIX_LOOP_FILE);
     return starts_with(identity, "block:");
-}
-
-struct stamp stamp_of_file(const struct file *file)
-{
-    struct statx status;
-    if (file->is_block_device || statx(file->buffered, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC,
-                                       STATX_MTIME | STATX_CTIME, &status) < 0)
-        return (struct stamp){0};
-    return (struct stamp){nanoseconds_of(status.stx_mtime), nanoseconds_of(status.stx_ctime), 0};
-}
-
-uint64_t fingerprint_of(disk_reader *read, void *disk, uint64_t size_bytes)
-{
-    uint8_t *buffer = must_alloc_pages(FINGERPRINT_HEAD_BYTES);
-    uint64_t hash = 1;
-    for (unsigned i = 0; i <= FINGERPRINT_SAMPLES && hash && size_bytes; i++) {
-        uint64_t offset = round_down((size_bytes - 1) / FINGERPRINT_SAMPLES * i, PAGE_BYTES);
-        uint64_t length = min_u64(i ? PAGE_BYTES : FINGERPRINT_HEAD_BYTES, size_bytes - offset);
-        hash = read(disk, offset, (uint32_t)length, buffer) < 0
-                   ? 0
-                   : XXH3_64bits_withSeed(buffer, length, hash) | 1;
-    }
-    free(buffer);
-    return hash;
-}
-
-void stamp_format(const struct stamp *stamp, char text[DISK_MARK_MAX + 1])
-{
-    snprintf(text, DISK_MARK_MAX + 1, "%" PRIx64 " %" PRIx64 " %" PRIx64, stamp->modified_ns,
-             stamp->changed_ns, stamp->fingerprint);
-}
-
-bool stamp_parse(const char *text, struct stamp *stamp)
-{
-    char *rest;
-    stamp->modified_ns = strtoull(text, &rest, 16);
-    stamp->changed_ns = strtoull(rest, &rest, 16);
-    stamp->fingerprint = strtoull(rest, &rest, 16);
-    return text[0] != '\0';
 }

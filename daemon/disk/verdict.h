@@ -1,17 +1,47 @@
 /* Whether what the cache holds for a client belongs to the disk that was found. No IO. */
 #pragma once
 
-#include "disk/identity.h"
+#include "disk/claim.h"
+#include "disk/file_state.h"
+#include "disk/stamp.h"
 
 struct evidence {
+    /* What the cache knows. */
+    uint64_t cache_id;
     const struct disk_record *known; /* NULL for a new client */
+    struct stamp stamp;
     uint64_t dirty_bytes;
+    /* The newest stamp that any client has for this disk, if `is_recorded`. */
+    bool is_recorded, newest_is_in_use;
+    uint32_t newest_serial;
+
+    /* What was found. */
     const struct disk_record *found;
-    struct stamp stamp; /* of the disk found; its fingerprint is over the known size */
-    bool exclusive;     /* the user vouches that nobody else writes it */
+    struct file_state state;
+    struct disk_notes notes;
+    bool has_twin; /* the known path still leads to a file with the known identity */
+    enum testimony testimony;
+
+    /* What the user says. */
+    bool exclusive; /* nobody else writes it */
+    bool is_moved;  /* it may have a new identity and new times */
 };
 
-/* -ESTALE if its dirty data must not be written to this disk. */
+/* False if the rest of the evidence decides, so that no witness has to be read. */
+bool needs_witnesses(const struct evidence *evidence);
+/* NULL if it is the known disk as the cache left it. Otherwise the cause, to follow its path. */
+const char *find_difference(const struct evidence *evidence);
+
+/* -ESTALE if the dirty data must not be written to this disk, -ENOTCONN if that cannot be told. */
 int judge_dirty(const struct evidence *evidence, struct error *error);
-/* NULL if its clean blocks are still right; otherwise why they may not be. */
-const char *judge_clean(const struct evidence *evidence);
+/* -ESTALE if the disk itself may lack writes that wait elsewhere. */
+int judge_claims(const struct evidence *evidence, struct error *error);
+
+enum warmth {
+    WARMTH_NONE,
+    WARMTH_IF_CONFIRMED, /* a clean block stays if the disk is seen to hold the same */
+    WARMTH_ALL,
+};
+
+/* `why_cold` is set for WARMTH_NONE. */
+enum warmth judge_clean(const struct evidence *evidence, const char **why_cold);

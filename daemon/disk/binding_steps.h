@@ -1,0 +1,25 @@
+/* How a binding's operations wait for the thread, the guard and the watch, and go on afterwards. */
+#pragma once
+
+#include "disk/binding.h"
+
+typedef void binding_step(struct binding *binding);
+
+static inline struct binding *binding_of(struct job *job)
+{
+    return CONTAINER_OF(job, struct binding, job);
+}
+
+/* No step is taken once the cache is closing. */
+void binding_begin(struct binding *binding, client_callback *done, void *context);
+void binding_run_off_loop(struct binding *binding, void (*run)(struct job *), binding_step *then);
+/* The step finds the waiter's result in `step_result`. */
+struct waiter *binding_waiter(struct binding *binding, binding_step *then);
+void binding_step_after(struct binding *binding, uint64_t delay_ns, binding_step *then);
+/* Ends the operation with `result`. */
+void binding_finish(struct binding *binding);
+
+/* Closes the guard and its disk, once they are at rest, and finishes. */
+void binding_let_go(struct binding *binding);
+/* With `claims`, `is_final` and `then` set in `publication`. */
+void binding_publish(struct binding *binding);
