@@ -1,200 +1,240 @@
-/* `recover`: writes a stopped cache's dirty data back, or drops one client's on request. */
+/*
+ * `recover`: writes dirty data back, or drops one client's on request. A daemon that runs on the
+ * cache is asked to do it, for the clients that it cannot serve.
+ */
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/stat.h>
 
 #include "common/log.h"
-#include "common/outcome.h"
 #include "common/progress.h"
-#include "common/units.h"
+#include "control/describe_recovery.h"
 #include "offline.h"
 
-static int await(struct offline *offline, struct outcome *pending)
+struct recovering {
+    const struct arguments *arguments;
+    json_t *outcomes;
+    struct error error;
+    int result;
+};
+
+static bool has_option(const struct recovering *run, enum option_id option)
 {
-    while (!pending->done)
-        offline->real.loop.turn(&offline->real.loop);
-    pending->done = false;
-    return pending->result;
+    return run->arguments->options[option] != NULL;
 }
 
-/* The config's disk, which may have moved; or else the one that the cache remembers. */
-static struct client_config config_for(const struct offline *offline, const char *name,
-                                       const struct client *client, bool remembered)
+/* Takes the outcome over. A disk that cannot be opened is no failure if nothing is owed to it. */
+static void report_client(struct recovering *run, json_t *outcome)
 {
-    const struct client_config *listed = config_find_client(offline->config, name);
-    struct client_config config = listed ? *listed : client_config_default(offline->config);
-    snprintf(config.name, sizeof(config.name), "%s", name);
-    if (client && (remembered || !config.backing[0]))
-        memcpy(config.backing, client_record(client)->locator, sizeof(config.backing));
-    config.read_only = false;
-    return config;
+    const char *failure = json_text_at(outcome, "error");
+    if (json_object_get(outcome, "summary") && !has_option(run, OPTION_JSON))
+        puts(json_text_at(outcome, "summary"));
+    json_object_del(outcome, "summary");
+    if (failure[0] && has_option(run, OPTION_DISCARD))
+        run->result = error_set(&run->error, -EIO, "%s", failure);
+    else if (failure[0])
+        log_error("client %s: %s", json_text_at(outcome, "name"), failure);
+    if (failure[0] && json_count_at(outcome, "dirty_bytes"))
+        run->result = error_set(&run->error, -EIO, "dirty data is left in the cache");
+    json_array_append_new(run->outcomes, outcome);
 }
 
-static int drain(struct offline *offline, struct binding *binding, struct error *error)
+static void work_offline(struct recovering *run, struct offline *offline, const char *name)
 {
-    struct client *client = binding->client;
-    struct progress progress = progress_begin(binding->config.name);
-    struct outcome pending = {0};
-    uint64_t total = client_dirty_bytes(client);
-    client_drain(client, outcome_set, &pending);
-    while (!pending.done) {
+    struct recovery recovery = {.binding = {.cache = &offline->cache,
+                                            .force = has_option(run, OPTION_FORCE),
+                                            .is_moved = has_option(run, OPTION_MOVED)},
+                                .discards = has_option(run, OPTION_DISCARD)};
+    struct client_config *chosen = &recovery.binding.config;
+    recovery_choose_disk(&recovery, offline->config, name,
+                         config_find_client(offline->config, name));
+    /* With no config, a disk whose cache is lost is named by its path. */
+    if (!chosen->backing[0] && recovery.discards && strchr(name, '/'))
+        snprintf(chosen->backing, sizeof(chosen->backing), "%s", name);
+    if (!chosen->backing[0]) {
+        run->result = error_set(&run->error, -ENOENT,
+                                "neither the cache nor the config has a disk for client \"%.80s\"; "
+                                "give its name, or to --discard its disk's path",
+                                name);
+        return;
+    }
+    struct progress progress = progress_begin(chosen->name);
+    recovery_begin(&recovery, NULL);
+    while (!recovery.is_over) {
         offline->real.loop.turn(&offline->real.loop);
-        progress_show(&progress, total - client_dirty_bytes(client), total);
+        if (!recovery.discards && recovery.dirty_bytes_before)
+            progress_show(&progress, recovery.dirty_bytes_before - recovery_dirty_bytes(&recovery),
+                          recovery.dirty_bytes_before);
     }
     progress_end(&progress);
-    if (pending.result == -EBADMSG)
-        return error_set(
-            error, pending.result,
-            "%s of dirty data cannot be read from the cache. 'nbdcachectl check' lists it, and "
-            "'nbdcachectl recover --discard %s' gives it up",
-            size_text(client_dirty_bytes(client)).text, binding->config.name);
-    if (pending.result < 0)
-        error_set(error, 0, "cannot write to %s: %s; the dirty data stays in the cache",
-                  binding->config.backing, strerror(-pending.result));
-    return pending.result;
+    json_t *outcome = describe_recovery(&recovery);
+    json_put_text(outcome, "name", name);
+    report_client(run, outcome);
 }
 
-static int write_back(struct offline *offline, struct client *client, bool force,
-                      struct error *error)
-{
-    const char *name = client_record(client)->name;
-    struct binding binding = {.cache = &offline->cache,
-                              .config = config_for(offline, name, client, false),
-                              .force = force};
-    struct outcome pending = {0};
-    binding_open(&binding, outcome_set, &pending);
-    int result = await(offline, &pending);
-    *error = binding.error;
-    /* The name may have gone to another disk, while the data's own is still where it was. */
-    if (result < 0 && !force &&
-        strcmp(binding.config.backing, client_record(client)->locator) != 0) {
-        binding.config = config_for(offline, name, client, true);
-        binding_open(&binding, outcome_set, &pending);
-        result = await(offline, &pending);
-    }
-    if (result < 0)
-        return result;
-    result = drain(offline, &binding, error);
-    binding_close(&binding, outcome_set, &pending);
-    if (await(offline, &pending) < 0 && result == 0) {
-        *error = binding.error;
-        result = pending.result;
-    }
-    return result;
-}
-
-static int recover_client(struct offline *offline, const struct arguments *arguments,
-                          struct client *client, json_t *outcomes)
-{
-    uint64_t before = client_dirty_bytes(client);
-    json_t *outcome = json_object();
-    struct error error;
-    int result = write_back(offline, client, arguments->options[OPTION_FORCE], &error);
-    const struct disk_record *record = client_record(client);
-    uint64_t written = before - client_dirty_bytes(client);
-    json_put_text(outcome, "name", record->name);
-    json_put_count(outcome, "written_bytes", written);
-    json_put_count(outcome, "dirty_bytes", client_dirty_bytes(client));
-    json_array_append_new(outcomes, outcome);
-    if (!arguments->options[OPTION_JSON] && (written || result == 0))
-        printf("%s: wrote %s back to %s\n", record->name, size_text(written).text, record->locator);
-    if (result < 0) {
-        json_put_text(outcome, "error", error.text);
-        log_error("client %s: %s", record->name, error.text);
-    }
-    return result;
-}
-
-static int recover_all(struct offline *offline, const struct arguments *arguments, json_t *outcomes,
-                       struct error *error)
+static void write_back_offline(struct recovering *run, struct offline *offline)
 {
     const struct engine *engine = offline->cache.engine;
-    const char *only = arguments->word_count ? arguments->words[0] : NULL;
-    int result = 0;
+    const char *only = first_word(run->arguments);
     if (only && !engine_find_client(engine, only))
-        return error_set(error, -ENOENT,
-                         "the cache has no client \"%.80s\"; 'nbdcachectl check' lists them", only);
-    for (struct client *client = NULL; (client = engine_next_client(engine, client));) {
-        /* One that was in use at a crash still has its disk claimed, and maybe not flushed. */
-        bool is_unfinished = client_dirty_bytes(client) || record_is_in_use(client_record(client));
-        if (!is_unfinished || (only && strcmp(only, client_record(client)->name) != 0))
+        run->result =
+            error_set(&run->error, -ENOENT,
+                      "the cache has no client \"%.80s\"; 'nbdcachectl check' lists them", only);
+    for (struct client *client = NULL; (client = engine_next_client(engine, client));)
+        if (recovery_is_needed(client) && (!only || strcmp(only, client_record(client)->name) == 0))
+            work_offline(run, offline, client_record(client)->name);
+}
+
+static void recover_offline(struct recovering *run)
+{
+    struct offline offline;
+    struct error error;
+    run->result = offline_begin(&offline, run->arguments, 0, &run->error);
+    if (has_option(run, OPTION_DISCARD) && (run->result == 0 || run->result == -ENOENT)) {
+        /* A cache that could not be opened has forgotten these. */
+        offline.cache.real = &offline.real;
+        offline.cache.config = offline.config;
+        run->result = 0;
+        work_offline(run, &offline, first_word(run->arguments));
+    } else if (run->result == 0) {
+        write_back_offline(run, &offline);
+    }
+    if (offline.cache.engine && cache_close(&offline.cache, &error) < 0)
+        run->result = error_set(&run->error, -EIO, "%s", error.text);
+    offline_end(&offline);
+}
+
+static bool lead_to_one_file(const char *path, const char *other_path)
+{
+    struct stat one, other;
+    return stat(path, &one) == 0 && stat(other_path, &other) == 0 && one.st_dev == other.st_dev &&
+           one.st_ino == other.st_ino;
+}
+
+/* The config of a copy may name the run_dir of the original's daemon. */
+static bool serves_cache(const json_t *status, const struct config *config)
+{
+    size_t index;
+    json_t *device;
+    json_array_foreach (json_object_get(json_object_get(status, "cache"), "devices"), index, device)
+        for (unsigned i = 0; i < config->device_count; i++)
+            if (lead_to_one_file(json_text_at(device, "path"), config->devices[i].path))
+                return true;
+    return false;
+}
+
+struct asking {
+    struct daemon_call call;
+    struct progress progress;
+    uint64_t total_bytes;
+};
+
+static bool show_progress(struct daemon_call *call, json_t *message)
+{
+    struct asking *asking = CONTAINER_OF(call, struct asking, call);
+    uint64_t left = json_count_at(json_object_get(message, "progress"), "dirty_bytes");
+    asking->total_bytes = max_u64(asking->total_bytes, left);
+    if (asking->total_bytes && !call->request.discard)
+        progress_show(&asking->progress, asking->total_bytes - left, asking->total_bytes);
+    return true;
+}
+
+static void ask_daemon(struct recovering *run, const char *name)
+{
+    struct asking asking = {.call = {.request = {.verb = CONTROL_RECOVER,
+                                                 .force = has_option(run, OPTION_FORCE),
+                                                 .discard = has_option(run, OPTION_DISCARD),
+                                                 .moved = has_option(run, OPTION_MOVED)},
+                                     .client = name,
+                                     .on_message = show_progress},
+                            .progress = progress_begin(name)};
+    struct error error;
+    int result = call_daemon(run->arguments, &asking.call, &error);
+    json_t *outcome = json_object_get(asking.call.result, "client");
+    progress_end(&asking.progress);
+    if (result < 0)
+        run->result = error_set(&run->error, result, "%s", error.text);
+    else if (outcome)
+        report_client(run, json_incref(outcome));
+    json_decref(asking.call.result);
+}
+
+/* The daemon would write to the disk of the config that it read last. */
+static bool daemon_agrees(struct recovering *run, const json_t *client, const struct config *config)
+{
+    const char *name = json_text_at(client, "name"), *backing = json_text_at(client, "backing");
+    const struct client_config *listed = config ? config_find_client(config, name) : NULL;
+    if (!listed || strcmp(listed->backing, backing) == 0 ||
+        lead_to_one_file(listed->backing, backing))
+        return true;
+    run->result = error_set(&run->error, -ESTALE,
+                            "the config gives client %s the disk %s, but the running daemon has "
+                            "%s; run 'nbdcachectl reload' first, with no guest connected to it",
+                            name, listed->backing, backing);
+    return false;
+}
+
+static bool is_stranded(const json_t *client)
+{
+    return json_count_at(client, "dirty_bytes") &&
+           (json_says(client, "state", "failed") || json_says(client, "state", "orphaned"));
+}
+
+/* False if the daemon has no client for it to do. */
+static bool recover_online(struct recovering *run, const json_t *status,
+                           const struct config *config)
+{
+    const char *only = first_word(run->arguments);
+    bool has_found = false;
+    size_t index;
+    json_t *client;
+    json_array_foreach (json_object_get(status, "clients"), index, client) {
+        if (only ? !json_says(client, "name", only) : !is_stranded(client))
             continue;
-        if (recover_client(offline, arguments, client, outcomes) < 0 && client_dirty_bytes(client))
-            result = error_set(error, -EIO, "dirty data is left in the cache");
+        has_found = true;
+        if (daemon_agrees(run, client, config))
+            ask_daemon(run, json_text_at(client, "name"));
     }
-    if (json_array_size(outcomes) == 0 && !arguments->options[OPTION_JSON])
-        puts("there is no dirty data to write back");
-    return result;
+    if (only && !has_found)
+        run->result = error_set(&run->error, -ENOENT,
+                                "the cache is in use by a daemon that has no client \"%.80s\"; "
+                                "'nbdcachectl status' lists them",
+                                only);
+    return has_found || only;
 }
 
-static int drop_claim(const struct offline *offline, const struct client_config *config,
-                      struct error *error)
+static void recover(struct recovering *run)
 {
-    struct backing backing = {.config = config, .use_direct = offline->config->use_direct};
-    int result = backing_open(&backing, error);
-    if (result == 0) {
-        struct claim_site site = backing_claim_site(&backing, offline->config->state_dir);
-        mark_remove(&site);
-        claim_remove(&site);
-        backing_close(&backing);
-    }
-    return result;
-}
-
-/* With no config, a disk whose cache is lost is named by its path. */
-static int discard(struct offline *offline, const struct arguments *arguments, json_t *outcomes,
-                   struct error *error)
-{
-    const char *name = arguments->words[0];
-    struct client *client =
-        offline->cache.engine ? engine_find_client(offline->cache.engine, name) : NULL;
-    struct client_config config = config_for(offline, name, client, false),
-                         remembered = config_for(offline, name, client, true);
-    uint64_t dirty_bytes = client_dirty_bytes(client);
-    struct outcome pending = {0};
-    if (!config.backing[0] && strchr(name, '/'))
-        snprintf(config.backing, sizeof(config.backing), "%s", name);
-    if (!config.backing[0])
-        return error_set(error, -ENOENT,
-                         "neither the cache nor the config has a client \"%.80s\"; give its name, "
-                         "or its disk's path",
-                         name);
-    if (client) {
-        client_forget(client, outcome_set, &pending);
-        if (await(offline, &pending) < 0)
-            return error_set(error, pending.result, "cannot write the cache's journal");
-        drop_claim(offline, &remembered, error);
-    }
-    if (drop_claim(offline, &config, error) < 0 && !client)
-        return -EIO;
-    json_array_append_new(outcomes, json_pack("{s:o, s:I}", "name", json_text(name),
-                                              "discarded_bytes", (json_int_t)dirty_bytes));
-    if (!arguments->options[OPTION_JSON])
-        printf("%s: discarded %s; %s counts as complete from now on\n", name,
-               client ? size_text(dirty_bytes).text : "what its lost cache held", config.backing);
-    return 0;
+    struct daemon_call call = {.request.verb = CONTROL_STATUS};
+    struct error error;
+    struct config *config = find_config(run->arguments, &error);
+    bool is_running = (config || !error.text[0]) &&
+                      call_daemon(run->arguments, &call, &error) == 0 &&
+                      (!config || serves_cache(call.result, config));
+    if (!is_running || !recover_online(run, call.result, config))
+        recover_offline(run);
+    json_decref(call.result);
+    config_free(config);
 }
 
 int run_recover(const struct arguments *arguments)
 {
-    bool discards = arguments->options[OPTION_DISCARD];
-    if ((discards || arguments->options[OPTION_FORCE]) && arguments->word_count == 0)
+    struct recovering run = {.arguments = arguments};
+    bool discards = has_option(&run, OPTION_DISCARD), forces = has_option(&run, OPTION_FORCE);
+    if ((discards || forces) && arguments->word_count == 0)
         return report_misuse(arguments, "--%s needs the name of a client",
                              discards ? "discard" : "force");
-    struct offline offline;
-    struct error error, close_error;
-    json_t *outcomes = json_array();
-    int result = offline_begin(&offline, arguments, 0, &error);
-    if (discards && (result == 0 || result == -ENOENT))
-        result = discard(&offline, arguments, outcomes, &error);
-    else if (result == 0)
-        result = recover_all(&offline, arguments, outcomes, &error);
-    if (offline.cache.engine && cache_close(&offline.cache, &close_error) < 0)
-        result = error_set(&error, -EIO, "%s", close_error.text);
-    offline_end(&offline);
-    json_t *report = json_pack("{s:b, s:o}", "ok", result == 0, "clients", outcomes);
-    if (arguments->options[OPTION_JSON])
+    if (has_option(&run, OPTION_MOVED) && (discards || forces))
+        return report_misuse(arguments, "give either --moved or --%s",
+                             discards ? "discard" : "force");
+    run.outcomes = json_array();
+    recover(&run);
+    if (run.result == 0 && json_array_size(run.outcomes) == 0 && !has_option(&run, OPTION_JSON))
+        puts("there is no dirty data to write back");
+    json_t *report = json_pack("{s:b, s:o}", "ok", run.result == 0, "clients", run.outcomes);
+    if (has_option(&run, OPTION_JSON))
         print_json(report);
     json_decref(report);
-    return result < 0 ? report_failure(arguments, error.text) : EXIT_SUCCESS;
+    return run.result < 0 ? report_failure(arguments, run.error.text) : EXIT_SUCCESS;
 }

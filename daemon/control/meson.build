@@ -1,5 +1,6 @@
 control_needs = [frontend_dep, jansson, dependency('libmicrohttpd')]
 control_dep = declare_dependency(dependencies: control_needs,
   link_with: static_library('control',
-    'describe.c', 'http.c', 'metrics.c', 'protocol.c', 'round.c', 'server.c',
+    'describe.c', 'describe_recovery.c',
+    'http.c', 'metrics.c', 'protocol.c', 'round.c', 'server.c',
     dependencies: control_needs))
