@@ -9,6 +9,8 @@
 
 static bool concerns(const struct call *call, const struct guest *guest)
 {
+    if (call->request.verb == CONTROL_FREEZE)
+        return freeze_awaits_drain(guest, call);
     return !call->request.client[0] || strcmp(call->request.client, guest->config.name) == 0;
 }
 
@@ -42,8 +44,8 @@ static void advance_reload(struct service *service, struct call *call)
 static struct client_status status_of_guest(const struct guest *guest)
 {
     struct client_status status = {0};
-    if (guest && guest->stage == GUEST_ATTACHED)
-        client_status(guest->binding.client, &status);
+    if (guest && guest->client)
+        client_status(guest->client, &status);
     return status;
 }
 
@@ -70,6 +72,9 @@ static void advance_drain(struct service *service, struct call *call)
         if (guest->drains_ended >= call->mark && guest->drain_result < 0) {
             guest_describe_drain(guest, &one);
             add_error(&error, guest, one.text);
+        } else if (freeze_forbids_drain(guest) && guest->drains_ended < call->mark) {
+            if (guest_dirty_bytes(guest))
+                add_error(&error, guest, "its disk is frozen; drain it after the freeze");
         } else if (guest->stage == GUEST_ATTACHED && guest->drains_ended < call->mark) {
             guest->drains_wanted = max_u64(guest->drains_wanted, call->mark);
             guest_advance(guest);
@@ -105,6 +110,10 @@ static json_t *progress_of(const struct service *service, const struct call *cal
             "{s:I}", "warming_bytes",
             (json_int_t)status_of_guest(service_find_guest(service, call->request.client))
                 .warming_bytes);
+    if (call->request.verb == CONTROL_RECOVER)
+        return json_pack("{s:I}", "dirty_bytes",
+                         (json_int_t)client_dirty_bytes(
+                             engine_find_client(service->cache.engine, call->request.client)));
     if (call->request.verb != CONTROL_RELOAD)
         return json_pack("{s:I}", "dirty_bytes", (json_int_t)dirty_bytes_of(service, call));
     engine_status(service->cache.engine, &cache);
@@ -119,7 +128,8 @@ static bool names_known_client(const struct service *service, struct call *call)
 {
     struct error error;
     const char *name = call->request.client;
-    if (!name[0] || call->mark || service_find_guest(service, name))
+    if (!name[0] || call->mark || call->request.verb == CONTROL_RECOVER ||
+        service_find_guest(service, name))
         return true;
     error_set(
         &error, 0,
@@ -149,12 +159,33 @@ static void advance_call(struct service *service, struct call *call)
         hotset_advance_warming(service, call);
     else if (verb == CONTROL_OUTLOOK)
         outlook_advance_call(service, call);
+    else if (verb == CONTROL_RELEASE)
+        release_advance_call(service, call);
+    else if (verb == CONTROL_FREEZE)
+        freeze_advance_call(service, call);
+    else if (verb == CONTROL_RECOVER)
+        recover_advance_call(service, call);
 }
 
-static bool has_progress(enum control_verb verb)
+/* The caller of a freeze reads nothing while its command runs. */
+static bool has_progress(const struct service *service, const struct call *call)
 {
+    enum control_verb verb = call->request.verb;
+    LIST_FOR_EACH (node, &service->guests)
+        if (verb == CONTROL_FREEZE && freeze_awaits_drain(guest_of(node), call))
+            return true;
     return verb == CONTROL_RELOAD || verb == CONTROL_DRAIN || verb == CONTROL_STOP ||
-           verb == CONTROL_WARM;
+           verb == CONTROL_WARM || verb == CONTROL_RELEASE || verb == CONTROL_RECOVER;
+}
+
+struct call *calls_find(const struct service *service, enum control_verb verb, uint64_t mark)
+{
+    LIST_FOR_EACH (node, &service->control.calls) {
+        struct call *call = call_of(node);
+        if (call->is_open && call->request.verb == verb && call->mark == mark)
+            return call;
+    }
+    return NULL;
 }
 
 void calls_advance(struct service *service)
@@ -169,7 +200,7 @@ void calls_advance(struct service *service)
         if (!call->is_open)
             continue;
         service->has_tracers |= call->request.verb == CONTROL_TRACE;
-        if (!has_progress(call->request.verb))
+        if (!has_progress(service, call))
             continue;
         anyone_waits = true;
         if (progress_is_due)

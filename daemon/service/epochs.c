@@ -89,7 +89,7 @@ static void plan_round(struct job *job)
 static void apply_plan(struct guest *guest, const struct planned_client *planned)
 {
     const struct service *service = guest->service;
-    client_set_plan(guest->binding.client, &planned->plan);
+    client_set_plan(guest->client, &planned->plan);
     if (planned->misses_target && !guest->misses_target)
         log_warning("client %s cannot meet its latency target: %s", guest->config.name,
                     planned->reason);
@@ -112,8 +112,7 @@ static void round_planned(struct job *job)
     struct epochs *epochs = &service->epochs;
     LIST_FOR_EACH (node, &service->guests)
         for (size_t i = 0; i < epochs->round.count; i++)
-            if (guest_of(node)->stage == GUEST_ATTACHED &&
-                guest_of(node)->serial == epochs->round.clients[i].serial)
+            if (guest_of(node)->client && guest_of(node)->serial == epochs->round.clients[i].serial)
                 apply_plan(guest_of(node), &epochs->round.clients[i]);
     free(epochs->round.clients);
     epochs->count += epochs->round.ends_epoch;
@@ -138,12 +137,12 @@ static void begin_round(struct service *service)
     round_take_cache(round, service->cache.engine, &service->config->engine, monotonic_ns());
     LIST_FOR_EACH (node, &service->guests) {
         const struct guest *guest = guest_of(node);
-        if (guest->stage != GUEST_ATTACHED)
+        if (!guest->client)
             continue;
         struct planned_client *planned = &round->clients[round->count++];
         *planned =
             (struct planned_client){.serial = guest->serial, .settings = guest->config.settings};
-        round_take_client(round, planned, guest->binding.client);
+        round_take_client(round, planned, guest->client);
     }
     send_batch(epochs);
     epochs->epoch_is_due = false;

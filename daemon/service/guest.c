@@ -1,14 +1,21 @@
-/* One client's way up (open, plan, listen) and down (stop listening, drain, close, forget). */
+/*
+ * One client's way up (open, plan, listen) and down (stop listening, drain, close, forget). In
+ * between, hold.c decides when its disk is open.
+ */
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "common/log.h"
 #include "common/units.h"
+#include "disk/recovery.h"
 #include "service/service.h"
 
-/* A disk that was refused stays so until someone acts, and that is mostly a reload. */
-#define REFUSED_RETRY_NS (30 * NS_PER_S)
+static void fault_changed(struct binding *binding)
+{
+    service_wake(CONTAINER_OF(binding, struct guest, binding)->service);
+}
 
 struct guest *guest_add(struct service *service, const struct client_config *config)
 {
@@ -17,9 +24,18 @@ struct guest *guest_add(struct service *service, const struct client_config *con
     guest->config = *config;
     guest->goal = service->is_stopping ? GOAL_STOP : GOAL_SERVE;
     guest->binding.cache = &service->cache;
+    guest->binding.on_change = fault_changed;
+    guest->is_recovering = recoveries_include(service, config->name);
     list_append(&service->guests, &guest->link);
     service_wake(service);
     return guest;
+}
+
+void guest_add_unlisted(struct service *service, const char *name)
+{
+    struct client_config config = client_config_default(service->config);
+    snprintf(config.name, sizeof(config.name), "%s", name);
+    guest_set_goal(guest_add(service, &config), GOAL_REMOVE);
 }
 
 static struct client *remembered(const struct guest *guest)
@@ -29,7 +45,7 @@ static struct client *remembered(const struct guest *guest)
 
 uint64_t guest_dirty_bytes(const struct guest *guest)
 {
-    return client_dirty_bytes(guest->binding.client ?: remembered(guest));
+    return client_dirty_bytes(guest->client ?: remembered(guest));
 }
 
 bool guest_is_online(const struct guest *guest)
@@ -37,9 +53,33 @@ bool guest_is_online(const struct guest *guest)
     return guest->nbdkit.is_open;
 }
 
+/* The config names another disk than the one that was opened last. */
+static bool is_stale(const struct guest *guest)
+{
+    return strcmp(guest->binding.config.backing, guest->config.backing) != 0 ||
+           guest->binding.config.read_only != guest->config.read_only;
+}
+
+bool guest_is_leaving(const struct guest *guest)
+{
+    return guest->goal != GOAL_SERVE || is_stale(guest);
+}
+
 bool guest_is_settled(const struct guest *guest)
 {
-    return guest->failure || (guest->goal == GOAL_SERVE && sockets_are_open(guest));
+    return guest->failure ||
+           (!guest_is_leaving(guest) && sockets_are_open(guest) && !guest->hold.wants_check &&
+            (guest->stage == GUEST_ATTACHED || guest_dirty_bytes(guest) == 0));
+}
+
+const char *guest_fault(const struct guest *guest)
+{
+    return guest->stage == GUEST_ATTACHED ? binding_fault(&guest->binding) : NULL;
+}
+
+bool guest_has_drain(const struct guest *guest)
+{
+    return guest->is_draining || guest->drains_wanted > guest->drains_begun;
 }
 
 /* A failure that repeats is logged once. */
@@ -52,21 +92,38 @@ static void fail(struct guest *guest, int result, const char *text)
                       (result == -ESTALE || result == -EMEDIUMTYPE ? REFUSED_RETRY_NS : RETRY_NS);
 }
 
+static void join_planner(struct guest *guest)
+{
+    guest->client = guest->binding.client;
+    guest->serial = ++guest->service->next_serial;
+    guest->is_planned = false;
+    epochs_replan(guest->service);
+}
+
+static void leave_planner(struct guest *guest)
+{
+    if (!guest->client)
+        return;
+    client_set_plan(guest->client, &CLIENT_DEFAULT_PLAN);
+    guest->client = NULL;
+    epochs_replan(guest->service);
+}
+
+/* A released disk that is refused has not failed the guest, as long as nothing is owed to it. */
 static void opened(void *context, int result)
 {
     struct guest *guest = context;
     guest->stage = result < 0 ? GUEST_CLOSED : GUEST_ATTACHED;
-    if (result < 0) {
-        fail(guest, result, guest->binding.error.text);
-    } else {
-        guest->is_stale = strcmp(guest->binding.config.backing, guest->config.backing) != 0 ||
-                          guest->binding.config.read_only != guest->config.read_only;
-        guest->serial = ++guest->service->next_serial;
-        guest->is_planned = guest->has_last_drain = false;
+    if (result == 0) {
+        guest->has_last_drain = false;
         guest->failure = 0;
         guest->retry_ns = 0;
-        epochs_replan(guest->service);
+        if (!guest->client)
+            join_planner(guest);
+    } else if (!is_stale(guest) && (!guest->client || guest_dirty_bytes(guest))) {
+        fail(guest, result, guest->binding.error.text);
     }
+    hold_note_opened(guest, result);
     service_wake(guest->service);
 }
 
@@ -84,71 +141,85 @@ static void start_listening(struct guest *guest)
 static void closed(void *context, int result)
 {
     struct guest *guest = context;
-    struct client *client = remembered(guest);
     guest->stage = GUEST_CLOSED;
-    if (result < 0 && !guest->failure)
+    if (guest->goal != GOAL_SERVE && result < 0 && !guest->failure)
         fail(guest, result, guest->binding.error.text);
-    client_set_plan(client, &CLIENT_DEFAULT_PLAN);
-    epochs_replan(guest->service);
+    hold_note_closed(guest, result);
     service_wake(guest->service);
+}
+
+void guest_close(struct guest *guest)
+{
+    guest->stage = GUEST_CLOSING;
+    guest->drains_wanted = guest->drains_begun;
+    binding_close(&guest->binding, closed, guest);
+}
+
+/* A removal keeps trying, unless what is left can never be written. */
+static void note_last_drain(struct guest *guest, int result)
+{
+    struct error error;
+    guest->has_last_drain =
+        result == 0 || result == -EBADMSG || guest->goal != GOAL_REMOVE || guest_fault(guest);
+    guest->failure = result < 0 ? guest->failure : 0;
+    guest_describe_drain(guest, &error);
+    if (result < 0 && guest->goal != GOAL_SERVE)
+        fail(guest, result, error.text);
 }
 
 static void drained(void *context, int result)
 {
     struct guest *guest = context;
-    struct error error;
     guest->is_draining = false;
     guest->drains_ended = guest->drains_begun;
     guest->drain_result = result;
-    if (guest->drain_is_last && guest->goal != GOAL_SERVE && result != -ECANCELED) {
-        /* A removal keeps trying, unless what is left can never be written. */
-        guest->has_last_drain = result == 0 || result == -EBADMSG || guest->goal != GOAL_REMOVE;
-        guest->failure = result < 0 ? guest->failure : 0;
-        guest_describe_drain(guest, &error);
-        if (result < 0)
-            fail(guest, result, error.text);
-    }
+    if (guest->drain_is_last && guest_is_leaving(guest) && result != -ECANCELED)
+        note_last_drain(guest, result);
+    else
+        hold_note_drained(guest, result);
     /* At once, before a write that was still queued could make a block dirty again. */
-    guest_advance(guest);
+    if (guest->stage == GUEST_ATTACHED)
+        guest_advance(guest);
     service_wake(guest->service);
 }
 
 void guest_describe_drain(const struct guest *guest, struct error *error)
 {
-    struct short_text left = size_text(guest_dirty_bytes(guest));
-    if (guest->drain_result == -EBADMSG)
-        error_set(error, 0,
-                  "%s of dirty data cannot be read from the cache; 'nbdcachectl status' lists it. "
-                  "Overwrite it, or stop the daemon and run 'nbdcachectl recover --discard %s'",
-                  left.text, guest->config.name);
-    else
-        error_set(error, 0, "cannot write back to %s: %s; %s of dirty data stays in the cache",
-                  guest->config.backing, strerror(-guest->drain_result), left.text);
+    describe_failed_drain(&guest->binding, guest->drain_result, error);
 }
 
-static void begin_drain(struct guest *guest)
+void guest_begin_drain(struct guest *guest)
 {
     guest->is_draining = true;
-    guest->drain_is_last = guest->goal != GOAL_SERVE;
+    guest->drain_is_last = guest_is_leaving(guest);
     guest->drains_begun = guest->drains_wanted;
-    client_drain(guest->binding.client, drained, guest);
+    hold_note_drain_begun(guest);
+    client_drain(guest->client, drained, guest);
+}
+
+static void advance_leaving(struct guest *guest, bool may_retry)
+{
+    if (guest->goal == GOAL_STOP_DIRTY || guest->is_recovering ||
+        (guest->has_last_drain && !guest->is_draining))
+        guest_close(guest);
+    else if (!guest->is_draining && (guest_has_drain(guest) || may_retry))
+        guest_begin_drain(guest);
 }
 
 static void advance_attached(struct guest *guest, bool may_retry)
 {
-    if (guest->goal != GOAL_SERVE || guest->is_stale)
-        sockets_close(guest);
-    else if (guest->is_planned && !sockets_are_open(guest) && may_retry)
-        start_listening(guest);
-
-    if (guest->goal == GOAL_STOP_DIRTY || guest->is_stale ||
-        (guest->goal != GOAL_SERVE && guest->has_last_drain && !guest->is_draining)) {
-        guest->stage = GUEST_CLOSING;
-        binding_close(&guest->binding, closed, guest);
-    } else if (!guest->is_draining && (guest->drains_wanted > guest->drains_begun ||
-                                       (guest->goal != GOAL_SERVE && may_retry))) {
-        begin_drain(guest);
+    if (guest->is_busy)
+        return;
+    guest->binding.config.exclusive = guest->config.exclusive;
+    binding_set_write_policy(&guest->binding, guest->config.settings.write_policy);
+    if (guest_is_leaving(guest) || guest->is_recovering) {
+        if (!guest->freeze)
+            advance_leaving(guest, may_retry);
+        return;
     }
+    if (!guest->is_draining && guest_has_drain(guest) && !freeze_forbids_drain(guest))
+        guest_begin_drain(guest);
+    hold_advance_open(guest);
 }
 
 static void forgotten(void *context, int result)
@@ -172,35 +243,56 @@ static bool disk_is_being_left(const struct guest *guest)
     return false;
 }
 
-static void advance_closed(struct guest *guest, bool may_retry)
+static void advance_removal(struct guest *guest)
 {
-    if (guest->goal == GOAL_SERVE && may_retry && !disk_is_being_left(guest)) {
-        guest->stage = GUEST_OPENING;
-        guest->is_forgotten = false;
-        guest->binding.config = guest->config;
-        binding_open(&guest->binding, opened, guest);
-    } else if (guest->goal == GOAL_REMOVE && !guest->is_forgotten && remembered(guest) &&
-               guest_dirty_bytes(guest) == 0) {
+    uint64_t dirty_bytes = guest_dirty_bytes(guest);
+    if (!guest->is_forgotten && remembered(guest) && dirty_bytes == 0) {
         guest->stage = GUEST_FORGETTING;
         client_forget(remembered(guest), forgotten, guest);
-    } else if (guest->goal == GOAL_REMOVE) {
-        if (guest_dirty_bytes(guest))
-            log_error(
-                "client %s is not in the config, but the cache holds %s of its dirty data; list it "
-                "again, or stop the daemon and run 'nbdcachectl recover'",
-                guest->config.name, size_text(guest_dirty_bytes(guest)).text);
-        else
-            log_info("client %s is removed", guest->config.name);
-        guest->service->orphans_made += guest_dirty_bytes(guest) > 0;
-        guest->stage = GUEST_GONE;
+        return;
+    }
+    if (dirty_bytes)
+        log_error("client %s is not in the config, but the cache holds %s of its dirty data; list "
+                  "it again, or run 'nbdcachectl recover %s'",
+                  guest->config.name, size_text(dirty_bytes).text, guest->config.name);
+    else
+        log_info("client %s is removed", guest->config.name);
+    guest->service->orphans_made += dirty_bytes > 0;
+    guest->stage = GUEST_GONE;
+}
+
+static void advance_closed(struct guest *guest)
+{
+    if (guest_is_leaving(guest) || guest->is_recovering) {
+        if (guest->freeze)
+            return;
+        leave_planner(guest);
+    }
+    if (guest->is_recovering)
+        return;
+    guest->binding.config = guest->config;
+    if (guest->goal == GOAL_REMOVE) {
+        advance_removal(guest);
+    } else if (guest->goal == GOAL_SERVE && hold_advance_closed(guest) &&
+               !disk_is_being_left(guest)) {
+        guest->stage = GUEST_OPENING;
+        guest->is_forgotten = false;
+        binding_open(&guest->binding, opened, guest);
     }
 }
 
 void guest_advance(struct guest *guest)
 {
     bool may_retry = monotonic_ns() >= guest->retry_ns;
+    guest->hold.due_ns = 0;
+    if (guest_is_leaving(guest) || guest->is_recovering) {
+        sockets_close(guest);
+        hold_note_withdrawn(guest);
+    } else if (guest->client && guest->is_planned && !sockets_are_open(guest) && may_retry) {
+        start_listening(guest);
+    }
     if (guest->stage == GUEST_CLOSED)
-        advance_closed(guest, may_retry);
+        advance_closed(guest);
     else if (guest->stage == GUEST_ATTACHED)
         advance_attached(guest, may_retry);
 }

@@ -4,6 +4,12 @@
 #include "common/json.h"
 #include "service/service.h"
 
+enum warming_step {
+    WARMING_NEW,
+    WARMING_AWAITS_DISK,
+    WARMING_BEGUN,
+};
+
 struct listing {
     json_t *rows; /* of offset, length and age */
     struct byte_range run;
@@ -33,7 +39,7 @@ static struct client *served_client(const struct service *service, struct call *
 {
     const struct guest *guest = service_find_guest(service, call->request.client);
     if (guest && guest_is_online(guest))
-        return guest->binding.client;
+        return guest->client;
     call_finish(call, NULL, "that client is not online; 'nbdcachectl status' says why");
     return NULL;
 }
@@ -68,13 +74,31 @@ static const char *begin_warming(struct client *client, const struct control_req
                : NULL;
 }
 
+static const char *why_not_held(const struct guest *guest, const struct call *call)
+{
+    if (call->mark == WARMING_AWAITS_DISK && guest->hold.check_failed)
+        return guest->hold.trouble.text;
+    return guest->stage == GUEST_ATTACHED ? NULL : "its disk was released meanwhile; warm it again";
+}
+
+/* The mark is a warming_step. The disk stays held for as long as there is something to load. */
 void hotset_advance_warming(struct service *service, struct call *call)
 {
     struct client *client = served_client(service, call);
+    struct guest *guest = service_find_guest(service, call->request.client);
     struct client_status status;
     if (!client)
         return;
-    const char *refusal = call->mark++ == 0 ? begin_warming(client, &call->request) : NULL;
+    if (call->mark == WARMING_NEW) {
+        call->mark = WARMING_AWAITS_DISK;
+        hold_ask_for_disk(guest);
+    }
+    if (call->mark == WARMING_AWAITS_DISK && guest->hold.wants_check)
+        return;
+    const char *refusal = why_not_held(guest, call);
+    if (!refusal && call->mark == WARMING_AWAITS_DISK)
+        refusal = begin_warming(client, &call->request);
+    call->mark = WARMING_BEGUN;
     client_status(client, &status);
     if (refusal || !call->request.waits || status.warming_bytes == 0)
         call_finish(call,

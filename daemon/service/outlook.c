@@ -42,7 +42,7 @@ void outlook_advance_call(struct service *service, struct call *call)
     const struct guest *guest = service_find_guest(service, call->request.client);
     if (call->mark)
         return;
-    if (!guest || guest->stage != GUEST_ATTACHED) {
+    if (!guest || !guest->client) {
         call_finish(call, NULL, "that client is not served");
         return;
     }
@@ -50,6 +50,6 @@ void outlook_advance_call(struct service *service, struct call *call)
     own->job = (struct job){.run = copy_outlook, .done = answer};
     own->service = service;
     own->mark = call->mark = ++service->next_serial;
-    own->client = client_id(guest->binding.client);
+    own->client = client_id(guest->client);
     epochs_submit(&service->epochs, &own->job);
 }

@@ -30,28 +30,33 @@ static void compare_fixed(struct reload *reload, const struct config *old, const
 }
 
 /* A guest that is connected must never find another disk under it. */
+static void keep_disk(struct reload *reload, struct guest *guest)
+{
+    const struct client_config *open = &guest->binding.config;
+    struct client_config *wanted = &guest->config;
+    if (strcmp(open->backing, wanted->backing) != 0)
+        name_unapplied(reload, wanted->name, "backing");
+    else if (open->read_only != wanted->read_only)
+        name_unapplied(reload, wanted->name, "read_only");
+    else if (open->timeout_ns != wanted->timeout_ns)
+        name_unapplied(reload, wanted->name, "timeout");
+    memcpy(wanted->backing, open->backing, sizeof(open->backing));
+    wanted->read_only = open->read_only;
+}
+
 static void update_guest(struct reload *reload, struct guest *guest,
                          const struct client_config *wanted)
 {
-    struct client_config *open = &guest->binding.config;
     struct error error;
     guest->config = *wanted;
     guest_set_goal(guest, GOAL_SERVE);
-    if (guest->stage != GUEST_ATTACHED && guest->stage != GUEST_OPENING)
-        return;
-    if (strcmp(open->backing, wanted->backing) != 0 || open->read_only != wanted->read_only ||
-        open->timeout_ns != wanted->timeout_ns) {
-        if (guest->stage == GUEST_OPENING)
-            return;
-        name_unapplied(reload, wanted->name,
-                       strcmp(open->backing, wanted->backing) != 0 ? "backing"
-                       : open->read_only != wanted->read_only      ? "read_only"
-                                                                   : "timeout");
-        memcpy(guest->config.backing, open->backing, sizeof(open->backing));
-        guest->config.read_only = open->read_only;
-    }
-    if (guest->stage == GUEST_ATTACHED)
-        open->exclusive = wanted->exclusive;
+    if (guest->rings.peer_count || guest->freeze)
+        keep_disk(reload, guest);
+    else if (guest->stage == GUEST_ATTACHED && !guest_is_leaving(guest) &&
+             guest->binding.config.timeout_ns != wanted->timeout_ns)
+        name_unapplied(reload, wanted->name, "timeout");
+    else if (guest_is_online(guest) && guest->stage == GUEST_CLOSED && guest->hold.trouble.text[0])
+        hold_ask_for_disk(guest);
     if (sockets_follow_config(guest, &error) < 0)
         log_error("client %s: %s", wanted->name, error.text);
 }

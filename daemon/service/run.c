@@ -70,20 +70,15 @@ static void on_request(struct control_server *server)
     service_wake(CONTAINER_OF(server, struct service, control));
 }
 
-/* A client that the cache remembers and the config does not is removed, unless it has dirty data.
- */
 static void add_guests(struct service *service)
 {
     const struct config *config = service->config;
     for (size_t i = 0; i < config->client_count; i++)
         guest_add(service, &config->clients[i]);
     for (const struct client *client = NULL;
-         (client = engine_next_client(service->cache.engine, client));) {
-        struct client_config left_over = client_config_default(config);
-        memcpy(left_over.name, client_record(client)->name, sizeof(left_over.name));
-        if (!config_find_client(config, left_over.name))
-            guest_set_goal(guest_add(service, &left_over), GOAL_REMOVE);
-    }
+         (client = engine_next_client(service->cache.engine, client));)
+        if (!config_find_client(config, client_record(client)->name))
+            guest_add_unlisted(service, client_record(client)->name);
 }
 
 static void announce(const struct service *service)
@@ -174,7 +169,9 @@ static bool is_stuck(const struct service *service)
     LIST_FOR_EACH (node, &service->guests)
         if (guest_of(node)->stage != GUEST_CLOSED)
             return true;
-    return service->reload.thread || service->devices.is_busy || !epochs_are_idle(&service->epochs);
+    return service->reload.thread || service->devices.is_busy ||
+           !list_is_empty(&service->freezes) || !list_is_empty(&service->recoveries) ||
+           !epochs_are_idle(&service->epochs);
 }
 
 static void tear_down(struct service *service, int status)

@@ -84,7 +84,8 @@ static void advance_start(struct service *service, uint64_t now_ns)
 
 static void advance_stop(struct service *service, uint64_t now_ns)
 {
-    bool is_over = epochs_are_idle(&service->epochs) && !service->devices.is_busy;
+    bool is_over = epochs_are_idle(&service->epochs) && !service->devices.is_busy &&
+                   list_is_empty(&service->freezes) && list_is_empty(&service->recoveries);
     uint64_t dirty_bytes = 0;
     LIST_FOR_EACH (node, &service->guests) {
         const struct guest *guest = guest_of(node);
@@ -123,11 +124,14 @@ static void advance(struct task *task)
         struct guest *guest = guest_of(node);
         guest_advance(guest);
         consider(&due_ns, guest->retry_ns, now_ns);
+        consider(&due_ns, guest->hold.due_ns, now_ns);
         if (guest->stage == GUEST_GONE) {
             list_remove(node);
             free(guest);
         }
     }
+    freezes_advance(service);
+    recoveries_advance(service);
     devices_advance(service);
     advance_start(service, now_ns);
     calls_advance(service);
@@ -170,6 +174,8 @@ void service_init(struct service *service)
 {
     static const int numbers[] = {SIGHUP, SIGTERM, SIGINT};
     list_init(&service->guests);
+    list_init(&service->freezes);
+    list_init(&service->recoveries);
     task_init(&service->task, advance);
     task_init(&service->timer, timer_fired);
     for (size_t i = 0; i < ARRAY_LENGTH(numbers); i++) {

@@ -13,8 +13,11 @@
 #include "frontend/rings.h"
 #include "policy/planner.h"
 #include "service/history.h"
+#include "service/hold.h"
 
 #define RETRY_NS (2 * NS_PER_S)
+/* A disk that was refused stays so until someone acts, and that is mostly a reload. */
+#define REFUSED_RETRY_NS (30 * NS_PER_S)
 
 enum guest_goal {
     GOAL_SERVE,
@@ -23,6 +26,7 @@ enum guest_goal {
     GOAL_STOP_DIRTY,
 };
 
+/* Of its disk. A guest that is online while this is GUEST_CLOSED is released. */
 enum guest_stage {
     GUEST_CLOSED,
     GUEST_OPENING,
@@ -32,6 +36,8 @@ enum guest_stage {
     GUEST_GONE,
 };
 
+struct freeze;
+
 /* A client as the config has it, whether or not its disk could be opened. */
 struct guest {
     struct list link;
@@ -40,11 +46,15 @@ struct guest {
     enum guest_goal goal;
     enum guest_stage stage;
     struct binding binding;
+    bool is_busy; /* the binding is open, and in the middle of an operation */
+    struct hold hold;
+    struct freeze *freeze; /* that it belongs to, or NULL */
+    bool is_recovering;    /* the disk is left to recover.c */
     struct rings rings;
     struct nbdkit nbdkit, tcp_nbdkit;
     struct tcp_config tcp; /* what the second was opened with */
 
-    bool is_stale; /* the config named another disk while this one was opening */
+    struct client *client; /* from the first open on, also while the disk is released */
     uint64_t serial;
     bool is_planned, misses_target, is_forgotten;
     char reason[REASON_BYTES];
@@ -111,7 +121,7 @@ struct service {
     int run_dir_lock;
     ev_signal signals[3];
 
-    struct list guests;
+    struct list guests, freezes, recoveries;
     uint64_t next_serial, started_ns;
     struct epochs epochs;
     struct reload reload;
@@ -145,9 +155,19 @@ bool service_is_settled(const struct service *service);
 
 /* guest.c */
 struct guest *guest_add(struct service *service, const struct client_config *config);
+/* For a client that only the cache remembers. It is removed, unless it has dirty data. */
+void guest_add_unlisted(struct service *service, const char *name);
 void guest_advance(struct guest *guest);
 bool guest_is_online(const struct guest *guest);
 bool guest_is_settled(const struct guest *guest);
+/* It is to be stopped, removed, or given the other disk that the config names. */
+bool guest_is_leaving(const struct guest *guest);
+/* Why nothing is written to the disk that it holds, or NULL. */
+const char *guest_fault(const struct guest *guest);
+/* One is under way, or asked for. */
+bool guest_has_drain(const struct guest *guest);
+void guest_begin_drain(struct guest *guest);
+void guest_close(struct guest *guest);
 uint64_t guest_dirty_bytes(const struct guest *guest);
 /* Also makes it try again at once. */
 void guest_set_goal(struct guest *guest, enum guest_goal goal);
@@ -160,6 +180,8 @@ int sockets_open(struct guest *guest, struct error *error);
 bool sockets_are_open(const struct guest *guest);
 /* After a reload. One that has changed is closed, for sockets_open. */
 int sockets_follow_config(struct guest *guest, struct error *error);
+/* Ends every connection, and has new ones wait. */
+void sockets_disconnect(struct guest *guest, const char *why);
 void sockets_close(struct guest *guest);
 
 /* epochs.c */
@@ -181,7 +203,27 @@ void devices_advance(struct service *service);
 
 /* calls.c */
 void calls_advance(struct service *service);
+/* NULL if its caller has hung up. */
+struct call *calls_find(const struct service *service, enum control_verb verb, uint64_t mark);
 void calls_trace(struct service *service, const struct sample *sample);
+
+/* release.c */
+void release_advance_call(struct service *service, struct call *call);
+
+/* freeze.c */
+void freeze_advance_call(struct service *service, struct call *call);
+void freezes_advance(struct service *service);
+/* Its disk is open and claimed, and stays so until the freeze is over. */
+bool freeze_has_pinned(const struct guest *guest);
+bool freeze_forbids_drain(const struct guest *guest);
+bool freeze_holds_still(const struct guest *guest);
+bool freeze_awaits_drain(const struct guest *guest, const struct call *call);
+
+/* recover.c */
+void recover_advance_call(struct service *service, struct call *call);
+void recoveries_advance(struct service *service);
+/* Whether one of them has this client's disk to itself. */
+bool recoveries_include(const struct service *service, const char *name);
 
 /* hotset.c */
 void hotset_advance_listing(struct service *service, struct call *call);

@@ -22,6 +22,17 @@ void sockets_close(struct guest *guest)
     rings_close(&guest->rings);
 }
 
+void sockets_disconnect(struct guest *guest, const char *why)
+{
+    guest->rings.is_paused = true;
+    rings_refuse(&guest->rings, why);
+    if (guest->rings.peer_count == 0)
+        return;
+    nbdkit_disconnect(&guest->tcp_nbdkit);
+    nbdkit_disconnect(&guest->nbdkit);
+    rings_disconnect(&guest->rings);
+}
+
 static void announce(const struct guest *guest)
 {
     char *uri = config_client_uri(guest->service->boot_config->run_dir, guest->config.name);
@@ -39,9 +50,12 @@ static int open_local(struct guest *guest, struct error *error)
     char *nbd_path = config_socket_path(run_dir, "clients", name);
     struct engine_status status;
     engine_status(service->cache.engine, &status);
-    guest->rings = (struct rings){.client = guest->binding.client,
+    guest->rings = (struct rings){.client = guest->client,
                                   .read_only = guest->config.read_only,
-                                  .block_bytes = status.block_bytes};
+                                  .single_writer = guest->config.single_writer,
+                                  .block_bytes = status.block_bytes,
+                                  .is_paused = true,
+                                  .on_change = hold_note_rings};
     guest->nbdkit = (struct nbdkit){.programs = &service->programs, .rings = &guest->rings};
     int result = rings_open(&guest->rings, &service->real, ring_path, error);
     if (result == 0)
@@ -92,6 +106,7 @@ int sockets_open(struct guest *guest, struct error *error)
 int sockets_follow_config(struct guest *guest, struct error *error)
 {
     const struct tcp_config *old = &guest->tcp, *new = &guest->config.tcp;
+    guest->rings.single_writer = guest->config.single_writer;
     if (strcmp(old->address.text, new->address.text) != 0 || old->key_stamp != new->key_stamp ||
         strcmp(old->certificates, new->certificates) != 0 || strcmp(old->psk, new->psk) != 0)
         nbdkit_close(&guest->tcp_nbdkit);

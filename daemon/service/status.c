@@ -13,9 +13,31 @@ static const char *state_of(const struct guest *guest)
         return "orphaned";
     if (guest->goal != GOAL_SERVE)
         return guest->goal == GOAL_REMOVE ? "removing" : "stopping";
-    if (guest_is_online(guest))
-        return "online";
-    return guest->failure ? "failed" : "starting";
+    /* A released disk that is refused while it has dirty data cannot serve anyone. */
+    if (guest->failure &&
+        (!guest_is_online(guest) || (guest->stage != GUEST_ATTACHED && guest_dirty_bytes(guest))))
+        return "failed";
+    return guest_is_online(guest) ? "online" : "starting";
+}
+
+static const char *disk_state_of(const struct guest *guest)
+{
+    if (!guest || (guest->stage != GUEST_ATTACHED && guest->stage != GUEST_CLOSING))
+        return "released";
+    return freeze_holds_still(guest) ? "frozen" : "held";
+}
+
+static const char *error_of(const struct guest *guest, const struct client_status *status)
+{
+    if (guest_fault(guest))
+        return guest_fault(guest);
+    if (guest->failure)
+        return guest->error.text;
+    if (guest->hold.trouble.text[0])
+        return guest->hold.trouble.text;
+    return status->backing_error && guest->stage == GUEST_ATTACHED
+               ? strerror(-status->backing_error)
+               : NULL;
 }
 
 static void describe_guest(json_t *object, const struct guest *guest,
@@ -29,15 +51,16 @@ static void describe_guest(json_t *object, const struct guest *guest,
                    ev_is_active(&guest->nbdkit.child) ? guest->nbdkit.child.pid : 0);
     json_put_text(object, "listen", guest->tcp_nbdkit.is_open ? guest->tcp.address.text : "");
     json_put_count(object, "connections", guest->rings.peer_count);
+    json_put_bool(object, "single_writer", guest->config.single_writer);
+    json_put_bool(object, "writer_conflict", guest->rings.has_writer_conflict);
+    json_put_count(object, "refused_writes", guest->rings.refused_writes);
     json_put_text(object, "reason", guest->reason);
     describe_forecast(object, &guest->forecast);
     json_put_real(object, "latency_target_seconds",
                   (double)guest->config.settings.latency_target_ns / NS_PER_S);
     json_put_bool(object, "misses_latency_target", guest->misses_target);
-    if (guest->failure)
-        json_put_text(object, "error", guest->error.text);
-    else if (status->backing_error)
-        json_put_text(object, "error", strerror(-status->backing_error));
+    if (error_of(guest, status))
+        json_put_text(object, "error", error_of(guest, status));
 }
 
 /* Either may be NULL. */
@@ -50,6 +73,7 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
         client_status(client, &status);
     json_put_text(object, "name", guest ? guest->config.name : client_record(client)->name);
     json_put_text(object, "state", state_of(guest));
+    json_put_text(object, "disk", disk_state_of(guest));
     json_put_text(object, "backing",
                   guest ? guest->config.backing : client_record(client)->locator);
     json_put_count(object, "size_bytes", client ? client_record(client)->size_bytes : 0);
@@ -76,8 +100,8 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
         describe_guest(object, guest, &status);
     else
         json_put_text(object, "error",
-                      "it has dirty data but is not in the config; list it again, or stop the "
-                      "daemon and run 'nbdcachectl recover'");
+                      "it has dirty data but is not in the config; list it again, or run "
+                      "'nbdcachectl recover'");
     return object;
 }
 
@@ -91,8 +115,7 @@ json_t *status_of(struct service *service)
         const struct guest *guest = guest_of(node);
         json_array_append_new(
             clients,
-            describe_client(guest,
-                            guest->binding.client ?: engine_find_client(engine, guest->config.name),
+            describe_client(guest, guest->client ?: engine_find_client(engine, guest->config.name),
                             &cache));
     }
     for (const struct client *client = NULL; (client = engine_next_client(engine, client));)
