@@ -127,7 +127,7 @@ def test_a_hung_server_times_out_alone_and_its_late_write_undoes_nothing(host):
 
 
 def test_a_second_signal_ends_a_drain_that_hangs(host):
-    disk, send = pausable(host, write_policy="wb")
+    disk, send = pausable(host, write_policy="wb", release_after="never")
     host.start()
     host.connect("a").pwrite(noise(MIB), 0)
     send(b"p")

@@ -11,7 +11,7 @@ DATA = noise(MIB)
 
 
 def test_two_daemons_on_one_cache_or_one_disk(host):
-    disk = host.add("a")
+    disk = host.add("a", release_after="never")
     host.start()
     assert "already running" in host.refusal()
     other = ("--run-dir", host.folder / "other", "--size", "8M")
@@ -134,6 +134,10 @@ def test_a_client_dropped_renamed_or_reused_while_dirty(host):
     host.clients = {"a": {"backing": other}}
     assert "another disk" in host.refusal()
     assert json.loads(host.ctl("check", "--json").stdout)["clients"][0]["dirty_bytes"] == MIB
+    assert "another disk" in host.ctl("recover", status=1).stderr
+    assert disk.read_bytes()[:MIB] == bytes(MIB)
+    host.clients = {"b": {"backing": other}}
+    host.write_config()
     host.ctl("recover")
     assert disk.read_bytes()[:MIB] == DATA and other.read_bytes()[:MIB] == bytes(MIB)
 
@@ -155,7 +159,7 @@ def test_a_cache_lost_while_dirty(host, remote):
     assert host.status("a")["state"] == "online"
 
 
-def test_discarding_takes_a_name_and_a_stopped_daemon(host):
+def test_discarding_takes_a_name_and_a_client_that_is_not_served(host):
     host.add("a")
     host.leave_dirty("a", DATA)
     host.ctl("recover", "--discard", status=2)

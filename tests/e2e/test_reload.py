@@ -15,7 +15,7 @@ GOOD = 'cache = { devices = ( { path = "c.img"; size = "16M"; } ); };\n'
 @pytest.mark.threads
 def test_clients_come_and_go_while_another_stays_connected(host):
     host.add("stays", max="2M")
-    gone = host.add("goes")
+    gone = host.add("goes", release_after="never")
     host.start()
     stays = host.connect("stays")
     stays.pwrite(b"kept", 0)
@@ -93,7 +93,7 @@ def test_a_huge_config_is_refused(host, path, message):
 
 
 def test_status_for_people_and_for_prometheus(host):
-    host.add("a")
+    host.add("a", release_after="never")
     host.start()
     host.connect("a").pwrite(bytes(8192), 0)
     with socket.socket(socket.AF_UNIX) as control:
@@ -130,7 +130,7 @@ def test_the_man_pages_have_every_key_verb_and_option():
 
 
 def test_a_dirty_client_can_be_renamed_by_a_reload(host):
-    host.add("old")
+    host.add("old", release_after="never")
     host.start()
     host.connect("old").pwrite(noise(MIB), 0)
     host.clients = {"new": host.clients["old"]}

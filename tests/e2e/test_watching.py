@@ -41,7 +41,7 @@ def looping_trace(path, size):
 
 
 def test_what_is_wrong_comes_first_and_all_fits_80_columns(host):
-    host.add("a", write_policy="wb"), host.add(LONG_NAME)
+    host.add("a", write_policy="wb", release_after="never"), host.add(LONG_NAME)
     host.clients["gone"] = {"backing": "\u00e9" * 100 + "/absent.raw"}
     host.write_config()
     host.config.write_text(host.config.read_text().replace("\\u00e9", "\u00e9"))
@@ -171,7 +171,7 @@ def test_http_is_off_by_default_and_then_on_loopback(host):
         rows = [line.split() for name in ("tcp", "tcp6") if os.path.exists(f"/proc/net/{name}")
                 for line in open(f"/proc/net/{name}")]
         return [row[1] for row in rows if row[3] == "0A" and f"socket:[{row[9]}]" in own]
-    host.add("a", write_policy="wb")
+    host.add("a", write_policy="wb", release_after="never")
     host.start()
     assert listening() == []
     port = host.metrics["listen"] = free_port()
