@@ -18,6 +18,7 @@
 #define OPERATIONS                                                                                 \
     (EVENT_PLAN | EVENT_DRAIN | EVENT_REMOVE | EVENT_RESTART | EVENT_IDLE | EVENT_WARM |           \
      EVENT_FREEZE | EVENT_RELEASE | EVENT_RECORD)
+#define GUARDED (EVENT_WITNESSES | EVENT_PLAN | EVENT_IDLE)
 
 enum rule broken_rule = RULE_NONE;
 
@@ -29,6 +30,7 @@ static const struct scenario scenarios[] = {
     {"write-back, eviction and cleaning", 50, 1, WB, 8, 0, 0, 1, 4096},
     {"backups", 1500, 64, WB, 4, 12, EVENT_FREEZE, 1, 4096},
     {"disks are released", 300, 24, WB, 6, 5, EVENT_RELEASE | EVENT_RECORD | EVENT_PLAN, 1, 4096},
+    {"guarded disks", 1000, 32, WRITE_POLICY_WT, 15, 5, GUARDED | EVENT_RELEASE, 1, 4096},
     {"policy switches and repartitioning", 60, 1, WB, 8, 5, EVENT_PLAN | EVENT_DRAIN, 1, 4096},
     {"write-through", 20, 1, WRITE_POLICY_WT, 10, 10, 0, 1, 4096},
     {"trim and zero", 40, 1, WB, 10, 30, 0, 1, 4096},
@@ -48,6 +50,8 @@ static const struct scenario scenarios[] = {
     {"warming from a hot set", 300, 6, WB, 6, 5, EVENT_WARM | EVENT_PLAN | EVENT_RESTART, 1, 4096},
     {"backups under any plan", 400, 8, WB, 6, 10, EVENT_FREEZE | EVENT_PLAN | EVENT_DRAIN, 2, 4096},
     {"backups on a failing SSD", 200, 8, WB, 6, 10, EVENT_FREEZE | EVENT_SSD_FAULT, 2, 4096},
+    {"guarded disks, long", 1000, 24, WB, 8, 5, EVENT_WITNESSES | OPERATIONS, 1, 4096},
+    {"guarded disks, failing SSDs", 200, 8, WB, 10, 5, GUARDED | EVENT_SSD_FAULT, 2, 4096},
     {"read-around, admission and bypass", 400, 8, WB, 4, 5, EVENT_PLAN, 1, 4096},
 };
 
@@ -124,8 +128,10 @@ int main(int argc, char **argv)
         replays ? sweep(number, 0) : sweep(argc > 3 ? strtoull(argv[3], NULL, 10) : 0, number);
     printf("%" PRIu64 " crash points passed: %" PRIu64 " process deaths and %" PRIu64
            " power losses, %" PRIu64 " of them after a death; %" PRIu64
-           " fell in a recovery and %" PRIu64 " in a freeze; %" PRIu64 " checkpoints\n",
+           " fell in a recovery and %" PRIu64 " in a freeze; %" PRIu64 " checkpoints; %" PRIu64
+           " witnesses matched\n",
            tally.process_deaths + tally.power_losses, tally.process_deaths, tally.power_losses,
-           tally.power_after_death, tally.in_recovery, tally.while_frozen, tally.checkpoints);
+           tally.power_after_death, tally.in_recovery, tally.while_frozen, tally.checkpoints,
+           tally.witnesses);
     return 0;
 }

@@ -5,7 +5,7 @@
 #include "random_plan.h"
 #include "world.h"
 
-#define EVENT_KINDS 13U
+#define EVENT_KINDS 14U
 #define REQUESTS_PER_EVENT 12U
 
 bool events_succeeded(struct world *world, int result, const char *what)
@@ -37,7 +37,7 @@ static void note_detached(struct world *world, unsigned client)
 
 bool events_detach(struct world *world, unsigned client)
 {
-    if (!events_succeeded(world, rig_call(world->rig, client, client_detach), "a detach"))
+    if (!events_succeeded(world, rig_detach(world->rig, client), "a detach"))
         return false;
     note_detached(world, client);
     return true;
@@ -161,6 +161,9 @@ static void happen(struct world *world, enum event event, unsigned client)
         break;
     case EVENT_RELEASE:
         releases_cycle(world, client);
+        break;
+    case EVENT_WITNESSES:
+        guards_refresh(world, client);
         break;
     case EVENT_RECORD:
         records_change(world, client);

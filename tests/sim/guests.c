@@ -141,8 +141,7 @@ void guests_settle(struct world *world)
     freezes_end(world);
     for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
         events_succeeded(world, rig_wait(world->rig, &world->drains[i]), "a drain under load");
-        while (world->records[i].is_waiting)
-            world->rig->sim.loop.turn(&world->rig->sim.loop);
+        records_settle(world, i);
     }
 }
 

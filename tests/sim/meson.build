@@ -6,10 +6,12 @@ if get_option('fuzz')
   subdir_done()
 endif
 
-# The engine's own sources once more, with rules that the sweep can break.
+# The engine's and the guard's own sources once more, with rules that the sweep can break.
+guard_sources = files('../../daemon/disk/guard.c', '../../daemon/disk/stamp.c',
+  '../../daemon/disk/witness.c')
 crash_sweep = executable('crash-sweep',
-  'crash_sweep.c', 'events.c', 'freezes.c', 'guests.c', 'model.c', 'records.c', 'releases.c',
-  'world.c', rig_sources, engine_sources,
+  'crash_sweep.c', 'events.c', 'freezes.c', 'guards.c', 'guests.c', 'model.c', 'records.c',
+  'releases.c', 'world.c', rig_sources, engine_sources, guard_sources,
   c_args: '-DNBDCACHE_BREAKABLE_RULES', dependencies: engine_needs)
 test('crash sweep', crash_sweep, args: ['--points', '20000'], suite: 'sweep', timeout: 600,
   env: unperturbed)

@@ -30,6 +30,21 @@ void records_change(struct world *world, unsigned client)
     client_await_record(world->rig->clients[client], &watch->waiter);
 }
 
+void records_settle(struct world *world, unsigned client)
+{
+    while (world->records[client].is_waiting)
+        world->rig->sim.loop.turn(&world->rig->sim.loop);
+}
+
+void records_forget_stamp(struct world *world, unsigned client)
+{
+    struct disk_record record = *client_record(world->rig->clients[client]);
+    record.stamp[0] = '\0';
+    client_set_record(world->rig->clients[client], &record);
+    records_change(world, client);
+    records_settle(world, client);
+}
+
 void records_check(const struct world *world, unsigned client)
 {
     const struct disk_record *record = client_record(world->rig->clients[client]);

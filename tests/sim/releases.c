@@ -69,6 +69,8 @@ void releases_cycle(struct world *world, unsigned client)
     bool is_clean = random_below(&world->random, 4) && events_drain(world, client);
     is_clean &= events_detach(world, client);
     stay_away(world, client);
+    if (fate != UNCHANGED && (world->scenario->events & EVENT_WITNESSES))
+        records_forget_stamp(world, client);
     if (fate != UNCHANGED && is_clean)
         change_disk(world, client);
     if (fate == GROWN) {

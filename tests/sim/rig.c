@@ -94,7 +94,8 @@ int rig_open(struct rig *rig)
 
 struct device *rig_backing(struct rig *rig, unsigned client)
 {
-    return &rig->disks[client]->device;
+    return rig->wrapper.wrap ? rig->wrapper.wrap(rig->wrapper.context, client)
+                             : &rig->disks[client]->device;
 }
 
 void rig_attach(struct rig *rig, unsigned client, bool keep_clean)
@@ -105,6 +106,14 @@ void rig_attach(struct rig *rig, unsigned client, bool keep_clean)
     if (!rig->clients[client])
         INVARIANT(client_create(rig->engine, &record, &rig->clients[client], &rig->error) == 0);
     client_attach(rig->clients[client], rig_backing(rig, client), keep_clean);
+}
+
+int rig_detach(struct rig *rig, unsigned client)
+{
+    int result = rig_call(rig, client, client_detach);
+    if (rig->wrapper.unwrap)
+        rig->wrapper.unwrap(rig->wrapper.context, client);
+    return result;
 }
 
 int rig_start(struct rig *rig)
@@ -119,7 +128,7 @@ int rig_stop(struct rig *rig)
 {
     int detached = 0;
     for (unsigned i = 0; i < rig->shape.clients; i++) {
-        int result = rig->clients[i] ? rig_call(rig, i, client_detach) : 0;
+        int result = rig->clients[i] ? rig_detach(rig, i) : 0;
         detached = detached ? detached : result;
     }
     int result = engine_close(rig->engine, &rig->error);

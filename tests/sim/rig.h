@@ -21,6 +21,13 @@ struct rig_shape {
     bool has_rescue;
 };
 
+/* Optional: puts a device of its own between the engine and a disk while that is attached. */
+struct rig_wrapper {
+    struct device *(*wrap)(void *context, unsigned client);
+    void (*unwrap)(void *context, unsigned client);
+    void *context;
+};
+
 struct rig {
     struct rig_shape shape;
     struct sim_loop sim;
@@ -32,6 +39,7 @@ struct rig {
         struct sim_disk *all[RIG_DISKS];
     };
     bool unlisted[RIG_CACHES]; /* left out at the next open */
+    struct rig_wrapper wrapper;
     struct engine_params params;
     struct error error;
     struct engine *engine;
@@ -48,6 +56,7 @@ int rig_open(struct rig *rig);
 /* The device to attach for that client. */
 struct device *rig_backing(struct rig *rig, unsigned client);
 void rig_attach(struct rig *rig, unsigned client, bool keep_clean);
+int rig_detach(struct rig *rig, unsigned client);
 /* Opens, and attaches every client. */
 int rig_start(struct rig *rig);
 /* Detaches every client, and closes. */

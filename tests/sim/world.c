@@ -46,6 +46,7 @@ static void watch_disks(struct world *world)
 void world_start(struct world *world)
 {
     struct client_plan plan = rig_plan(world->scenario->write_policy);
+    guards_install(world);
     if (rig_start(world->rig) < 0)
         world_fail(world, "the cache does not open: %s", world->rig->error.text);
     for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
@@ -99,6 +100,7 @@ static void check_drained(struct world *world)
 
 static void world_free(struct world *world)
 {
+    guards_free(world);
     rig_free(world->rig);
     for (unsigned i = 0; i < WORLD_DEPTH; i++)
         free(world->requests[i].data);

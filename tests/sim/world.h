@@ -24,6 +24,7 @@ enum event {
     EVENT_FREEZE = 1 << 10,      /* a backup begins or ends */
     EVENT_RELEASE = 1 << 11,     /* a client is detached and attached again */
     EVENT_RECORD = 1 << 12,      /* a client's record changes */
+    EVENT_WITNESSES = 1 << 13,   /* the disks have guards, and one reads its witnesses anew */
 };
 
 struct scenario {
@@ -40,7 +41,7 @@ struct scenario {
 struct tally {
     uint64_t process_deaths, power_losses;
     uint64_t power_after_death, in_recovery, while_frozen; /* among those */
-    uint64_t checkpoints;
+    uint64_t checkpoints, witnesses;
 };
 
 struct guest_request {
@@ -75,6 +76,13 @@ struct record_watch {
     unsigned long version, committed;
 };
 
+struct guarded_disk {
+    struct world *world;
+    struct guard *guard;
+    struct waiter refresh;
+    bool is_refreshing;
+};
+
 struct world {
     const struct scenario *scenario;
     struct tally *tally;
@@ -87,6 +95,7 @@ struct world {
     enum backup_stage backup;
     struct frozen_disk frozen[WORLD_CLIENTS];
     struct record_watch records[WORLD_CLIENTS];
+    struct guarded_disk guarded[WORLD_CLIENTS];
 
     unsigned crashes; /* that led to this world */
     enum crash last_crash;
@@ -128,7 +137,15 @@ void freezes_check_crash(const struct world *before, const struct world *after);
 /* The time up to which a freeze may have held a request back. */
 uint64_t freezes_excuse_until(const struct world *world, unsigned client, uint64_t submitted_ns);
 
+/* guards.c */
+void guards_install(struct world *world);
+void guards_refresh(struct world *world, unsigned client);
+void guards_free(struct world *world);
+
 /* records.c */
+/* Empties a detached client's stamp, and waits for the commit. */
+void records_forget_stamp(struct world *world, unsigned client);
+void records_settle(struct world *world, unsigned client);
 void records_change(struct world *world, unsigned client);
 void records_check(const struct world *world, unsigned client);
 
