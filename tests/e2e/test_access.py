@@ -115,6 +115,22 @@ def test_garbage_in_a_ring_ends_that_connection_only(host):
     assert handle.pread(4, 0) == bytes(4) and "broke the ring's protocol" in host.log
 
 
+def test_a_plugin_logs_why_its_disk_is_refused(host):
+    disk = host.add("a")
+    host.start()
+    host.ctl("release", "a")
+    disk.rename(host.folder / "away")
+    reason = f"the disk is not served: cannot open {disk}"
+    assert reason in run("nbdkit", "-U", "-", PLUGIN, "a", f"run_dir={host.folder}/run",
+                         "--run", 'nbdinfo --size "$uri"', status=1).stderr
+    assert is_refused(host, host.uri("a"))
+    wait_for(lambda: reason in host.log)
+    assert 'nbdcache_client_error{client="a"} 1' in host.ctl("metrics").stdout
+    (host.folder / "away").rename(disk)
+    assert not is_refused(host, host.uri("a"))
+    assert 'nbdcache_client_error{client="a"} 0' in host.ctl("metrics").stdout
+
+
 @pytest.mark.parametrize("how, works", [
     ("not", "key read write connect signal unlink fork"), ("fully", "confined"),
     ("key", "confined key")])
