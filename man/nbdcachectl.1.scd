@@ -115,11 +115,12 @@ data.
 
 *recover* *--moved* _CLIENT_
 	Accepts a disk that moved to another host or file system together with its
-	cache. It compares their contents first, and refuses if they do not match.
+	cache. It first compares the disk's contents with what the cache knows of them,
+	and refuses if they differ.
 
-While a daemon runs, *--force*, *--discard* and *--moved* act on that one refused
-client, and the others are served meanwhile. For a client that the config lists,
-*recover* writes only to the path that the config gives.
+*recover* also works while a daemon runs, on a client that is orphaned or whose
+disk is refused, and the other clients are served meanwhile. For a client that
+the config lists, it writes only to the path that the config gives.
 
 # WITH TRACES
 
@@ -186,3 +187,5 @@ error, unless *--skip-bad-rows* counts it. The format is told by content, or by 
 # SEE ALSO
 
 *nbdcached*(8), *nbdcache.conf*(5)
+
+docs/backup.md shows how to back up, restore, clone and move disks.
