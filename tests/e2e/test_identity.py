@@ -6,7 +6,7 @@ import subprocess
 import nbd
 import pytest
 
-from harness import KIB, MIB, noise, run, wait_for
+from harness import CTL, KIB, MIB, noise, run, wait_for
 from mounts import FileSystem, attempt, mount
 
 SIZE = 8 * MIB
@@ -126,6 +126,17 @@ def test_two_clones_do_not_lock_each_other_out_after_a_crash(host, subvolume):
     del guests
     host.start()
     assert read(host, "a") == with_data(OWN, DATA) and read(host, "b") == with_data(OWN, NEWER)
+
+
+def test_a_snapshot_under_a_freeze_is_complete_and_accepted(host, subvolume):
+    serve(host, subvolume / "a.raw")
+    host.start()
+    guest = write(host)
+    frozen = subvolume.parent / "frozen"
+    host.ctl("freeze", "a", "--", "btrfs", "subvolume", "snapshot", subvolume, frozen)
+    serve(host, frozen / "a.raw", "b")
+    host.reload()
+    assert read(host, "b") == guest.pread(SIZE, 0) == with_data(OWN)
 
 
 @pytest.mark.parametrize("how", ["snapshot", "cp"])
@@ -296,6 +307,15 @@ def test_a_server_with_another_disk_is_refused_at_a_reconnect(host):
     assert store.own.read_bytes() == with_data(OWN)
 
 
+def test_a_server_at_another_uri_comes_back_as_moved(host):
+    store = Store(host)
+    leave_dirty(host, crash=True)
+    serve(host, host.server("elsewhere", "file", store.own)[1])
+    assert_kept_from(host, store.own)
+    host.ctl("recover", "--moved", "a")
+    assert_reaches(host, store.own)
+
+
 def test_a_server_that_cannot_be_read_is_no_match(host):
     store = Store(host)
     leave_dirty(host, crash=True)
@@ -374,6 +394,38 @@ def test_a_held_disk_that_is_meddled_with_is_not_written(host, mishap, way_out):
     assert read(host) == expected
     host.stop()
     assert disk.read_bytes() == expected
+
+
+def test_a_held_device_that_another_program_wrote_is_not_written(host):
+    disk = put(host.folder / "a.raw")
+    loop = Loop(host, disk)
+    serve(host, loop.path)
+    host.start()
+    guest = write(host)
+    with open(loop.path, "r+b") as device:
+        device.write(OTHER)
+        device.flush()
+        os.fsync(device.fileno())
+    host.ctl("drain", "a", status=1)
+    assert disk.read_bytes() == OTHER
+    assert guest.pread(len(DATA), AT) == DATA
+
+
+def test_a_file_system_that_drops_out_and_returns_keeps_its_guest(host):
+    volume = FileSystem(host, "volume", "xfs")
+    disk = put(volume.place / "a.raw")
+    run("sync", "--file-system", disk)
+    serve(host, disk)
+    host.start()
+    guest = write(host)
+    attempt("xfs_io", "-x", "-c", "shutdown -f", volume.place)
+    host.ctl("drain", "a", status=1)
+    run("umount", "--lazy", volume.place)
+    wait_for(lambda: subprocess.run(["mount", "-o", "loop", volume.image, volume.place],
+                                    capture_output=True, check=False).returncode == 0)
+    wait_for(lambda: subprocess.run([CTL, "-c", host.config, "drain", "a"], capture_output=True,
+                                    check=False).returncode == 0)
+    assert guest.pread(SIZE, 0) == disk.read_bytes() == with_data(OWN)
 
 
 def test_a_disk_that_drops_out_and_returns_is_served_again(host):
