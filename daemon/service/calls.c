@@ -72,6 +72,8 @@ static void advance_drain(struct service *service, struct call *call)
         if (guest->drains_ended >= call->mark && guest->drain_result < 0) {
             guest_describe_drain(guest, &one);
             add_error(&error, guest, one.text);
+        } else if (freeze_is_thawing(guest)) {
+            is_over = false;
         } else if (freeze_forbids_drain(guest) && guest->drains_ended < call->mark) {
             if (guest_dirty_bytes(guest))
                 add_error(&error, guest, "its disk is frozen; drain it after the freeze");

@@ -31,6 +31,7 @@ struct freeze {
     struct service *service;
     uint64_t mark; /* of its call, and of its drains */
     enum freeze_step step;
+    bool has_held;
     struct error error; /* empty unless it has failed */
     struct freeze_member members[CONTROL_CLIENTS_MAX], *end;
 };
@@ -47,7 +48,12 @@ bool freeze_forbids_drain(const struct guest *guest)
 
 bool freeze_holds_still(const struct guest *guest)
 {
-    return guest->freeze && guest->freeze->step == FREEZE_HOLDING;
+    return guest->freeze && guest->freeze->has_held;
+}
+
+bool freeze_is_thawing(const struct guest *guest)
+{
+    return guest && guest->freeze && guest->freeze->step == FREEZE_THAWING;
 }
 
 /* The first cause is the one that counts. */
@@ -201,6 +207,7 @@ static void begin_sharing(struct freeze *freeze)
 static void begin_holding(struct freeze *freeze, struct call *call)
 {
     freeze->step = FREEZE_HOLDING;
+    freeze->has_held = true;
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++)
         log_info("client %s is frozen", member->guest->config.name);
     call_send(call, "frozen", json_true());
@@ -314,9 +321,18 @@ static bool may_begin(const struct service *service, struct call *call)
     return call->is_open;
 }
 
+static bool awaits_thaw(const struct service *service, const struct control_request *request)
+{
+    for (size_t i = 0; i < request->client_count; i++)
+        if (freeze_is_thawing(service_find_guest(service, request->clients[i])))
+            return true;
+    return false;
+}
+
 void freeze_advance_call(struct service *service, struct call *call)
 {
-    if (call->mark || !service->is_ready || !may_begin(service, call))
+    if (call->mark || !service->is_ready || awaits_thaw(service, &call->request) ||
+        !may_begin(service, call))
         return;
     struct freeze *freeze = must_calloc(1, sizeof(*freeze));
     freeze->service = service;

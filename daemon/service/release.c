@@ -40,7 +40,7 @@ void release_advance_call(struct service *service, struct call *call)
     } else if (!obstacle(guest, call->request.force)) {
         call->mark = MARK_BEGUN;
         hold_release(guest, call->request.force);
-    } else if (now_ns >= call->mark) {
+    } else if (now_ns >= call->mark && !freeze_is_thawing(guest)) {
         answer(call, guest, obstacle(guest, call->request.force));
     }
 }

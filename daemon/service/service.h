@@ -217,6 +217,8 @@ void freezes_advance(struct service *service);
 bool freeze_has_pinned(const struct guest *guest);
 bool freeze_forbids_drain(const struct guest *guest);
 bool freeze_holds_still(const struct guest *guest);
+/* Its freeze is about to end, so a call had better wait than fail. The guest may be NULL. */
+bool freeze_is_thawing(const struct guest *guest);
 bool freeze_awaits_drain(const struct guest *guest, const struct call *call);
 
 /* recover.c */
