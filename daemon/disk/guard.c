@@ -17,7 +17,8 @@
 /* The kernel gives a file its time a little after a change has passed the guard. */
 #define LEASE_MARGIN_NS (2 * NS_PER_S)
 
-#define FIXED_SET ((UINT32_C(1) << FIXED_WITNESSES) - 1)
+/* So many of the movable witnesses lie under dirty data. The others follow the writes. */
+#define DIRTY_WITNESSES 3U
 #define NO_PAGE UINT64_MAX
 
 /* One request on its way through the guard. */
@@ -98,6 +99,7 @@ static void make_way(struct guard *guard, const struct io *io)
     bool forgets = touched & witnesses_known(&stamp->witnesses);
     witnesses_forget(&stamp->witnesses, touched);
     guard->durable &= ~touched;
+    guard->under_dirty &= ~touched;
     guard->trimmed = io->type == IO_TRIM ? guard->trimmed | touched : guard->trimmed;
     guard->retake.set &= ~touched;
     LIST_FOR_EACH (node, &guard->at_disk)
@@ -261,33 +263,6 @@ static void submit_change(struct passage *passage)
     try_change(passage);
 }
 
-/* Moves an unknown recent witness, or else the oldest, to the page that was written last. */
-static void nominate_recent(struct guard *guard)
-{
-    struct witnesses *witnesses = &guard->stamp.witnesses;
-    uint32_t known = witnesses_known(witnesses);
-    uint64_t page = guard->newest_page;
-    if (page == NO_PAGE || task_is_pending(&guard->retake_timer) ||
-        (witnesses_within(witnesses, page * PAGE_BYTES, PAGE_BYTES) & FIXED_SET))
-        return;
-    unsigned slot = guard->next_recent;
-    for (unsigned i = RECENT_WITNESSES; i-- > 0;) {
-        if (witnesses->recent_pages[i] == page)
-            return;
-        slot = known & (1U << (FIXED_WITNESSES + i)) ? slot : i;
-    }
-    uint32_t bit = 1U << (FIXED_WITNESSES + slot);
-    guard->next_recent = (slot + 1) % RECENT_WITNESSES;
-    guard->newest_page = NO_PAGE;
-    witnesses_forget(witnesses, bit);
-    witnesses->recent_pages[slot] = page;
-    guard->durable &= ~bit;
-    guard->trimmed &= ~bit;
-    guard->retake.set &= ~bit;
-    LIST_FOR_EACH (node, &guard->at_disk)
-        passage_of(node)->covers_witnesses &= ~bit;
-}
-
 static void submit_flush(struct passage *passage)
 {
     struct guard *guard = passage->guard;
@@ -300,7 +275,6 @@ static void submit_flush(struct passage *passage)
         answer_soon(passage, -EIO);
         return;
     }
-    nominate_recent(guard);
     passage->covers_changes = guard->changes_ended;
     passage->covers_witnesses = ALL_WITNESSES;
     LIST_FOR_EACH (node, &guard->at_disk) {
@@ -354,17 +328,66 @@ static void retake_ended(struct witness_reading *reading)
         guard_save(guard, NULL);
 }
 
+static bool has_witness(const struct guard *guard, uint64_t page)
+{
+    return witnesses_within(&guard->stamp.witnesses, page * PAGE_BYTES, PAGE_BYTES) != 0;
+}
+
+static void move_witness(struct guard *guard, unsigned slot, uint64_t page, bool is_durable)
+{
+    uint32_t bit = 1U << (FIXED_WITNESSES + slot);
+    witnesses_forget(&guard->stamp.witnesses, bit);
+    guard->stamp.witnesses.movable_pages[slot] = page;
+    guard->durable = is_durable ? guard->durable | bit : guard->durable & ~bit;
+    guard->trimmed &= ~bit;
+    LIST_FOR_EACH (node, &guard->at_disk)
+        passage_of(node)->covers_witnesses &= ~bit;
+}
+
+/* An older copy of the disk differs where it was written last. */
+static void follow_writes(struct guard *guard, bool is_flushed)
+{
+    if (guard->newest_page != NO_PAGE && !has_witness(guard, guard->newest_page)) {
+        move_witness(guard, DIRTY_WITNESSES + guard->next_recent, guard->newest_page, is_flushed);
+        guard->next_recent = (guard->next_recent + 1) % (MOVABLE_WITNESSES - DIRTY_WITNESSES);
+    }
+    guard->newest_page = NO_PAGE;
+}
+
+/* A newer copy differs under the dirty data, if this cache is an old one that was put back. */
+static void follow_dirty_data(struct guard *guard, bool is_flushed)
+{
+    for (unsigned slot = 0; slot < DIRTY_WITNESSES; slot++) {
+        uint32_t bit = 1U << (FIXED_WITNESSES + slot);
+        uint64_t offset = guard->device.size_bytes / DIRTY_WITNESSES * slot;
+        for (unsigned tries = 0; tries < WITNESSES && !(guard->under_dirty & bit); tries++) {
+            if (!client_next_dirty_block(guard->client, &offset)) {
+                offset = 0;
+            } else if (has_witness(guard, offset / PAGE_BYTES)) {
+                offset++;
+            } else {
+                move_witness(guard, slot, offset / PAGE_BYTES, is_flushed);
+                guard->under_dirty |= bit;
+            }
+        }
+    }
+}
+
 static void begin_retake(struct guard *guard)
 {
     const struct witnesses *witnesses = &guard->stamp.witnesses;
-    uint32_t wanted = guard->durable & ~guard->trimmed & ~witnesses_known(witnesses);
+    bool is_flushed = guard->changes_flushed == guard->changes_begun;
+    bool may_take = !guard->refusal && !guard->takes_no_witnesses;
     if (guard->retake.in_flight)
         return;
-    /* The first page has a fixed witness, so a recent one that lies there is not in use. */
-    for (unsigned i = 0; i < RECENT_WITNESSES; i++)
-        wanted &= ~((uint32_t)(witnesses->recent_pages[i] == 0) << (FIXED_WITNESSES + i));
-    if (guard->refusal || guard->takes_no_witnesses)
-        wanted = 0;
+    if (may_take) {
+        follow_writes(guard, is_flushed);
+        follow_dirty_data(guard, is_flushed);
+    }
+    uint32_t wanted = may_take ? guard->durable & ~guard->trimmed & ~witnesses_known(witnesses) : 0;
+    /* The first page has a fixed witness, so a movable one that lies there is not in use. */
+    for (unsigned i = 0; i < MOVABLE_WITNESSES; i++)
+        wanted &= ~((uint32_t)(witnesses->movable_pages[i] == 0) << (FIXED_WITNESSES + i));
     if (!witnesses_read(&guard->retake, &guard->device, witnesses, wanted, IO_BACKGROUND) &&
         !list_is_empty(&guard->refreshes))
         finish_refreshes(guard);
@@ -373,6 +396,12 @@ static void begin_retake(struct guard *guard)
 static void retake_is_due(struct task *task)
 {
     begin_retake(CONTAINER_OF(task, struct guard, retake_timer));
+}
+
+void guard_follow_dirty_data(struct guard *guard)
+{
+    if (!task_is_pending(&guard->retake_timer))
+        begin_retake(guard);
 }
 
 void guard_refresh(struct guard *guard, struct waiter *waiter)

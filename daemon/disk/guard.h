@@ -54,7 +54,7 @@ struct guard {
     struct waiter save_waiter;
     struct list this_save, next_save; /* waiters */
 
-    uint32_t durable, trimmed; /* sets of witnesses */
+    uint32_t durable, trimmed, under_dirty; /* sets of witnesses */
     uint64_t newest_page;
     unsigned next_recent;
     struct witness_reading retake;
@@ -70,6 +70,9 @@ void guard_save(struct guard *guard, struct waiter *waiter);
 /* Flushes the disk, reads the witnesses that are missing, and saves. It gives the flush's result.
  */
 void guard_refresh(struct guard *guard, struct waiter *waiter);
+
+/* Call it now and then: the guard does not see writes that stay in the cache. */
+void guard_follow_dirty_data(struct guard *guard);
 
 /* True if no request is at the disk or held back, and the guard has no work of its own running. */
 bool guard_is_idle(const struct guard *guard);

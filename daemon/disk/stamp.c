@@ -9,7 +9,7 @@
 #define TIMES_LENGTH (2 * 17 + 2)
 #define PAGE_NUMBER_BYTES 5U
 #define TAIL_BYTES                                                                                 \
-    (1 + 4 + 8 + WITNESSES * WITNESS_HASH_BYTES + RECENT_WITNESSES * PAGE_NUMBER_BYTES)
+    (1 + 4 + 8 + WITNESSES * WITNESS_HASH_BYTES + MOVABLE_WITNESSES * PAGE_NUMBER_BYTES)
 #define TAIL_LENGTH (TAIL_BYTES / 3 * 4)
 
 _Static_assert(TAIL_BYTES % 3 == 0, "base 64 needs no padding");
@@ -62,8 +62,8 @@ void stamp_format(const struct stamp *stamp, char text[DISK_MARK_MAX + 1])
     put(&at, stamp->modified_until_ns, 8);
     for (unsigned i = 0; i < WITNESSES; i++)
         put(&at, stamp->witnesses.hashes[i], WITNESS_HASH_BYTES);
-    for (unsigned i = 0; i < RECENT_WITNESSES; i++)
-        put(&at, stamp->witnesses.recent_pages[i], PAGE_NUMBER_BYTES);
+    for (unsigned i = 0; i < MOVABLE_WITNESSES; i++)
+        put(&at, stamp->witnesses.movable_pages[i], PAGE_NUMBER_BYTES);
     snprintf(text, TIMES_LENGTH + 1, "%016" PRIx64 " %016" PRIx64 " 0 ", stamp->modified_ns,
              stamp->changed_ns);
     encode(tail, text + TIMES_LENGTH);
@@ -89,8 +89,8 @@ struct stamp stamp_of_record(const struct disk_record *record)
     stamp.modified_until_ns = take(&at, 8);
     for (unsigned i = 0; i < WITNESSES; i++)
         stamp.witnesses.hashes[i] = (uint32_t)take(&at, WITNESS_HASH_BYTES);
-    for (unsigned i = 0; i < RECENT_WITNESSES; i++)
-        stamp.witnesses.recent_pages[i] = take(&at, PAGE_NUMBER_BYTES);
+    for (unsigned i = 0; i < MOVABLE_WITNESSES; i++)
+        stamp.witnesses.movable_pages[i] = take(&at, PAGE_NUMBER_BYTES);
     return stamp;
 }
 

@@ -362,6 +362,8 @@ static void tick(struct task *task)
     if (watch->cache->is_closing)
         return;
     loop_schedule(loop, task, loop_now(loop) + TICK_NS);
+    if (!is_server(watch) || watch_connection(watch))
+        guard_follow_dirty_data(watch->guard);
     bool is_doubted = watch->fault || (is_server(watch) && remote_is_on_trial(watch->guard->disk));
     if (watch->is_inspecting || watch->fault == FAULT_OVERWRITTEN ||
         (is_server(watch) && !is_doubted))

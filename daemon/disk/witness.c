@@ -24,7 +24,7 @@ struct byte_range witness_range(const struct witnesses *witnesses, unsigned inde
         range.offset = round_down(
             (size_bytes - 1) / SPREAD_WITNESSES * (index - ARRAY_LENGTH(head) + 1), PAGE_BYTES);
     else
-        range.offset = witnesses->recent_pages[index - FIXED_WITNESSES] * PAGE_BYTES;
+        range.offset = witnesses->movable_pages[index - FIXED_WITNESSES] * PAGE_BYTES;
     range.length = range.offset < size_bytes ? min_u64(range.length, size_bytes - range.offset) : 0;
     return range;
 }

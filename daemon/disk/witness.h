@@ -1,7 +1,8 @@
 /*
  * A witness is a small range of a disk and the hash of what it holds. Witnesses tell a disk from
  * its older or newer self, and from another disk where no id can be trusted. Most lie at fixed
- * places. The rest lie where the cache wrote lately, which is where copies of one disk differ.
+ * places. The rest lie where the cache wrote lately or will write next, which is where copies of
+ * one disk differ.
  */
 #pragma once
 
@@ -9,8 +10,8 @@
 #include "device/device.h"
 
 #define FIXED_WITNESSES 21U
-#define RECENT_WITNESSES 10U
-#define WITNESSES (FIXED_WITNESSES + RECENT_WITNESSES)
+#define MOVABLE_WITNESSES 10U
+#define WITNESSES (FIXED_WITNESSES + MOVABLE_WITNESSES)
 #define ALL_WITNESSES ((UINT32_C(1) << WITNESSES) - 1)
 #define WITNESS_HASH_BYTES 3U
 
@@ -18,7 +19,7 @@
 struct witnesses {
     uint64_t size_bytes;        /* of the disk over which the fixed ones are spread */
     uint32_t hashes[WITNESSES]; /* 0 where the content is not known */
-    uint64_t recent_pages[RECENT_WITNESSES];
+    uint64_t movable_pages[MOVABLE_WITNESSES];
 };
 
 /* It is empty if the disk is too small to have this witness. */

@@ -240,6 +240,8 @@ void client_status(const struct client *client, struct client_status *status);
 /* The first dirty range, or lost range, that starts at or after `offset`. */
 bool client_next_dirty(const struct client *client, uint64_t offset, struct byte_range *range);
 bool client_next_lost(const struct client *client, uint64_t offset, struct byte_range *range);
+/* Moves `offset` on to the first dirty sector of the next dirty block. It walks no range. */
+bool client_next_dirty_block(const struct client *client, uint64_t *offset);
 
 struct verify_report {
     uint64_t checked_blocks, total_blocks;

@@ -123,6 +123,19 @@ bool client_next_dirty(const struct client *client, uint64_t offset, struct byte
     return next_range(client, offset, false, range);
 }
 
+bool client_next_dirty_block(const struct client *client, uint64_t *offset)
+{
+    uint64_t block = div_round_up(*offset, client->engine->block_bytes);
+    if (!index_next_dirty(client, &block))
+        return false;
+    sector_mask sectors = dirty_of(client, index_find(client, block));
+    unsigned sector = 0;
+    while (sectors && !sectors_have(sectors, sector))
+        sector++;
+    *offset = block * client->engine->block_bytes + (uint64_t)sector * SECTOR_BYTES;
+    return true;
+}
+
 bool client_next_lost(const struct client *client, uint64_t offset, struct byte_range *range)
 {
     return client->lost && next_range(client, offset, true, range);
