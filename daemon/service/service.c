@@ -90,6 +90,7 @@ static void advance_stop(struct service *service, uint64_t now_ns)
     LIST_FOR_EACH (node, &service->guests) {
         const struct guest *guest = guest_of(node);
         uint64_t own_bytes = guest_dirty_bytes(guest);
+        is_over &= !guest_is_online(guest);
         is_over &=
             guest->stage == GUEST_CLOSED || (guest->stage == GUEST_OPENING && own_bytes == 0);
         dirty_bytes += own_bytes;

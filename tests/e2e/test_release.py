@@ -291,7 +291,7 @@ STAGES = pytest.mark.parametrize("stage", ["idle", "draining", "released"])
 def test_a_stop_completes_the_disk(host, stage):
     disk = reach(host, stage)
     host.stop()
-    assert disk.read_bytes()[:MIB] == DATA
+    assert disk.read_bytes()[:MIB] == DATA and not host.socket("a").exists()
 
 
 @STAGES
