@@ -1,5 +1,7 @@
 """Dirty data goes only to its own disk, as the cache left it, and every refusal has a way out."""
+import itertools
 import os
+import re
 import shutil
 import subprocess
 
@@ -275,10 +277,10 @@ class Store:
         self.process, uri = host.server("store", "file", self.own)
         serve(host, uri, timeout="1s")
 
-    def export(self, disk):
+    def export(self, disk, *options):
         self.process.kill()
         self.process.wait()
-        self.process, _ = self.host.server("store", "file", disk)
+        self.process, _ = self.host.server("store", "-t", "1", "file", disk, *options)
 
 
 @each_ending
@@ -326,11 +328,48 @@ def test_a_server_that_cannot_be_read_is_no_match(host):
     assert store.other.read_bytes() == OTHER
 
 
+def test_a_server_that_was_rolled_back_is_refused(host):
+    store = Store(host)
+    host.start()
+    host.write("a", NEWER, AT + 2 * MIB)
+    host.ctl("drain", "a")
+    write(host)
+    host.stop("--keep-dirty")
+    store.export(put(store.other, OWN))
+    assert_kept_from(host, store.other)
+
+
 @each_ending
-@pytest.mark.parametrize("kind, with_state", [
-    ("file", False), ("file", True), ("server", False),
-    pytest.param("server", True, marks=pytest.mark.xfail(
-        strict=True, reason="only samples can tell, and none lies under the dirty data"))])
+def test_a_disk_that_differs_only_under_the_dirty_data_is_refused(host, crash):
+    store, log = Store(host), host.folder / "requests.log"
+    store.export(store.own, "--filter=log", f"logfile={log}")
+    host.start()
+    guest = write(host)
+    if crash:
+        wait_for(lambda: any(AT <= int(offset, 16) < AT + len(DATA) for offset
+                             in re.findall(r" Read id=\d+ offset=(\w+)", log.read_text())))
+        # The miss is answered after the samples, and the flush then commits them.
+        guest.pread(4 * KIB, 5 * MIB)
+        guest.pwrite(DATA, AT)
+        guest.flush()
+    end(host, crash)
+    store.export(put(store.other, with_data(OWN, NEWER)))
+    assert_kept_from(host, store.other)
+
+
+def test_a_write_is_noticed_although_the_files_time_was_put_back(host):
+    disk = put(host.folder / "a.raw")
+    serve(host, disk)
+    leave_dirty(host, crash=False)
+    before = disk.stat()
+    os.utime(put(disk, with_data(OWN, NEWER)), ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert_kept_from(host, disk)
+
+
+# With its state directory, a server's cache depends on samples that a kill at once leaves untaken.
+@pytest.mark.parametrize("kind, with_state, crash", [
+    case for case in itertools.product(["file", "server"], [False, True], [False, True])
+    if case != ("server", True, True)])
 def test_an_older_cache_does_not_roll_the_disk_back(host, kind, crash, with_state):
     disk = Store(host).own if kind == "server" else put(host.folder / "a.raw")
     if kind == "file":
