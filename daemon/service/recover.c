@@ -78,7 +78,7 @@ static void advance_judging(struct live_recovery *recovery, struct guest *guest)
         error_set(&error, 0,
                   "client %s is in use by the running nbdcached, and its disk is not refused. "
                   "'nbdcachectl drain %s' writes its dirty data back; for anything else, "
-                  "disconnect its guest or stop the daemon first",
+                  "stop the daemon first",
                   recovery->name, recovery->name);
         finish(recovery, error.text);
     } else {
