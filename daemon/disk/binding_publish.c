@@ -17,11 +17,12 @@ static void write_notes(struct job *job)
     struct publication *publication = &binding->publication;
     const struct backing *backing = &binding->backing;
     struct claim_site site = backing_claim_site(backing, binding->cache->config->state_dir);
-    bool is_file = backing->times != TIMES_NONE, is_unmarked = backing->read_only;
+    bool is_file = backing->times != TIMES_NONE, is_unmarked = false;
     struct error error;
+    /* A reader too takes off a mark that a crash has left, or it would look like a copy's. */
     if (publication->marks)
         publication->is_marked = mark_write(&site, &publication->note);
-    else if (!backing->read_only)
+    else
         is_unmarked = mark_remove(&site);
     if (publication->claims)
         publication->result = claim_write(&site, &publication->note, &error);
