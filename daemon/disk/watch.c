@@ -29,6 +29,22 @@ static struct client_status status_of_client(const struct watch *watch)
     return status;
 }
 
+static void update_sharing(struct watch *watch)
+{
+    struct guard *guard = watch->guard;
+    if (watch->wants_sharing == watch->is_shared ||
+        (watch->wants_sharing && status_of_client(watch).dirty_bytes > 0))
+        return;
+    watch->is_shared = guard->takes_no_witnesses = watch->wants_sharing;
+    if (!watch->is_shared)
+        return;
+    /* They are read again as soon as the sharing ends. */
+    guard->durable |= witnesses_known(&guard->stamp.witnesses);
+    witnesses_forget(&guard->stamp.witnesses, ALL_WITNESSES);
+    guard->stamp.modified_ns = guard->stamp.modified_until_ns = guard->stamp.changed_ns = 0;
+    guard_save(guard, NULL);
+}
+
 static void describe_fault(struct watch *watch)
 {
     static const char *const causes[] = {
@@ -259,6 +275,7 @@ static void looked(struct job *job)
     struct sighting *sighting = &watch->sighting;
     if (watch->cache->is_closing)
         return;
+    update_sharing(watch);
     enum disk_fault fault = judge_sighting(watch);
     if (fault == FAULT_NONE) {
         read_witnesses(watch, &watch->guard->device, held_disk_was_read);
@@ -350,7 +367,8 @@ static bool wants_exact_time(const struct watch *watch)
 {
     const struct guard *guard = watch->guard;
     return watch->backing->times == TIMES_LOCAL && !watch->fault && !watch->is_shared &&
-           guard->stamp.modified_ns != guard->stamp.modified_until_ns &&
+           (guard->stamp.modified_ns != guard->stamp.modified_until_ns ||
+            !guard->stamp.modified_ns) &&
            loop_now(guard->device.loop) >= guard->last_change_ns + QUIET_NS &&
            status_of_client(watch).dirty_bytes > 0;
 }
@@ -362,6 +380,7 @@ static void tick(struct task *task)
     if (watch->cache->is_closing)
         return;
     loop_schedule(loop, task, loop_now(loop) + TICK_NS);
+    update_sharing(watch);
     if (!is_server(watch) || watch_connection(watch))
         guard_follow_dirty_data(watch->guard);
     bool is_doubted = watch->fault || (is_server(watch) && remote_is_on_trial(watch->guard->disk));
@@ -379,15 +398,8 @@ uint64_t watch_connection(const struct watch *watch)
 
 void watch_set_shared(struct watch *watch, bool is_shared)
 {
-    struct guard *guard = watch->guard;
-    if (is_shared == watch->is_shared)
-        return;
-    watch->is_shared = guard->takes_no_witnesses = is_shared;
-    if (!is_shared)
-        return;
-    witnesses_forget(&guard->stamp.witnesses, ALL_WITNESSES);
-    guard->stamp.modified_ns = guard->stamp.modified_until_ns = guard->stamp.changed_ns = 0;
-    guard_save(guard, NULL);
+    watch->wants_sharing = is_shared;
+    update_sharing(watch);
 }
 
 void watch_start(struct watch *watch, const struct file_state *state, int listener)

@@ -46,7 +46,7 @@ struct watch {
     struct error message;
     bool has_grown;
     bool is_borrowed; /* a job of the owner's uses the descriptors, so they must stay */
-    bool is_shared;
+    bool is_shared, wants_sharing;
 
     struct file_state seen;
     uint64_t seen_changes;
@@ -68,7 +68,10 @@ void watch_start(struct watch *watch, const struct file_state *state, int listen
 void watch_inspect(struct watch *watch, uint32_t witnesses, struct waiter *waiter);
 /* As remote_connection; 0 for a local disk. */
 uint64_t watch_connection(const struct watch *watch);
-/* While a disk is shared, others may write it, and the stamp says nothing of its contents. */
+/*
+ * While a disk is shared, others may write it, and the stamp says nothing of its contents. That
+ * begins only when no dirty data is left.
+ */
 void watch_set_shared(struct watch *watch, bool is_shared);
 /* False while an inspection runs; call it again later. */
 bool watch_stop(struct watch *watch);
