@@ -320,11 +320,18 @@ static void retake_ended(struct witness_reading *reading)
     for (unsigned i = 0; i < WITNESSES; i++)
         if (taken & (1U << i))
             guard->stamp.witnesses.hashes[i] = reading->found.hashes[i];
-    /* Those that could not be read are tried again after the next flush. */
-    guard->durable &= ~reading->set;
-    if (!list_is_empty(&guard->refreshes))
+    bool was_unread = guard->stamp.flags & STAMP_UNREAD;
+    bool is_unread = (taken || was_unread) && !witnesses_known(&guard->stamp.witnesses);
+    guard->stamp.flags =
+        (guard->stamp.flags & ~(unsigned)STAMP_UNREAD) | (is_unread ? STAMP_UNREAD : 0);
+    /* Those that could not be read wait for the next flush, unless there are no others. */
+    if (!is_unread)
+        guard->durable &= ~reading->set;
+    if (!list_is_empty(&guard->refreshes) && is_unread)
+        finish_refreshes(guard);
+    else if (!list_is_empty(&guard->refreshes))
         begin_retake(guard);
-    else if (taken)
+    else if (taken && !(was_unread && is_unread))
         guard_save(guard, NULL);
 }
 

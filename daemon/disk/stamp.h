@@ -16,6 +16,8 @@ enum stamp_flag {
     STAMP_OVERWRITTEN = 1 << 2,
     /* A write is known to move the file's time of modification. */
     STAMP_TIMES_MOVE = 1 << 3,
+    /* No witness is known, because none could be read. */
+    STAMP_UNREAD = 1 << 4,
 };
 
 /* Each number is 0 where it is not known. */

@@ -104,7 +104,9 @@ const char *find_difference(const struct evidence *evidence)
         return "was changed while it was not served";
     if (evidence->testimony == TESTIMONY_UNREADABLE)
         return unreadable;
-    return evidence->is_moved && evidence->testimony == TESTIMONY_NONE ? unproven : NULL;
+    bool needs_proof = evidence->is_moved || ((evidence->stamp.flags & STAMP_UNREAD) &&
+                                              !identity_is_strong(found->identity));
+    return needs_proof && evidence->testimony == TESTIMONY_NONE ? unproven : NULL;
 }
 
 static void describe_difference(const struct evidence *evidence, const char *cause,
