@@ -162,9 +162,12 @@ static bool is_copy_taken_in_use(const struct evidence *evidence)
     const struct note *mark = &evidence->notes.mark;
     if (mark->presence != NOTE_PRESENT || (evidence->is_moved && evidence->known))
         return false;
+    /* judge_dirty has accepted this disk. A crash in a recovery can leave it its old mark. */
+    if (evidence->dirty_bytes && is_own(evidence, mark))
+        return false;
     return mark->is_of_other_file ||
            (is_own(evidence, mark) && evidence->is_recorded && !evidence->newest_is_in_use &&
-            evidence->dirty_bytes == 0 && mark->serial < evidence->newest_serial);
+            mark->serial < evidence->newest_serial);
 }
 
 int judge_claims(const struct evidence *evidence, struct error *error)
