@@ -217,10 +217,6 @@ static const char *why_blocks_are_stale(const struct evidence *evidence)
         return NULL;
     if (stamp->modified_ns == 0 || evidence->state.modified_ns == 0)
         return "a change to it cannot be seen; set exclusive = true if nothing else writes it";
-    /* A program can put the time of modification back, but not this one. A rename moves it too. */
-    if (stamp->changed_ns != evidence->state.changed_ns && !has_grown(evidence) &&
-        strcmp(known->locator, found->locator) == 0)
-        return "its file was touched meanwhile";
     return NULL;
 }
 
@@ -229,6 +225,7 @@ enum warmth judge_clean(const struct evidence *evidence, const char **why_cold)
     *why_cold = why_blocks_are_stale(evidence);
     if (*why_cold)
         return WARMTH_NONE;
-    bool is_vouched_for = evidence->exclusive || (evidence->stamp.flags & STAMP_TIMES_MOVE);
+    /* A new owner or name moves the time of change, but so does a write that hides its time. */
+    bool is_vouched_for = evidence->exclusive || is_untouched(evidence);
     return is_vouched_for && !has_grown(evidence) ? WARMTH_ALL : WARMTH_IF_CONFIRMED;
 }
