@@ -134,7 +134,7 @@ static void set_locks(struct job *job)
 
 static void finish_freezing(struct binding *binding)
 {
-    if (binding->is_frozen && binding_fault(binding))
+    if (binding_fault(binding))
         finish_as_stale(binding);
     else
         binding_finish(binding);
