@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <string.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "common/clock.h"
@@ -16,6 +17,9 @@
 #define WITNESS_PAUSE_NS (200 * NS_PER_MS)
 /* Some file systems round a time down by as much as this. */
 #define TIME_SLACK_NS (2 * NS_PER_S)
+/* A file that seems changed is looked at again after this long, until its size holds still. */
+#define SETTLE_NS (20 * NS_PER_MS)
+#define SETTLE_LOOKS_MAX 25U
 
 static bool is_server(const struct watch *watch)
 {
@@ -91,8 +95,10 @@ static void look(struct job *job)
     const struct backing *backing = watch->backing;
     const char *path = backing->config->backing;
     struct error ignored;
+    if (sighting->earlier_looks)
+        nanosleep(&(struct timespec){.tv_nsec = SETTLE_NS}, NULL);
     sighting->has_synced = sighting->has_synced && file_sync_times(&backing->file);
-    sighting->heard_other_writer = writers_heard_other(watch->listener);
+    sighting->heard_other_writer |= writers_heard_other(watch->listener);
     sighting->held = state_of_file(&backing->file);
     sighting->at_path = state_of_path(path);
     if (sighting->at_path.error || is_same_file(&sighting->held, &sighting->at_path) ||
@@ -269,6 +275,20 @@ static void candidate_was_read(struct witness_reading *reading)
     end_inspection(watch);
 }
 
+/* The new time, the new size and the event of a file that is grown do not come at one instant. */
+static bool needs_another_look(const struct watch *watch)
+{
+    const struct sighting *sighting = &watch->sighting;
+    if (sighting->held.error || sighting->has_candidate || watch->is_shared ||
+        watch->fault == FAULT_OVERWRITTEN || sighting->earlier_looks == SETTLE_LOOKS_MAX)
+        return false;
+    if (sighting->earlier_looks)
+        return sighting->held.size_bytes > sighting->earlier_size_bytes;
+    return watch->backing->times != TIMES_NONE &&
+           (sighting->held.size_bytes > watch->seen.size_bytes || sighting->heard_other_writer ||
+            has_strange_time(watch));
+}
+
 static void looked(struct job *job)
 {
     struct watch *watch = CONTAINER_OF(job, struct watch, job);
@@ -276,6 +296,12 @@ static void looked(struct job *job)
     if (watch->cache->is_closing)
         return;
     update_sharing(watch);
+    if (needs_another_look(watch)) {
+        sighting->earlier_looks++;
+        sighting->earlier_size_bytes = sighting->held.size_bytes;
+        workers_submit(watch->workers, job);
+        return;
+    }
     enum disk_fault fault = judge_sighting(watch);
     if (fault == FAULT_NONE) {
         read_witnesses(watch, &watch->guard->device, held_disk_was_read);

@@ -29,6 +29,8 @@ struct sighting {
     bool heard_other_writer, has_synced, has_candidate;
     uint64_t changes_ended, connection; /* when it began */
     uint32_t witnesses;
+    unsigned earlier_looks;
+    uint64_t earlier_size_bytes;
     struct backing candidate; /* the same disk, opened anew */
     struct file_state candidate_state;
     struct device *candidate_device;

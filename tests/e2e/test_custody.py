@@ -144,3 +144,25 @@ def test_administration_beside_a_guest_and_a_crash_are_no_change(host, size, io)
     assert host.read("a", size + 5000) == data + bytes(5000)
     host.stop()
     assert disk.read_bytes() == data + bytes(5000)
+
+
+def test_growing_a_disk_under_a_busy_guest_is_no_change(host):
+    disk = host.add("a", MIB, write_policy="wt")
+    host.start()
+    guest = host.connect("a")
+    grow = f"for size in $(seq 1025 1400); do truncate -s ${{size}}K {disk}; done"
+    grower = host.spawn("sh", "-c", grow)
+    while grower.poll() is None:
+        guest.pwrite(DATA[:4096], 0)
+        guest.flush()
+    host.stop()
+    assert "another program" not in host.log
+
+
+def test_a_freeze_fails_if_its_disk_is_written_at_the_last_moment(host):
+    disk = host.add("a", write_policy="wb", release_after="never")
+    host.start()
+    host.write("a", DATA)
+    done = host.ctl("freeze", "a", "--", "dd", "if=/dev/zero", f"of={disk}", "count=1",
+                    "conv=notrunc", status=1)
+    assert "another program" in done.stderr
