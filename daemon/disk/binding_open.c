@@ -199,8 +199,9 @@ static struct stamp first_stamp(const struct binding *binding)
 static bool is_just_as_recorded(const struct binding *binding)
 {
     const struct evidence *evidence = &binding->opening->evidence;
-    return binding->opening->warmth == WARMTH_ALL && evidence->dirty_bytes == 0 &&
-           evidence->stamp.serial > 0 && evidence->stamp.changed_ns == evidence->state.changed_ns &&
+    return evidence->known && binding->opening->warmth == WARMTH_ALL &&
+           evidence->dirty_bytes == 0 && evidence->stamp.serial > 0 &&
+           evidence->stamp.changed_ns == evidence->state.changed_ns &&
            evidence->notes.claim.presence != NOTE_PRESENT &&
            evidence->notes.mark.presence != NOTE_PRESENT &&
            strcmp(evidence->known->identity, evidence->found->identity) == 0 &&

@@ -10,7 +10,7 @@
 #define PAGE_NUMBER_BYTES 5U
 #define TAIL_BYTES                                                                                 \
     (1 + 4 + 8 + WITNESSES * WITNESS_HASH_BYTES + MOVABLE_WITNESSES * PAGE_NUMBER_BYTES)
-#define TAIL_LENGTH (TAIL_BYTES / 3 * 4)
+#define TAIL_LENGTH ((size_t)TAIL_BYTES / 3 * 4)
 
 _Static_assert(TAIL_BYTES % 3 == 0, "base 64 needs no padding");
 _Static_assert(TIMES_LENGTH + TAIL_LENGTH <= DISK_MARK_MAX, "the record has room for it");
