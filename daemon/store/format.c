@@ -17,7 +17,7 @@
 #define CLIENT_TEXTS_AT 16
 #define RING_ENTRIES_PER_SLOT 4
 
-static const char magic[8] = "NBDCACHE";
+static const char magic[] = {'N', 'B', 'D', 'C', 'A', 'C', 'H', 'E'};
 
 static void put(uint8_t *at, unsigned bytes, uint64_t value)
 {
