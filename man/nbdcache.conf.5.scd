@@ -22,6 +22,9 @@ The syntax is libconfig's. Sizes ("10G", "1.5 TiB"; powers of 1024), times
 config file, and that of an @include at the file that holds it. An unknown key
 is an error. A config may have 4 MiB, 1024 clients and 16 cache devices.
 
+A leading zero does not make a number octal: 010 is ten. Only *socket_mode* is
+octal, and it goes in quotes.
+
 A reload applies everything but the keys marked "restart", which it names.
 
 # TOP LEVEL

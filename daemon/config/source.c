@@ -129,6 +129,17 @@ static int scan_include(struct scanner *scanner)
     return enter_file(scanner, path);
 }
 
+/* A number is decimal, but libconfig from 1.7 on would take a leading zero for octal. */
+static int copy_number(struct scanner *scanner, size_t length)
+{
+    const char *end = scanner->file->at + length;
+    if (strchr("+-", *scanner->file->at))
+        copy(scanner, 1);
+    while (scanner->file->at[0] == '0' && isdigit((unsigned char)scanner->file->at[1]))
+        scanner->file->at++;
+    return copy(scanner, (size_t)(end - scanner->file->at));
+}
+
 static int scan_number(struct scanner *scanner)
 {
     const char *at = scanner->file->at;
@@ -141,7 +152,7 @@ static int scan_number(struct scanner *scanner)
     if (length == 0)
         return copy(scanner, 1);
     if (is_integer && *end == 'L' && length < 19)
-        return copy(scanner, length + min_u64(strspn(end, "L"), 2));
+        return copy_number(scanner, length + min_u64(strspn(end, "L"), 2));
     if (suffix && *after != '=' && *after != ':' && *end != 'L')
         return complain(scanner, "%s: put the value in quotes, as \"%.*s\"", scanner->key,
                         (int)min_u64(length + gap + suffix, 40), at);
@@ -150,7 +161,7 @@ static int scan_number(struct scanner *scanner)
         return complain(scanner,
                         "%s: the integer %.*s is too large to be read right; put it in quotes",
                         scanner->key, (int)min_u64(length, 40), at);
-    return copy(scanner, length);
+    return copy_number(scanner, length);
 }
 
 static int scan_word(struct scanner *scanner)
