@@ -190,6 +190,15 @@ void binding_close(struct binding *binding, client_callback *done, void *context
     client_detach(binding->client, detached, binding);
 }
 
+void binding_allow_late_writes(struct binding *binding)
+{
+    struct guard *guard = binding->guard;
+    if (!guard || guard->changes_begun == guard->changes_ended || !guard->stamp.modified_until_ns)
+        return;
+    guard->stamp.modified_until_ns = UINT64_MAX;
+    guard_save(guard, NULL);
+}
+
 /* The record names the disk that the client had. Only the state directory is told of that one. */
 static void drop_claims(struct job *job)
 {

@@ -81,6 +81,11 @@ void binding_open(struct binding *binding, client_callback *done, void *context)
  * if there is dirty data. It is closed afterwards even if the result is an error.
  */
 void binding_close(struct binding *binding, client_callback *done, void *context);
+/*
+ * Call it, at any time, before the process may end without waiting for the disk. A write that hangs
+ * in the kernel can land much later, and must then not pass for another program's.
+ */
+void binding_allow_late_writes(struct binding *binding);
 
 /*
  * Looks at the disk again and claims it, before a first guest is admitted. -ESTALE means that it is
