@@ -11,7 +11,7 @@
 #define EXIT_USAGE 2
 
 static const char usage[] =
-    "usage: nbdcached -c FILE [--check]\n"
+    "usage: nbdcached -c FILE [--check] [--wait TIME]\n"
     "       nbdcached --cache FILE [--size SIZE] [--run-dir DIR] DISK...\n"
     "\n"
     "Serves disks over NBD through an SSD cache, in the foreground, and prints their URIs.\n"
@@ -22,6 +22,7 @@ static const char usage[] =
     "      --size SIZE     its size, such as 10G; needed to create it\n"
     "      --run-dir DIR   where the sockets go\n"
     "      --force-format  format a cache device even if it holds other data\n"
+    "      --wait TIME     wait for cache devices and disks that are missing at the start\n"
     "      --version\n"
     "\n"
     "A DISK is a raw image, a block device or an NBD URI.\n"
@@ -30,7 +31,8 @@ static const char usage[] =
 struct arguments {
     const char *config;
     struct quick_options quick;
-    bool check, force_format;
+    struct start_options start;
+    bool check;
 };
 
 static _Noreturn void misuse(const char *complaint)
@@ -53,24 +55,24 @@ static void take_option(struct arguments *arguments, int option)
     if (option == 's' && (!parse_size(optarg, &arguments->quick.size_bytes) ||
                           arguments->quick.size_bytes < CACHE_DEVICE_BYTES_MIN))
         misuse("--size needs a size of 4M or more, such as 10G");
+    if (option == 'w' && (!parse_duration(optarg, &arguments->start.wait_ns) ||
+                          arguments->start.wait_ns == 0 || arguments->start.wait_ns > NS_PER_DAY))
+        misuse("--wait needs a time above 0 and up to a day, such as 30s");
     arguments->config = option == 'c' ? optarg : arguments->config;
     arguments->quick.cache = option == 'C' ? optarg : arguments->quick.cache;
     arguments->quick.run_dir = option == 'r' ? optarg : arguments->quick.run_dir;
     arguments->check |= option == 'k';
-    arguments->force_format |= option == 'F';
+    arguments->start.force_format |= option == 'F';
 }
 
 static struct arguments parse_arguments(int argc, char **argv)
 {
-    static const struct option options[] = {{"config", required_argument, NULL, 'c'},
-                                            {"check", no_argument, NULL, 'k'},
-                                            {"cache", required_argument, NULL, 'C'},
-                                            {"size", required_argument, NULL, 's'},
-                                            {"run-dir", required_argument, NULL, 'r'},
-                                            {"force-format", no_argument, NULL, 'F'},
-                                            {"help", no_argument, NULL, 'h'},
-                                            {"version", no_argument, NULL, 'V'},
-                                            {0}};
+    static const struct option options[] = {
+        {"config", required_argument, NULL, 'c'},  {"check", no_argument, NULL, 'k'},
+        {"cache", required_argument, NULL, 'C'},   {"size", required_argument, NULL, 's'},
+        {"run-dir", required_argument, NULL, 'r'}, {"force-format", no_argument, NULL, 'F'},
+        {"wait", required_argument, NULL, 'w'},    {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, 'V'},       {0}};
     struct arguments arguments = {0};
     struct quick_options *quick = &arguments.quick;
     for (int option; (option = getopt_long(argc, argv, "c:h", options, NULL)) != -1;)
@@ -93,10 +95,10 @@ int main(int argc, char **argv)
                                              : config_from_options(&arguments.quick, &error);
     if (!config) {
         log_error("%s", error.text);
-        return EXIT_FAILURE;
+        return lasting_failure_status(&arguments.start);
     }
     if (!arguments.check)
-        return service_run(config, arguments.force_format);
+        return service_run(config, &arguments.start);
     printf("%s is valid; cache devices: %u, clients: %zu\n", config->path ?: "the command line",
            config->device_count, config->client_count);
     config_free(config);

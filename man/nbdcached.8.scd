@@ -6,7 +6,7 @@ nbdcached - serve disks over NBD through an SSD cache
 
 # SYNOPSIS
 
-*nbdcached* -c _FILE_ [--check]
+*nbdcached* -c _FILE_ [--check] [--wait _TIME_]
 
 *nbdcached* --cache _FILE_ [--size _SIZE_] [--run-dir _DIR_] _DISK_...
 
@@ -27,8 +27,11 @@ connection ends, the image is complete and unlocked; see *release_after* in
 *nbdcache.conf*(5).
 
 Give qemu *reconnect-delay*, and its guests ride out a restart of the daemon.
-Under systemd, use nbdcache.service; the daemon reports when it is ready, and
-extends a stop's timeout while it drains.
+
+Under systemd, use nbdcache.service. The daemon reports that it is ready once
+every client that has not failed has its socket. A disk that is slow to open
+delays that by two seconds at most; connections to it wait until it is open. A
+stop's timeout is extended only while the drain makes progress.
 
 # OPTIONS
 
@@ -46,7 +49,14 @@ extends a stop's timeout while it drains.
 	the default *run_dir*.
 
 *--force-format*
-	Format a cache device that holds other data. A sound cache is kept.
+	Format a cache device that holds other data. A sound cache is kept. This also
+	creates a cache file that is missing because its file system is not mounted.
+
+*--wait* _TIME_
+	Wait up to this long at the start for what is missing, such as a device that
+	udev, iSCSI or a mount has yet to bring. A missing cache device holds up the
+	whole start. A missing disk or server holds up only the connections to it.
+	The unit gives 30s, and starts the daemon again if it then fails.
 
 *--help*, *--version*
 
@@ -57,11 +67,18 @@ extends a stop's timeout while it drains.
 
 *SIGTERM*, *SIGINT*
 	Write dirty data back and exit. A second signal stops at once and keeps
-	dirty data in the cache.
+	dirty data in the cache. So does a drain that makes no progress for twice the
+	longest *timeout* of the open disks: a minute by default, and at least ten
+	seconds.
 
 # EXIT STATUS
 
-0 when done. 1 on a failure, and when a drain left dirty data. 2 on wrong usage.
+0 when done. 1 on a failure, and when a drain left dirty data or was given up.
+2 on wrong usage.
+
+With *--wait*, a start that no waiting can help exits with 78 instead of 1: the
+config is wrong, or the cache is damaged or holds other data. The unit is then
+not restarted.
 
 # SEE ALSO
 

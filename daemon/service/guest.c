@@ -50,7 +50,7 @@ uint64_t guest_dirty_bytes(const struct guest *guest)
 
 bool guest_is_online(const struct guest *guest)
 {
-    return guest->nbdkit.is_open;
+    return guest->is_online;
 }
 
 /* The config names another disk than the one that was opened last. */
@@ -63,6 +63,15 @@ static bool is_stale(const struct guest *guest)
 bool guest_is_leaving(const struct guest *guest)
 {
     return guest->goal != GOAL_SERVE || is_stale(guest);
+}
+
+bool guest_is_expected(const struct guest *guest)
+{
+    bool is_missing = guest->failure == -ENOENT || guest->failure == -ENXIO ||
+                      guest->failure == -ENODEV || guest->failure == -ENOMEDIUM ||
+                      guest->failure == -ENOTCONN;
+    return !guest->is_online && !guest_is_leaving(guest) && !guest->is_recovering &&
+           (!guest->failure || (is_missing && monotonic_ns() < guest->service->wait_until_ns));
 }
 
 bool guest_is_settled(const struct guest *guest)
@@ -290,6 +299,8 @@ void guest_advance(struct guest *guest)
         hold_note_withdrawn(guest);
     } else if (guest->client && guest->is_planned && !sockets_are_open(guest) && may_retry) {
         start_listening(guest);
+    } else if (!guest->is_online && !guest_is_expected(guest)) {
+        sockets_close(guest);
     }
     if (guest->stage == GUEST_CLOSED)
         advance_closed(guest);

@@ -30,9 +30,15 @@ static void end_release(struct guest *guest, const char *failure)
     service_wake(guest->service);
 }
 
+/* Those who came early wait until the client has a plan. */
+static bool has_waiters(const struct guest *guest)
+{
+    return guest_is_online(guest) && guest->rings.waiting_count;
+}
+
 static bool is_awaited(const struct guest *guest)
 {
-    return guest->rings.waiting_count || guest->hold.wants_check;
+    return has_waiters(guest) || guest->hold.wants_check;
 }
 
 static void note_use(struct hold *hold)
@@ -48,7 +54,7 @@ static void admit(struct guest *guest)
     hold->reopenings = 0;
     hold->trouble.text[0] = '\0';
     note_use(hold);
-    if (guest->rings.waiting_count)
+    if (has_waiters(guest))
         rings_admit(&guest->rings);
     guest->rings.is_paused = guest->rings.peer_count == 0;
     service_wake(guest->service);
@@ -60,7 +66,8 @@ static void refuse(struct guest *guest, const char *why)
     guest->hold.check_failed = true;
     guest->hold.reopenings = 0;
     note_trouble(guest, why);
-    rings_refuse(&guest->rings, why);
+    if (!guest_is_expected(guest))
+        rings_refuse(&guest->rings, why);
 }
 
 static void claimed(void *context, int result)

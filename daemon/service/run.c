@@ -7,6 +7,7 @@
 #include <string.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <sysexits.h>
 #include <unistd.h>
 
 #include "common/json.h"
@@ -98,6 +99,10 @@ static int start(struct service *service, bool force_format, struct error *error
     int result = programs_find(&service->programs, error);
     if (result == 0)
         result = claim_run_dir(service, error);
+    if (result == 0)
+        start_await_devices(service, force_format);
+    if (result == 0 && service->is_stopping)
+        return error_set(error, -ECANCELED, "stopped while waiting for a cache device");
     service->cache.params.observe = observe;
     service->cache.params.observe_context = service;
     if (result == 0)
@@ -126,6 +131,8 @@ static int judge_stop(const struct service *service, uint64_t dirty_bytes, struc
 {
     if (service->has_given_up)
         return error_set(error, -EINVAL, "none of the disks can be served");
+    if (service->last_drain.stall.text[0])
+        return error_set(error, -ETIMEDOUT, "%s", service->last_drain.stall.text);
     LIST_FOR_EACH (node, &service->guests)
         if (guest_of(node)->failure && guest_of(node)->serial)
             return error_set(error, -EIO, "client %s: %s", guest_of(node)->config.name,
@@ -145,6 +152,7 @@ static int finish(struct service *service)
     http_close(&service->http);
     engine_status(service->cache.engine, &status);
     int result = cache_close(&service->cache, &error);
+    task_cancel(&service->last_drain.last_resort);
     if (result == 0)
         result = judge_stop(service, status.dirty_bytes, &error);
     if (result < 0)
@@ -208,7 +216,12 @@ static void raise_file_limit(void)
         setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max});
 }
 
-int service_run(struct config *config, bool force_format)
+int lasting_failure_status(const struct start_options *options)
+{
+    return options->wait_ns ? EX_CONFIG : EXIT_FAILURE;
+}
+
+int service_run(struct config *config, const struct start_options *options)
 {
     struct service *service = must_calloc(1, sizeof(*service));
     struct error error;
@@ -221,7 +234,9 @@ int service_run(struct config *config, bool force_format)
     raise_file_limit();
     real_loop_init(&service->real, config->use_uring);
     service_init(service);
-    int result = start(service, force_format, &error);
+    service->wait_until_ns = monotonic_ns() + options->wait_ns;
+    int result = start(service, options->force_format, &error);
+    bool is_cache_refused = result == -EMEDIUMTYPE || result == -EUCLEAN;
     if (result < 0)
         log_error("%s", error.text);
     while (service->is_running)
@@ -229,6 +244,8 @@ int service_run(struct config *config, bool force_format)
     if (result == 0)
         result = finish(service);
     int status = result < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
+    if (is_cache_refused)
+        status = lasting_failure_status(options);
     tear_down(service, status);
     return status;
 }

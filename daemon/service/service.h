@@ -53,6 +53,7 @@ struct guest {
     struct rings rings;
     struct nbdkit nbdkit, tcp_nbdkit;
     struct tcp_config tcp; /* what the second was opened with */
+    bool is_online;        /* the sockets may be open before this, and then connections wait */
 
     struct client *client; /* from the first open on, also while the disk is released */
     uint64_t serial;
@@ -110,6 +111,27 @@ struct device_changes {
     int result;
 };
 
+/* Each of these moves in one direction for as long as a stop gets anywhere. */
+struct stop_mark {
+    uint64_t dirty_bytes, written_bytes;
+    unsigned open_disks;
+};
+
+/* A stop that drains. */
+struct last_drain {
+    struct progress progress;
+    uint64_t most_dirty_bytes, next_check_ns;
+    struct stop_mark mark;
+    uint64_t marked_ns;
+    struct error stall; /* empty unless it was given up */
+    struct task last_resort;
+};
+
+struct start_options {
+    bool force_format;
+    uint64_t wait_ns; /* for cache devices and disks that are missing */
+};
+
 struct service {
     struct real_loop real;
     struct config *boot_config; /* what needs a restart is taken from this one */
@@ -123,6 +145,7 @@ struct service {
 
     struct list guests, freezes, recoveries;
     uint64_t next_serial, started_ns;
+    uint64_t wait_until_ns; /* for what is missing at the start */
     struct epochs epochs;
     struct reload reload;
     struct device_changes devices;
@@ -132,9 +155,8 @@ struct service {
     bool is_running; /* the cache is open, and not being closed */
     bool is_ready, has_started, has_given_up, is_stopping, has_tracers;
     uint64_t stop_deadline_ns; /* 0 unless dirty data is to be kept */
-    uint64_t next_progress_ns, next_log_ns;
-    struct progress last_drain;
-    uint64_t most_dirty_bytes; /* since that began */
+    uint64_t next_progress_ns;
+    struct last_drain last_drain;
 };
 
 static inline struct guest *guest_of(struct list *node)
@@ -143,12 +165,24 @@ static inline struct guest *guest_of(struct list *node)
 }
 
 /* run.c: takes the config over, and gives the exit status. */
-int service_run(struct config *config, bool force_format);
+int service_run(struct config *config, const struct start_options *options);
+/* For a start that will fail in the same way until someone acts. */
+int lasting_failure_status(const struct start_options *options);
+
+/* start.c */
+/* Turns the loop until the cache devices are there, the wait is over, or a stop is asked for. */
+void start_await_devices(struct service *service, bool force_format);
+/* Gives the time at which it wants to be called again, or 0. */
+uint64_t start_advance(struct service *service, uint64_t now_ns);
+
+/* stop.c */
+void stop_init(struct service *service);
+void service_stop(struct service *service, bool keep_dirty);
+void stop_advance(struct service *service, uint64_t now_ns);
 
 /* service.c */
 void service_init(struct service *service);
 void service_wake(struct service *service);
-void service_stop(struct service *service, bool keep_dirty);
 struct guest *service_find_guest(const struct service *service, const char *name);
 /* No guest is on its way anywhere, though some may have failed. */
 bool service_is_settled(const struct service *service);
@@ -159,6 +193,8 @@ struct guest *guest_add(struct service *service, const struct client_config *con
 void guest_add_unlisted(struct service *service, const char *name);
 void guest_advance(struct guest *guest);
 bool guest_is_online(const struct guest *guest);
+/* It is not online yet, but its disk is being opened, or is missing and still waited for. */
+bool guest_is_expected(const struct guest *guest);
 bool guest_is_settled(const struct guest *guest);
 /* It is to be stopped, removed, or given the other disk that the config names. */
 bool guest_is_leaving(const struct guest *guest);
@@ -177,6 +213,8 @@ void guest_describe_drain(const struct guest *guest, struct error *error);
 /* sockets.c: a guest's. */
 /* Opens those that are wanted and closed. If only TCP fails, the Unix socket stays. */
 int sockets_open(struct guest *guest, struct error *error);
+/* For a guest that is expected. A failure is left for sockets_open to meet and report. */
+void sockets_open_early(struct guest *guest);
 bool sockets_are_open(const struct guest *guest);
 /* After a reload. One that has changed is closed, for sockets_open. */
 int sockets_follow_config(struct guest *guest, struct error *error);

@@ -17,6 +17,7 @@ static int set_access(struct guest *guest, struct error *error)
 
 void sockets_close(struct guest *guest)
 {
+    guest->is_online = false;
     nbdkit_close(&guest->tcp_nbdkit);
     nbdkit_close(&guest->nbdkit);
     rings_close(&guest->rings);
@@ -50,8 +51,7 @@ static int open_local(struct guest *guest, struct error *error)
     char *nbd_path = config_socket_path(run_dir, "clients", name);
     struct engine_status status;
     engine_status(service->cache.engine, &status);
-    guest->rings = (struct rings){.client = guest->client,
-                                  .read_only = guest->config.read_only,
+    guest->rings = (struct rings){.read_only = guest->config.read_only,
                                   .single_writer = guest->config.single_writer,
                                   .block_bytes = status.block_bytes,
                                   .is_paused = true,
@@ -85,21 +85,36 @@ static int open_tcp(struct guest *guest, struct error *error)
     return result;
 }
 
+static bool lacks_tcp(const struct guest *guest)
+{
+    return guest->config.tcp.address.text[0] && !guest->tcp_nbdkit.is_open;
+}
+
 bool sockets_are_open(const struct guest *guest)
 {
-    return guest->nbdkit.is_open &&
-           (guest->tcp_nbdkit.is_open || !guest->config.tcp.address.text[0]);
+    return guest->is_online && !lacks_tcp(guest);
+}
+
+static int open_missing(struct guest *guest, struct error *error)
+{
+    int result = guest->nbdkit.is_open ? 0 : open_local(guest, error);
+    return result == 0 && lacks_tcp(guest) ? open_tcp(guest, error) : result;
+}
+
+void sockets_open_early(struct guest *guest)
+{
+    struct error ignored;
+    open_missing(guest, &ignored);
 }
 
 int sockets_open(struct guest *guest, struct error *error)
 {
-    bool is_new = !guest->nbdkit.is_open;
-    int result = is_new ? open_local(guest, error) : 0;
-    if (result < 0)
-        return result;
-    result = sockets_are_open(guest) ? 0 : open_tcp(guest, error);
-    if (is_new)
+    int result = open_missing(guest, error);
+    if (guest->nbdkit.is_open && !guest->is_online) {
+        guest->rings.client = guest->client;
+        guest->is_online = true;
         announce(guest);
+    }
     return result;
 }
 

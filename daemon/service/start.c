@@ -1,0 +1,104 @@
+/* Waits for what comes late, and decides when the daemon is ready or has nothing to serve. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "common/log.h"
+#include "common/paths.h"
+#include "disk/cache_mount.h"
+#include "service/service.h"
+
+/* How long a disk that is slow to open may hold up readiness. */
+#define START_PATIENCE_NS (2 * NS_PER_S)
+#define DEVICE_POLL_NS (200 * NS_PER_MS)
+
+static bool is_absent(const char *path)
+{
+    return access(path, F_OK) < 0 && errno == ENOENT;
+}
+
+static bool can_be_created(const struct device_config *device)
+{
+    char *directory = path_directory(device->path);
+    bool is_node =
+        strncmp(device->path, "/dev/", 5) == 0 && strncmp(device->path, "/dev/shm/", 9) != 0;
+    bool can = device->size_bytes && !is_node && !is_absent(directory);
+    free(directory);
+    return can;
+}
+
+static const char *first_missing_device(const struct config *config, bool force_format)
+{
+    struct error ignored;
+    for (unsigned i = 0; i < config->device_count; i++) {
+        const struct device_config *device = &config->devices[i];
+        if (cache_mount_check(config->state_dir, device->path, force_format, &ignored) < 0 ||
+            (is_absent(device->path) && !can_be_created(device)))
+            return device->path;
+    }
+    return NULL;
+}
+
+void start_await_devices(struct service *service, bool force_format)
+{
+    struct loop *loop = &service->real.loop;
+    const char *missing, *logged = NULL;
+    while (!service->is_stopping && monotonic_ns() < service->wait_until_ns &&
+           (missing = first_missing_device(service->config, force_format))) {
+        if (missing != logged)
+            log_warning("waiting for cache device %s", missing);
+        logged = missing;
+        loop_schedule(loop, &service->timer, monotonic_ns() + DEVICE_POLL_NS);
+        loop->turn(loop);
+    }
+}
+
+/* With no disk to serve and none that is likely to come, running on would only hide the cause. */
+static bool is_hopeless(const struct service *service)
+{
+    bool any = false;
+    LIST_FOR_EACH (node, &service->guests) {
+        const struct guest *guest = guest_of(node);
+        if (guest->goal == GOAL_SERVE &&
+            (!guest->failure || guest->failure == -ENOTCONN || guest_is_online(guest)))
+            return false;
+        any |= guest->goal == GOAL_SERVE;
+    }
+    return any;
+}
+
+static bool expects_guest(const struct service *service)
+{
+    LIST_FOR_EACH (node, &service->guests)
+        if (guest_is_expected(guest_of(node)))
+            return true;
+    return false;
+}
+
+/* A VM may start the moment that the manager hears of this, and must find its socket. */
+static void become_ready(struct service *service)
+{
+    LIST_FOR_EACH (node, &service->guests)
+        if (guest_is_expected(guest_of(node)))
+            sockets_open_early(guest_of(node));
+    service->is_ready = true;
+    notify_manager("READY=1");
+}
+
+uint64_t start_advance(struct service *service, uint64_t now_ns)
+{
+    uint64_t ready_ns = service->started_ns + START_PATIENCE_NS;
+    if (service->has_started || service->is_stopping)
+        return 0;
+    bool is_settled = service_is_settled(service);
+    if (!service->is_ready && (is_settled || now_ns >= ready_ns))
+        become_ready(service);
+    if (!is_settled || expects_guest(service))
+        return service->is_ready ? service->wait_until_ns : ready_ns;
+    service->has_started = true;
+    service->has_given_up = is_hopeless(service);
+    if (service->has_given_up)
+        service_stop(service, true);
+    return 0;
+}
