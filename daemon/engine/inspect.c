@@ -31,6 +31,7 @@ void engine_status(const struct engine *engine, struct engine_status *status)
         .ram_used_bytes = engine->ram_blocks * engine->block_bytes,
         .write_budget_bytes = budget_per_day(engine),
         .saved_budget_bytes = (uint64_t)fmax(budget_savings(engine), 0),
+        .swept_slots = engine->swept_slots,
         .checkpoints = info->checkpoints,
         .was_formatted = info->was_formatted,
         .was_stopped_cleanly = info->was_stopped_cleanly,

@@ -174,7 +174,6 @@ struct client {
     struct errand leaving; /* a detach or a forget */
     bool detach_has_synced;
     enum sweep_kind sweep;
-    uint32_t sweep_member, sweep_cursor;
     void *spared_blocks; /* a Judy1 set of those that the running SWEEP_CLEAN keeps */
     uint64_t purge_count;
     struct bin_loader bin_loader;
@@ -222,6 +221,7 @@ struct engine {
     struct list clients;
     unsigned served; /* clients that are attached, or were and may be again at any moment */
     unsigned sweeps;
+    uint64_t swept_slots;
 
     /* A checkpoint's walk over the dirty blocks. */
     bool parity, walk_is_frozen;

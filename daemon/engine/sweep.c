@@ -1,9 +1,12 @@
-/* Takes blocks away from a client a little each turn, so that the loop never stalls on it. */
+/*
+ * Takes blocks away from a client a little each turn, so that the loop never stalls on it. A sweep
+ * follows the client's eviction queues, so the blocks of other clients cost it nothing.
+ */
 #include <Judy.h>
 
 #include "engine/private.h"
 
-#define SWEEP_SLOTS_PER_TURN 16384U
+#define SWEEP_SLOTS_PER_TURN 4096U
 #define SHRINK_BLOCKS_PER_TURN 1024U
 
 void sweep_begin(struct client *client, enum sweep_kind kind)
@@ -18,7 +21,8 @@ void sweep_begin(struct client *client, enum sweep_kind kind)
         return;
     client->engine->sweeps += client->sweep == SWEEP_NONE;
     client->sweep = kind;
-    client->sweep_member = client->sweep_cursor = 0;
+    for (unsigned i = 0; i < QUEUE_COUNT; i++)
+        client->eviction.queues[i].unswept = client->eviction.queues[i].coldest;
     client_wake(client);
 }
 
@@ -31,37 +35,46 @@ static void sweep_slot(struct client *client, slot_id id)
     } else if (client->sweep == SWEEP_ALL) {
         index_unmap(client, id);
     } else if (!client_may_cache(client, slot->block)) {
-        if (slot->journalled)
-            queue_move(client, QUEUE_PARKED, id);
-        else
+        if (!slot->journalled)
             index_unmap(client, id);
+        else if (slot->queue != QUEUE_PARKED)
+            queue_move(client, QUEUE_PARKED, id);
     }
+}
+
+/* A block that moves between two turns lands at the hot end of a queue, so none is missed. */
+static slot_id take_unswept(struct client *client)
+{
+    for (unsigned i = 0; i < QUEUE_COUNT; i++) {
+        struct queue *queue = &client->eviction.queues[i];
+        slot_id id = queue->unswept;
+        if (id) {
+            queue->unswept = slot_of(client, id)->hotter;
+            return id;
+        }
+    }
+    return 0;
 }
 
 bool sweep_advance(struct client *client)
 {
     struct engine *engine = client->engine;
-    const struct slot_table *table = &engine->slots;
     if (client->sweep == SWEEP_NONE)
         return false;
-    for (unsigned work = 0; client->used && client->sweep_member < table->pool_count; work++) {
-        const struct slot_pool *pool = &table->pools[client->sweep_member];
-        if (work == SWEEP_SLOTS_PER_TURN)
+    unsigned work = 0;
+    for (slot_id id; (id = take_unswept(client));) {
+        sweep_slot(client, id);
+        engine->swept_slots++;
+        if (++work == SWEEP_SLOTS_PER_TURN)
             return true;
-        slot_id id = pool->base + client->sweep_cursor++;
-        if (id >= pool->fresh) {
-            client->sweep_member++;
-            client->sweep_cursor = 0;
-        } else if (slot_at(table, id)->mapped && slot_at(table, id)->client == client->id) {
-            sweep_slot(client, id);
-        }
     }
     client->sweep = SWEEP_NONE;
     Judy1FreeArray(&client->spared_blocks, PJE0);
     cleaner_wake(client);
     if (--engine->sweeps == 0)
         LIST_FOR_EACH (node, &engine->clients)
-            client_wake(client_of(node));
+            if (client_of(node)->plan.bin_count)
+                client_wake(client_of(node));
     return false;
 }
 

@@ -20,14 +20,18 @@ void queue_push(struct client *client, enum queue_kind kind, slot_id id)
     else
         queue->coldest = id;
     queue->hottest = id;
+    if (!queue->unswept)
+        queue->unswept = id;
     queue->count++;
 }
 
 /* Makes the neighbours of a slot point elsewhere. */
-static void relink(struct client *client, const struct slot *slot, slot_id above_colder,
-                   slot_id below_hotter)
+static void relink(struct client *client, slot_id id, slot_id above_colder, slot_id below_hotter)
 {
+    const struct slot *slot = slot_of(client, id);
     struct queue *queue = &client->eviction.queues[slot->queue];
+    if (queue->unswept == id)
+        queue->unswept = above_colder;
     if (slot->colder)
         slot_of(client, slot->colder)->hotter = above_colder;
     else
@@ -41,7 +45,7 @@ static void relink(struct client *client, const struct slot *slot, slot_id above
 void queue_remove(struct client *client, slot_id id)
 {
     const struct slot *slot = slot_of(client, id);
-    relink(client, slot, slot->hotter, slot->colder);
+    relink(client, id, slot->hotter, slot->colder);
     client->eviction.queues[slot->queue].count--;
 }
 
@@ -60,7 +64,7 @@ void queue_replace(struct client *client, slot_id old, slot_id id)
     to->stamp = from->stamp;
     to->colder = from->colder;
     to->hotter = from->hotter;
-    relink(client, from, id, id);
+    relink(client, old, id, id);
 }
 
 void eviction_choose(struct client *client, enum eviction eviction)

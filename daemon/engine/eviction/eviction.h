@@ -10,6 +10,7 @@
 
 struct queue {
     slot_id coldest, hottest;
+    slot_id unswept; /* a sweep has yet to see this one, and all that are hotter */
     uint64_t count;
 };
 
