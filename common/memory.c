@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include "common/log.h"
 
@@ -15,6 +16,11 @@ void out_of_memory(void)
 {
     log_error("out of memory");
     abort();
+}
+
+size_t memory_page_bytes(void)
+{
+    return (size_t)sysconf(_SC_PAGESIZE);
 }
 
 static void *checked(void *memory)
@@ -32,7 +38,7 @@ void *must_calloc(size_t count, size_t size)
 void *must_calloc_table(size_t count, size_t size)
 {
     uint8_t *table = must_calloc(count, size);
-    size_t before = (uintptr_t)table % PAGE_BYTES;
+    size_t before = (uintptr_t)table % memory_page_bytes();
     if (count * size >= HUGE_TABLE_BYTES)
         madvise(table - before, before + count * size, MADV_HUGEPAGE);
     return table;
@@ -73,7 +79,13 @@ char *must_format(const char *format, ...)
     return checked(length < 0 ? NULL : text);
 }
 
+void *must_alloc_aligned(size_t alignment, size_t bytes)
+{
+    alignment = max_u64(alignment, memory_page_bytes());
+    return checked(aligned_alloc(alignment, round_up(bytes, alignment)));
+}
+
 void *must_alloc_pages(size_t bytes)
 {
-    return checked(aligned_alloc(PAGE_BYTES, round_up(bytes, PAGE_BYTES)));
+    return must_alloc_aligned(PAGE_BYTES, bytes);
 }

@@ -3,7 +3,10 @@
 
 #include "common/util.h"
 
+/* The unit of the format and of buffers. The machine's pages may be larger. */
 #define PAGE_BYTES 4096U
+
+size_t memory_page_bytes(void);
 
 void *must_calloc(size_t count, size_t size) __attribute__((returns_nonnull));
 /* For a large one that is read at random: in huge pages, where the kernel has them. */
@@ -14,7 +17,9 @@ void *must_realloc(void *memory, size_t count, size_t size) __attribute__((retur
 char *must_strdup(const char *text) __attribute__((returns_nonnull));
 char *must_format(const char *format, ...) PRINTF_LIKE(1) __attribute__((returns_nonnull));
 
-/* Aligned for direct IO and not cleared. Release it with free(). */
+/* Whole pages of the machine, not cleared. Release them with free(). */
 void *must_alloc_pages(size_t bytes) __attribute__((returns_nonnull));
+/* The same, at a multiple of `alignment` too, which is a power of two. */
+void *must_alloc_aligned(size_t alignment, size_t bytes) __attribute__((returns_nonnull));
 
 _Noreturn void out_of_memory(void);
