@@ -46,6 +46,7 @@ struct io {
     /* The device's own while the request is in flight, so that it need not allocate. */
     struct device *device;
     uint32_t progress;
+    struct list order_link;
     void *room[4];
 };
 

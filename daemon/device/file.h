@@ -3,11 +3,15 @@
 
 #include "common/error.h"
 #include "device/device.h"
+#include "device/file_rules.h"
 
-/* Two descriptors: direct IO refuses what is not aligned, and the page cache takes that. */
+/*
+ * Where there is a direct descriptor, all data goes through it. The page cache takes only
+ * IO_BUFFERED writes, and a write to the end of a file that stops short of a whole unit.
+ */
 struct file {
     int buffered, direct; /* `direct` is -1 where there is no direct IO */
-    uint32_t alignment;
+    struct file_rules rules;
     bool is_block_device;
     uint64_t size_bytes;
     uint64_t medium; /* the number of the disk that holds it */
@@ -19,11 +23,25 @@ enum file_flag {
     FILE_CREATE = 1 << 2,
 };
 
+/* The bytes that a change may rewrite. It is wide if it needs them all to itself. */
+struct file_reach {
+    uint64_t start, end;
+    bool is_wide;
+};
+
 int file_open(struct file *file, const char *path, unsigned flags, struct error *error);
 void file_close(struct file *file);
-/* The descriptor for the rest of a read or write. */
-int file_descriptor_for(const struct file *file, const struct io *io);
-/* Notes the result of one transfer. True if the request is over, with its `result` set. */
-bool file_note_transfer(struct io *io, int64_t result);
+/* The caller keeps a wide change apart from every other change within its reach. */
 void file_perform(const struct file *file, struct io *io);
+
+/* In file_transfer.c. */
+struct file_reach file_reach_of(const struct file *file, const struct io *io);
+/* The descriptor for a read or write, or -1 if that has to be aligned by file_transfer(). */
+int file_descriptor_for(const struct file *file, const struct io *io);
+/* Notes the result of one system call. True if the request is over, with its `result` set. */
+bool file_note_transfer(const struct file *file, struct io *io, int64_t result);
+int file_transfer(const struct file *file, struct io *io);
 int file_read(const struct file *file, uint64_t offset, uint32_t length, void *data);
+
+/* In file_discard.c: a zero or a trim. */
+int file_discard(const struct file *file, const struct io *io);

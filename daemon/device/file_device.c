@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "common/memory.h"
+#include "device/change_order.h"
 #include "device/workers.h"
 
 #define THREADS_MAX 16U
@@ -12,6 +13,7 @@ struct file_device {
     struct device device;
     struct real_loop *real;
     struct file file;
+    struct change_order order;
     struct workers *workers;
     char *name;
 };
@@ -41,29 +43,44 @@ static void run_job(struct job *job)
     file_perform(&owner_of(io_of(job))->file, io_of(job));
 }
 
-static void job_done(struct job *job)
+/* Without direct IO, the page cache orders everything. */
+static bool is_ordered(const struct io *io)
 {
-    io_of(job)->done(io_of(job));
+    return io_changes_data(io) && owner_of(io)->file.direct >= 0;
 }
 
-static void submit(struct device *device, struct io *io);
+static void finish(struct io *io)
+{
+    if (is_ordered(io))
+        change_order_leave(&owner_of(io)->order, io);
+    io->done(io);
+}
+
+static void job_done(struct job *job)
+{
+    finish(io_of(job));
+}
+
+static void start(struct io *io);
 
 static void uring_done(struct uring_request *request, int result)
 {
     struct io *io = io_of(request);
     if (io->type == IO_FLUSH)
         io->result = result;
-    if (io->type == IO_FLUSH || file_note_transfer(io, result))
-        io->done(io);
+    if (io->type == IO_FLUSH || file_note_transfer(&owner_of(io)->file, io, result))
+        finish(io);
     else
-        submit(io->device, io);
+        start(io);
 }
 
-static void submit(struct device *device, struct io *io)
+static void start(struct io *io)
 {
-    struct file_device *self = CONTAINER_OF(device, struct file_device, device);
+    struct file_device *self = owner_of(io);
     struct flight *flight = (struct flight *)io->room;
-    bool suits_uring = io->type == IO_READ || io->type == IO_WRITE || io->type == IO_FLUSH;
+    bool transfers = io->type == IO_READ || io->type == IO_WRITE;
+    int fd = transfers ? file_descriptor_for(&self->file, io) : -1;
+    bool suits_uring = fd >= 0 || io->type == IO_FLUSH;
     struct io_uring_sqe *sqe =
         self->real->has_uring && suits_uring ? real_loop_sqe(self->real) : NULL;
     if (!sqe) {
@@ -74,11 +91,19 @@ static void submit(struct device *device, struct io *io)
     if (io->type == IO_FLUSH)
         io_uring_prep_fsync(sqe, self->file.buffered, IORING_FSYNC_DATASYNC);
     else
-        io_uring_prep_rw(io->type == IO_READ ? IORING_OP_READ : IORING_OP_WRITE, sqe,
-                         file_descriptor_for(&self->file, io), (uint8_t *)io->data + io->progress,
-                         io->length - io->progress, io->offset + io->progress);
+        io_uring_prep_rw(io->type == IO_READ ? IORING_OP_READ : IORING_OP_WRITE, sqe, fd,
+                         (uint8_t *)io->data + io->progress, io->length - io->progress,
+                         io->offset + io->progress);
     flight->uring.done = uring_done;
     io_uring_sqe_set_data(sqe, &flight->uring);
+}
+
+static void submit(struct device *device, struct io *io)
+{
+    if (is_ordered(io))
+        change_order_enter(&CONTAINER_OF(device, struct file_device, device)->order, io);
+    else
+        start(io);
 }
 
 static void close_device(struct device *device)
@@ -95,6 +120,7 @@ struct device *file_device_new(struct real_loop *real, const struct file *file, 
     struct file_device *self = must_calloc(1, sizeof(*self));
     self->real = real;
     self->file = *file;
+    change_order_init(&self->order, &self->file, start);
     self->workers = workers_new(real, THREADS_MAX);
     self->name = must_strdup(name);
     self->device = (struct device){.submit = submit,
@@ -106,7 +132,7 @@ struct device *file_device_new(struct real_loop *real, const struct file *file, 
     return &self->device;
 }
 
-const struct file *file_of_device(const struct device *device)
+struct file *file_of_device(struct device *device)
 {
     return device->submit == submit ? &CONTAINER_OF(device, struct file_device, device)->file
                                     : NULL;

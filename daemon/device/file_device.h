@@ -7,4 +7,4 @@
 /* Takes the file over, and copies the name. */
 struct device *file_device_new(struct real_loop *real, const struct file *file, const char *name);
 /* NULL for another kind of device. */
-const struct file *file_of_device(const struct device *device);
+struct file *file_of_device(struct device *device);

@@ -14,7 +14,6 @@
 #include "common/clock.h"
 #include "disk/identity.h"
 
-#define ZFS_MAGIC 0x2fc12fc1U
 /* The kernel's clock for files moves in ticks, and some file systems keep only whole seconds. */
 #define CLOCK_TICK_NS (10 * NS_PER_MS)
 #define WHOLE_SECONDS_NS (2 * NS_PER_S)

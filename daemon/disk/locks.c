@@ -2,9 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/magic.h>
 #include <sys/file.h>
-#include <sys/vfs.h>
 #include <time.h>
 
 #include "device/real_loop.h"
@@ -70,20 +68,14 @@ static int lock_against_qemu(int fd, bool read_only)
     return taken && !clashes ? 0 : -ETXTBSY;
 }
 
-/* NFS makes a flock a lock on all bytes, which keeps qemu out too. */
-static bool flock_covers_bytes(const struct file *file)
-{
-    struct statfs status;
-    return fstatfs(file->buffered, &status) == 0 && status.f_type == NFS_SUPER_MAGIC;
-}
-
 /* Each descriptor has a lock of its own, since each is held by its own writes in flight. */
 int lock_file(const struct file *file, bool read_only, uint64_t patience_ns)
 {
     uint64_t deadline_ns = monotonic_ns() + patience_ns;
     int result =
         lock_descriptor(file->direct >= 0 ? file->direct : file->buffered, read_only, patience_ns);
-    if (result < 0 || flock_covers_bytes(file))
+    /* On NFS and SMB that lock keeps qemu out too, and any further one would clash with it. */
+    if (result < 0 || file->rules.has_whole_locks)
         return result;
     while (!take_byte(file->buffered, OWN_BYTE, read_only ? F_RDLCK : F_WRLCK))
         if (!may_retry(deadline_ns))
@@ -101,7 +93,7 @@ int lock_file(const struct file *file, bool read_only, uint64_t patience_ns)
 
 void lock_admit_readers(const struct file *file, bool admits)
 {
-    if (flock_covers_bytes(file))
+    if (file->rules.has_whole_locks)
         return;
     take_byte(file->buffered, QEMU_USES + QEMU_WRITE, admits ? F_UNLCK : F_RDLCK);
     take_byte(file->buffered, QEMU_FORBIDS + QEMU_READ, admits ? F_UNLCK : F_RDLCK);

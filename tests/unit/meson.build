@@ -6,3 +6,5 @@ foreach name : ['attach', 'engine', 'faults', 'freeze', 'latency', 'random_ops',
 endforeach
 test('identity', executable('test-identity', 'identity.c', dependencies: [cmocka, disk_dep]),
   suite: 'unit')
+test('file_device', executable('test-file_device', 'file_device.c',
+  dependencies: [cmocka, real_device_dep]), suite: 'unit', timeout: 300)
