@@ -139,9 +139,14 @@ int backing_check_raw(struct backing *backing, struct error *error)
     if (backing->file.buffered < 0)
         return 0;
     uint8_t *page = must_alloc_pages(PAGE_BYTES);
-    const char *format =
-        file_read(&backing->file, 0, PAGE_BYTES, page) == 0 ? image_format_of(page) : NULL;
+    int result = file_read(&backing->file, 0, PAGE_BYTES, page);
+    const char *format = result == 0 ? image_format_of(page) : NULL;
     free(page);
+    if (result < 0)
+        return error_set(error, -EIO,
+                         "cannot read the start of %s to see whether it is a raw disk: %s. Check "
+                         "the disk; if it is raw for certain, set format = \"raw\"",
+                         backing->config->backing, strerror(-result));
     if (!format)
         return 0;
     return error_set(
