@@ -1,16 +1,13 @@
 /* Opens a cache device, and makes sure that formatting it would destroy nothing. */
 #include <blkid.h>
 #include <errno.h>
-#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
-#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include "common/log.h"
-#include "common/paths.h"
 #include "common/units.h"
 #include "device/file_device.h"
 #include "disk/backing.h"
@@ -18,74 +15,97 @@
 #include "disk/cache.h"
 #include "disk/cache_mount.h"
 #include "disk/locks.h"
+#include "disk/reserve.h"
 
 /* A block device has no holes to skip, so only its ends are read. */
 #define DEVICE_END_BYTES (64 * MIB)
+#define CONTENT_NAME_BYTES 40
 
-static void describe_content(const char *path, const uint8_t *start, char *text, size_t room)
+/* What the start of a device holds. */
+struct survey {
+    bool has_copy[SUPERBLOCK_COPIES]; /* a superblock, even a damaged one */
+    int read_results[SUPERBLOCK_COPIES];
+    bool probe_failed;
+    char content[CONTENT_NAME_BYTES]; /* the name of another format, or empty */
+};
+
+/* On our own descriptor, since our lock may bar any other. */
+static void probe_content(const struct file *file, struct survey *survey)
 {
-    blkid_probe probe = blkid_new_probe_from_filename(path);
-    const char *type = image_format_of(start);
-    if (probe && !type && blkid_probe_enable_partitions(probe, 1) == 0 &&
-        blkid_do_safeprobe(probe) == 0 && blkid_probe_lookup_value(probe, "TYPE", &type, NULL) < 0)
+    blkid_probe probe = blkid_new_probe();
+    const char *type = NULL;
+    bool is_ready = probe && blkid_probe_set_device(probe, file->buffered, 0, 0) == 0 &&
+                    blkid_probe_enable_partitions(probe, 1) == 0;
+    int result = is_ready ? blkid_do_safeprobe(probe) : -1;
+    if (result == 0 && blkid_probe_lookup_value(probe, "TYPE", &type, NULL) < 0)
         blkid_probe_lookup_value(probe, "PTTYPE", &type, NULL);
-    snprintf(text, room, "%s%s%s", type ? "other data (" : "other data", type ?: "",
-             type ? ")" : "");
-    if (probe)
-        blkid_free_probe(probe);
+    survey->probe_failed = result == -1;
+    snprintf(survey->content, sizeof(survey->content), "%s",
+             result == -2 ? "several file systems" : type ?: "");
+    blkid_free_probe(probe);
 }
 
-/* Gives 1 if it is ours, and 0 if it may be formatted. */
+static struct survey take_survey(const struct file *file)
+{
+    struct survey survey = {0};
+    struct superblock super;
+    const char *image = NULL;
+    uint8_t *page = must_alloc_pages(PAGE_BYTES);
+    for (size_t copy = 0; copy < SUPERBLOCK_COPIES; copy++) {
+        survey.read_results[copy] = file_read(file, copy * SUPERBLOCK_STRIDE, PAGE_BYTES, page);
+        if (survey.read_results[copy] < 0)
+            continue;
+        survey.has_copy[copy] = superblock_decode(page, &super) != -EMEDIUMTYPE;
+        image = copy == 0 ? image_format_of(page) : image;
+    }
+    free(page);
+    if (image)
+        snprintf(survey.content, sizeof(survey.content), "%s", image);
+    else if (!survey.has_copy[0])
+        probe_content(file, &survey);
+    return survey;
+}
+
+static int refuse_unreadable(const char *path, int result, struct error *error)
+{
+    return error_set(error, -EIO,
+                     "cannot read %s to see what it holds: %s. Check the device, or use another",
+                     path, strerror(-result));
+}
+
+static int check_blank(const struct file *file, const char *path, const char *content,
+                       struct error *error)
+{
+    int result =
+        *content ? 1 : scan_for_data(file, file->is_block_device ? DEVICE_END_BYTES : UINT64_MAX);
+    if (result <= 0)
+        return result < 0 ? refuse_unreadable(path, result, error) : 0;
+    return error_set(error, -EMEDIUMTYPE,
+                     "%s holds other data%s%s%s and is not a cache. Check the path; to destroy "
+                     "what is there, start once with --force-format",
+                     path, *content ? " (" : "", content, *content ? ")" : "");
+}
+
+/*
+ * Gives 1 if it is ours, and 0 if it may be formatted. One whose superblocks cannot be read may be
+ * a member that has died, so it is left to the store, which formats no such device unforced.
+ */
 static int examine(const struct file *file, const char *path, unsigned flags, struct error *error)
 {
-    uint8_t *start = must_alloc_pages(RING_OFFSET);
-    struct superblock super;
-    bool is_ours = file_read(file, 0, RING_OFFSET, start) < 0;
-    for (size_t copy = 0; copy < SUPERBLOCK_COPIES; copy++)
-        is_ours |= superblock_decode(start + copy * SUPERBLOCK_STRIDE, &super) != -EMEDIUMTYPE;
+    struct survey survey = take_survey(file);
+    bool is_readable = survey.read_results[0] == 0 && survey.read_results[1] == 0;
     /* A file system or an image that was put on an old cache may have spared the second copy. */
-    char content[80];
-    describe_content(path, start, content, sizeof(content));
-    bool was_reused = superblock_decode(start, &super) == -EMEDIUMTYPE && strchr(content, '(');
-    free(start);
-    if (is_ours && !was_reused)
+    bool may_be_ours = (survey.has_copy[1] || !is_readable) && !survey.content[0];
+    if (may_be_ours && is_readable && survey.probe_failed && !(flags & CACHE_FORCE_FORMAT))
+        return refuse_unreadable(path, -EIO, error);
+    if (survey.has_copy[0] || may_be_ours)
         return 1;
     if (!(flags & CACHE_CREATE))
         return error_set(error, -EMEDIUMTYPE, "%s is not an nbdcache device", path);
-    if ((flags & CACHE_FORCE_FORMAT) ||
-        scan_for_data(file, file->is_block_device ? DEVICE_END_BYTES : UINT64_MAX) == 0)
-        return 0;
-    return error_set(error, -EMEDIUMTYPE,
-                     "%s holds %s and is not a cache. Check the path; to destroy what is there, "
-                     "start once with --force-format",
-                     path, content);
+    return flags & CACHE_FORCE_FORMAT ? 0 : check_blank(file, path, survey.content, error);
 }
 
-/* Allocated up front, so that a file system that fills up later does not fail the cache. */
-static int resize_file(const struct file *file, const char *path, uint64_t size_bytes,
-                       struct error *error)
-{
-    struct statvfs space;
-    uint64_t growth = size_bytes - min_u64(size_bytes, file->size_bytes);
-    uint64_t room = fstatvfs(file->buffered, &space) == 0 && space.f_blocks
-                        ? space.f_bavail * space.f_frsize
-                        : UINT64_MAX;
-    if (growth > room)
-        return error_set(error, -ENOSPC,
-                         "the file system of %s has only %s free; use a smaller size", path,
-                         size_text(room).text);
-    if (ftruncate(file->buffered, (off_t)size_bytes) < 0)
-        return error_set(error, -errno, "cannot resize %s: %s", path, strerror(errno));
-    if ((growth < size_bytes && size_bytes > room) ||
-        fallocate(file->buffered, 0, 0, (off_t)size_bytes) < 0)
-        log_warning("the space of %s is not reserved; if its file system fills up, the cache fails",
-                    path);
-    if (fsync(file->buffered) < 0 || sync_directory_of(path) < 0)
-        return error_set(error, -errno, "cannot sync %s: %s", path, strerror(errno));
-    return 0;
-}
-
-static int fit_size(const struct file *file, const char *path, uint64_t size_bytes,
+static int fit_size(struct file *file, const char *path, uint64_t size_bytes, bool is_new,
                     struct error *error)
 {
     if (size_bytes < CACHE_DEVICE_BYTES_MIN)
@@ -93,13 +113,18 @@ static int fit_size(const struct file *file, const char *path, uint64_t size_byt
     if (file->is_block_device && size_bytes > file->size_bytes)
         return error_set(error, -EINVAL, "%s has only %s; lower its size, or leave that out", path,
                          size_text(file->size_bytes).text);
-    return file->is_block_device ? 0 : resize_file(file, path, size_bytes, error);
+    return file->is_block_device ? 0 : reserve_file(file, path, size_bytes, is_new, error);
+}
+
+static int resize(struct device *device, uint64_t size_bytes, bool is_new, struct error *error)
+{
+    device->size_bytes = size_bytes;
+    return fit_size(file_of_device(device), device->name, size_bytes, is_new, error);
 }
 
 int cache_device_resize(struct device *device, uint64_t size_bytes, struct error *error)
 {
-    device->size_bytes = size_bytes;
-    return fit_size(file_of_device(device), device->name, size_bytes, error);
+    return resize(device, size_bytes, false, error);
 }
 
 static int open_locked(const struct cache *cache, const struct device_config *config,
@@ -164,11 +189,13 @@ int cache_device_open(const struct cache *cache, const struct device_config *con
     struct device *device = file_device_new(cache->real, &file, config->path);
     bool is_new = result == 0;
     *opened = (struct cache_device){device, is_new || (flags & CACHE_FORCE_FORMAT)};
-    result = is_new ? cache_device_resize(device, config->size_bytes ?: file.size_bytes, error) : 0;
+    result = is_new ? resize(device, config->size_bytes ?: file.size_bytes, true, error) : 0;
     if (result == 0 && is_new)
         result = store_erase(device, error);
     if (result < 0)
         device->close(device);
+    else if (flags & CACHE_CREATE)
+        warn_of_copy_on_write(&file, config->path);
     return result;
 }
 
@@ -180,8 +207,10 @@ static int check_free_to_join(const char *path, const struct engine_status *stat
         lacks_member |= status->devices[i].state == CACHE_DEVICE_MISSING;
     for (size_t copy = 0; copy < SUPERBLOCK_COPIES; copy++) {
         struct superblock super;
-        if (file_read(&prepared->file, copy * SUPERBLOCK_STRIDE, PAGE_BYTES, page) < 0 ||
-            superblock_decode(page, &super) < 0 ||
+        int result = file_read(&prepared->file, copy * SUPERBLOCK_STRIDE, PAGE_BYTES, page);
+        if (result < 0)
+            return refuse_unreadable(path, result, error);
+        if (superblock_decode(page, &super) < 0 ||
             (!(super.flags & SUPERBLOCK_BLANK) && super.cache_id != status->cache_id))
             return error_set(
                 error, -EINVAL,
@@ -226,13 +255,15 @@ int cache_device_prepare(const struct cache *cache, const struct device_config *
         result = check_free_to_join(config->path, status, page, prepared, error);
     prepared->size_bytes = config->size_bytes ?: file->size_bytes;
     if (result == 0)
-        result = fit_size(file, config->path, prepared->size_bytes, error);
+        result = fit_size(file, config->path, prepared->size_bytes, is_new, error);
     if (result == 0 && is_new)
         result = mark_blank(file, config->path, page, error);
-    if (result < 0)
+    if (result < 0) {
         file_close(file);
-    else
+    } else {
         adopt(cache, file, config->path);
+        warn_of_copy_on_write(file, config->path);
+    }
     free(page);
     return result;
 }
