@@ -5,13 +5,19 @@
 #include "random_plan.h"
 #include "world.h"
 
-#define EVENT_KINDS 14U
-#define REQUESTS_PER_EVENT 12U
-
 bool events_succeeded(struct world *world, int result, const char *what)
 {
-    if (result < 0 && !world->ssd_failed)
+    if (result < 0 && !faults_any(world))
         world_fail(world, "%s failed with %d", what, result);
+    return result == 0;
+}
+
+bool events_drained(struct world *world, unsigned client, int result)
+{
+    bool is_rotten =
+        result == -EBADMSG && world->has_rot && (world->scenario->events & EVENT_DIRTY_ROT);
+    if (result < 0 && !is_rotten && !faults_excuse(world, client))
+        world_fail(world, "disk %u does not drain: %s", client, strerror(-result));
     return result == 0;
 }
 
@@ -25,13 +31,13 @@ void events_begin_drain(struct world *world, unsigned client)
 
 bool events_drain(struct world *world, unsigned client)
 {
-    return events_succeeded(world, rig_call(world->rig, client, client_drain), "a drain");
+    return events_drained(world, client, rig_call(world->rig, client, client_drain));
 }
 
 /* A client that was detached without an error has all its writes safe. */
 static void note_detached(struct world *world, unsigned client)
 {
-    model_flush(&world->models[client], world->models[client].answered);
+    model_flush(&world->models[client], NULL);
     world_cut(world);
 }
 
@@ -55,23 +61,30 @@ static void remove_client(struct world *world, unsigned client)
     rig_attach(rig, client, true);
 }
 
-static void heal_ssds(struct world *world)
+/* Notes what each client has cached, between its detach and the stop. */
+static bool stop(struct world *world, struct warm_set *warm_sets)
 {
-    for (unsigned i = 0; i < world->rig->shape.caches; i++)
-        world->rig->caches[i]->faults = (struct sim_faults){0};
+    bool is_clean = true;
+    for (unsigned i = 0; i < world->scenario->clients; i++) {
+        is_clean &= events_succeeded(world, rig_detach(world->rig, i), "a detach");
+        warm_sets[i] = checks_list_warm(world, i);
+    }
+    return events_succeeded(world, rig_close(world->rig), "a stop") && is_clean;
 }
 
-static void restart(struct world *world, enum event event)
+void events_restart(struct world *world, enum event event)
 {
     struct rig *rig = world->rig;
+    unsigned clients = world->scenario->clients;
+    struct warm_set warm_sets[RIG_CLIENTS] = {0};
     bool drained = event != EVENT_RESTART || random_below(&world->random, 2);
     guests_settle(world);
-    for (unsigned i = 0; i < WORLD_CLIENTS && drained; i++)
+    for (unsigned i = 0; i < clients && drained; i++)
         drained = events_drain(world, i);
-    if (events_succeeded(world, rig_stop(rig), "a stop"))
-        for (unsigned i = 0; i < WORLD_CLIENTS; i++)
+    if (stop(world, warm_sets))
+        for (unsigned i = 0; i < clients; i++)
             note_detached(world, i);
-    heal_ssds(world);
+    faults_heal_ssds(world);
     if (event == EVENT_REFORMAT && drained) {
         memset(world->records, 0, sizeof(world->records));
         events_succeeded(world, store_erase(&rig->caches[0]->device, &rig->error), "a format");
@@ -81,6 +94,11 @@ static void restart(struct world *world, enum event event)
         rig->unlisted[index] = !rig->unlisted[index];
     }
     world_start(world);
+    for (unsigned i = 0; i < clients; i++) {
+        if (event != EVENT_RESTART)
+            warm_sets[i].count = 0;
+        world->tally->warm_after_restart += checks_warm(world, i, warm_sets[i]);
+    }
 }
 
 /* It stays listed until it has left, and the only one comes straight back, as in a resize. */
@@ -95,7 +113,8 @@ static void change_devices(struct world *world)
     bool is_member = !rig->unlisted[index];
     if (is_member) {
         engine_remove_device(rig->engine, device, outcome_set, &removal);
-        events_succeeded(world, rig_wait(rig, &removal), "a device's removal");
+        if (!events_succeeded(world, rig_wait(rig, &removal), "a device's removal"))
+            return;
     }
     rig->unlisted[index] = is_member && index > 0;
     if (!rig->unlisted[index]) {
@@ -104,24 +123,14 @@ static void change_devices(struct world *world)
     }
 }
 
-static void break_ssd(struct world *world)
-{
-    uint64_t *random = &world->random;
-    struct sim_disk *ssd = world->rig->caches[random_below(random, world->rig->shape.caches)];
-    world->ssd_failed = true;
-    ssd->faults = (struct sim_faults){.write_error = random_below(random, 4) ? -EIO : 0,
-                                      .flush_error = random_below(random, 2) ? -EIO : 0,
-                                      .read_error = random_below(random, 4) ? 0 : -EIO,
-                                      .one_in = random_below(random, 2) ? 1 : 10};
-}
-
 static void warm(struct world *world, unsigned client)
 {
     uint64_t *random = &world->random, size = world->rig->shape.disk_bytes;
     struct byte_range ranges[6];
-    for (size_t i = 0; i < ARRAY_LENGTH(ranges); i++)
-        ranges[i] = (struct byte_range){random_below(random, size + size / 8),
-                                        random_below(random, size / 8)};
+    for (size_t i = 0; i < ARRAY_LENGTH(ranges); i++) {
+        ranges[i].offset = random_below(random, size + size / 8);
+        ranges[i].length = random_below(random, size / 8);
+    }
     events_succeeded(world, client_warm(world->rig->clients[client], ranges, ARRAY_LENGTH(ranges)),
                      "a warm-up");
 }
@@ -142,13 +151,20 @@ static void happen(struct world *world, enum event event, unsigned client)
     case EVENT_RESTART:
     case EVENT_REFORMAT:
     case EVENT_DEVICES:
-        restart(world, event);
+        events_restart(world, event);
         break;
     case EVENT_IDLE:
         rig_pass_time(rig, random_below(&world->random, rig->params.settings.dirty_age_ns));
         break;
     case EVENT_SSD_FAULT:
-        break_ssd(world);
+        faults_break_ssd(world);
+        break;
+    case EVENT_DISK_FAULT:
+        faults_toggle_disk(world, client);
+        break;
+    case EVENT_CLEAN_ROT:
+    case EVENT_DIRTY_ROT:
+        rot_blocks(world, client, event == EVENT_DIRTY_ROT);
         break;
     case EVENT_LIVE_DEVICES:
         change_devices(world);
@@ -174,8 +190,8 @@ static void happen(struct world *world, enum event event, unsigned client)
 void events_maybe(struct world *world)
 {
     uint64_t *random = &world->random;
-    unsigned client = (unsigned)random_below(random, WORLD_CLIENTS), event = 0;
-    if (world->scenario->events && random_below(random, REQUESTS_PER_EVENT) == 0) {
+    unsigned client = (unsigned)random_below(random, world->scenario->clients), event = 0;
+    if (world->scenario->events && random_below(random, world->scenario->requests_per_event) == 0) {
         while (!(event & world->scenario->events))
             event = 1U << random_below(random, EVENT_KINDS);
         happen(world, event, client);

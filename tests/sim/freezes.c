@@ -28,12 +28,13 @@ static void check_complete(const struct frozen_disk *frozen)
 {
     const struct model *model = &frozen->model;
     const struct sim_disk *disk = disk_of(frozen);
-    for (uint64_t sector = 0; sector < world_sectors(frozen->world, model->disk); sector++) {
-        const char *fault = model_judge(model, sector, model->answered[sector],
-                                        disk->durable + sector * SECTOR_BYTES);
+    for (uint64_t unit = 0; unit < disk->device.size_bytes / model->unit_bytes; unit++) {
+        uint64_t offset = unit * model->unit_bytes;
+        const char *fault =
+            model_judge(model, unit, model->units[unit].answered, disk->durable + offset);
         if (fault)
-            world_fail(frozen->world, "frozen disk %u, sector %" PRIu64 " holds %s", model->disk,
-                       sector, fault);
+            world_fail(frozen->world, "frozen disk %u, byte %" PRIu64 " holds %s", model->disk,
+                       offset, fault);
     }
 }
 
@@ -42,6 +43,7 @@ static void note_thawed(struct frozen_disk *frozen)
     check_unchanged(frozen->world, frozen, disk_of(frozen));
     free(frozen->image);
     frozen->image = NULL;
+    model_free(&frozen->model);
     frozen->is_frozen = false;
     frozen->thawed_ns = frozen->world->rig->sim.now_ns;
 }
@@ -66,12 +68,12 @@ static void changed(void *context, int result)
 
 static void freeze_named(struct world *world)
 {
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
+    for (unsigned i = 0; i < world->scenario->clients; i++) {
         struct frozen_disk *frozen = &world->frozen[i];
         if (!frozen->is_named)
             continue;
         frozen->world = world;
-        frozen->model = world->models[i];
+        frozen->model = model_copy(&world->models[i]);
         frozen->is_frozen = true;
         frozen->instant_ns = world->rig->sim.now_ns;
         client_freeze(world->rig->clients[i], random_below(&world->random, 8), changed, frozen);
@@ -83,7 +85,7 @@ static void freeze_named(struct world *world)
 static void begin(struct world *world, unsigned client)
 {
     bool names_all = random_below(&world->random, 2), drains = random_below(&world->random, 3);
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
+    for (unsigned i = 0; i < world->scenario->clients; i++) {
         world->frozen[i].is_named = names_all || i == client;
         if (world->frozen[i].is_named && drains) {
             client_prepare_freeze(world->rig->clients[i]);
@@ -95,7 +97,7 @@ static void begin(struct world *world, unsigned client)
 
 void freezes_end(struct world *world)
 {
-    for (unsigned i = 0; i < WORLD_CLIENTS && world->backup != BACKUP_NONE; i++) {
+    for (unsigned i = 0; i < world->scenario->clients && world->backup != BACKUP_NONE; i++) {
         if (world->frozen[i].is_frozen)
             note_thawed(&world->frozen[i]);
         client_thaw(world->rig->clients[i]);
@@ -115,7 +117,7 @@ void freezes_advance(struct world *world)
 {
     if (world->backup != BACKUP_DRAINING)
         return;
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++)
+    for (unsigned i = 0; i < world->scenario->clients; i++)
         if (world->frozen[i].is_named && !world->drains[i].done)
             return;
     freeze_named(world);
@@ -124,7 +126,7 @@ void freezes_advance(struct world *world)
 void freezes_check_crash(const struct world *before, const struct world *after)
 {
     bool is_any_still = false;
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
+    for (unsigned i = 0; i < before->scenario->clients; i++) {
         check_unchanged(after, &before->frozen[i], after->rig->disks[i]);
         is_any_still |= before->frozen[i].image != NULL;
     }

@@ -1,11 +1,33 @@
 /*
  * Puts the daemon's guard in front of a world's backing disks. Whenever a disk is attached, and so
- * after every crash, each witness in its client's record must match it.
+ * after every crash, each witness in its client's record must match it, and the time
+ * of its last change must lie within the record's bound.
  */
 #include <inttypes.h>
 
 #include "disk/guard.h"
 #include "world.h"
+
+#define WALL_CLOCK_START_NS (1000 * NS_PER_S)
+
+/* A guard's clock takes no argument. */
+static const struct sim_loop *running_loop;
+
+static uint64_t wall_ns(void)
+{
+    return WALL_CLOCK_START_NS + running_loop->now_ns;
+}
+
+static void check_time(struct world *world, unsigned client)
+{
+    struct stamp stamp = stamp_of_record(client_record(world->rig->clients[client]));
+    uint64_t changed_ns = world->rig->disks[client]->changed_ns;
+    if (!stamp.modified_until_ns || !changed_ns)
+        return;
+    if (WALL_CLOCK_START_NS + changed_ns > stamp.modified_until_ns)
+        world_fail(world, "disk %u was changed later than its stamp allows", client);
+    world->tally->time_bounds++;
+}
 
 static void check_witnesses(struct world *world, unsigned client)
 {
@@ -42,8 +64,11 @@ static struct device *wrap(void *context, unsigned client)
     struct world *world = context;
     struct device *disk = &world->rig->disks[client]->device;
     check_witnesses(world, client);
+    check_time(world, client);
     struct guard *guard = guard_new(disk, world->rig->clients[client]);
     guard->stamp.witnesses.size_bytes = disk->size_bytes;
+    guard->stamp.modified_until_ns = max_u64(guard->stamp.modified_until_ns, wall_ns());
+    guard->wall_ns = wall_ns;
     world->guarded[client] =
         (struct guarded_disk){.world = world, .guard = guard, .refresh.wake = refreshed};
     return &guard->device;
@@ -64,19 +89,20 @@ static void unwrap(void *context, unsigned client)
     struct guarded_disk *guarded = &world->guarded[client];
     guards_refresh(world, client);
     while (guarded->is_refreshing || !guard_is_idle(guarded->guard))
-        world->rig->sim.loop.turn(&world->rig->sim.loop);
+        world_turn(world);
     close_guard(guarded);
 }
 
 void guards_install(struct world *world)
 {
+    running_loop = &world->rig->sim;
     if (world->scenario->events & EVENT_WITNESSES)
         world->rig->wrapper = (struct rig_wrapper){wrap, unwrap, world};
 }
 
 void guards_free(struct world *world)
 {
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++)
+    for (unsigned i = 0; i < world->scenario->clients; i++)
         if (world->guarded[i].guard)
             close_guard(&world->guarded[i]);
 }

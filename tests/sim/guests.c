@@ -1,65 +1,101 @@
 /* Guests that read, write, flush, trim and zero at once, and check all that they read. */
 #include <errno.h>
-#include <inttypes.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "common/random.h"
 #include "world.h"
 
-#define REQUEST_SECTORS_MAX 48U
-#define HOT_SECTORS 64U
 /* No request waits for a timer unless a device has failed or its disk is frozen. */
 #define STUCK_NS (2 * NS_PER_S)
+#define FILL_BYTES (256 * KIB)
 
-void guests_check(struct world *world, unsigned client, uint64_t first, uint64_t count,
-                  const uint32_t *oldest, const uint8_t *data)
+static bool is_change(const struct request *request)
 {
-    for (uint64_t sector = first; sector < first + count; sector++, data += SECTOR_BYTES) {
-        const char *fault = model_judge(&world->models[client], sector, oldest[sector], data);
-        if (fault)
-            world_fail(world, "disk %u, sector %" PRIu64 " holds %s", client, sector, fault);
-    }
+    return request->type == REQUEST_WRITE || request->type == REQUEST_ZERO ||
+           request->type == REQUEST_TRIM;
+}
+
+static bool has_partial_sector(const struct request *request)
+{
+    return (request->offset | request->length) % SECTOR_BYTES != 0;
 }
 
 static void note_success(struct guest_request *guest)
 {
     const struct request *request = &guest->request;
-    struct model *model = &guest->world->models[guest->client];
-    uint64_t first = request->offset / SECTOR_BYTES, count = request->length / SECTOR_BYTES;
-    if (request->type == REQUEST_READ) {
-        guests_check(guest->world, guest->client, first, count, guest->answered_before,
-                     guest->data);
-    } else if (request->type == REQUEST_FLUSH) {
-        model_flush(model, guest->answered_before);
-    } else if (request->type == REQUEST_WRITE || request->type == REQUEST_ZERO) {
-        model_raise(model->answered, first, count, guest->change);
-        if (request->flags & REQUEST_FUA)
-            model_raise(model->flushed, first, count, guest->change);
-    }
+    struct world *world = guest->world;
+    struct model *model = &world->models[guest->client];
+    if (request->type == REQUEST_READ)
+        checks_data(world, guest->client,
+                    &(struct read_result){guest->range, guest->number, guest->floors, guest->data});
+    else if (request->type == REQUEST_FLUSH)
+        model_flush(model, guest->floors);
+    else if (request->type == REQUEST_WRITE || request->type == REQUEST_ZERO)
+        model_answer(model, guest->range, guest->number, request->flags & REQUEST_FUA);
+    world->tally->partial_sectors += is_change(request) && has_partial_sector(request);
+    world->tally->split_requests += request->length > MIB;
+}
+
+static void note_failure(const struct guest_request *guest, int result)
+{
+    const struct request *request = &guest->request;
+    struct world *world = guest->world;
+    bool reads = request->type == REQUEST_READ || request->type == REQUEST_CACHE;
+    if (result == -ENOTSUP && (request->flags & REQUEST_FAST_ZERO))
+        return;
+    if (reads && model_is_rotten(&world->models[guest->client], guest->range, guest->floors))
+        world->tally->rotten_reads++;
+    else if (faults_excuse(world, guest->client))
+        world->tally->disk_errors += !world->ssd_failed;
+    else
+        world_fail(world, "a request of type %d failed: %s", request->type, strerror(-result));
+}
+
+void guests_free_request(struct guest_request *guest)
+{
+    free(guest->data);
+    free(guest->floors);
+    *guest = (struct guest_request){0};
 }
 
 static void answered(struct request *request, int result)
 {
     struct guest_request *guest = CONTAINER_OF(request, struct guest_request, request);
     struct world *world = guest->world;
-    bool declined = result == -ENOTSUP && (request->flags & REQUEST_FAST_ZERO);
+    bool may_cut = request->type != REQUEST_READ;
     if (result == 0)
         note_success(guest);
-    else if (!declined && !world->ssd_failed)
-        world_fail(world, "a request of type %d failed: %s", request->type, strerror(-result));
+    else
+        note_failure(guest, result);
+    if (is_change(request))
+        model_end_change(&world->models[guest->client], guest->range);
     uint64_t due_ns = freezes_excuse_until(world, guest->client, request->submitted_ns) + STUCK_NS;
-    if (world->rig->sim.now_ns > due_ns && !world->ssd_failed)
+    if (world->rig->sim.now_ns > due_ns && !faults_excuse(world, guest->client))
         world_fail(world, "a request of type %d was stuck", request->type);
     guest->busy = false;
     world->in_flight--;
-    if (request->type != REQUEST_READ)
+    if (may_cut)
         world_cut(world);
 }
 
-uint64_t guests_choose_sector(struct world *world, unsigned client)
+/* Half of all requests go to the first eighth of the disk. */
+uint64_t guests_choose_offset(struct world *world, unsigned client)
 {
+    uint32_t unit_bytes = world->scenario->unit_bytes;
+    uint64_t units = world_disk_bytes(world, client) / unit_bytes;
     bool is_hot = random_below(&world->random, 2);
-    return random_below(&world->random, is_hot ? HOT_SECTORS : world_sectors(world, client));
+    return random_below(&world->random, is_hot ? units / 8 : units) * unit_bytes;
+}
+
+static uint32_t choose_length(struct world *world, uint64_t room_bytes)
+{
+    const struct scenario *scenario = world->scenario;
+    uint64_t most = scenario->request_bytes / scenario->unit_bytes;
+    if (random_below(&world->random, 4))
+        most /= scenario->unit_bytes < SECTOR_BYTES ? 16 : 4;
+    return (uint32_t)min_u64((1 + random_below(&world->random, most)) * scenario->unit_bytes,
+                             room_bytes);
 }
 
 static struct request choose_request(struct world *world, unsigned client)
@@ -68,13 +104,10 @@ static struct request choose_request(struct world *world, unsigned client)
     uint64_t *random = &world->random, dice = random_below(random, 100);
     if (dice < scenario->flush_percent)
         return (struct request){.type = REQUEST_FLUSH};
-    uint64_t first = guests_choose_sector(world, client);
-    uint64_t count = 1 + random_below(random, random_below(random, 4) ? 12 : REQUEST_SECTORS_MAX);
-    struct request request = {
-        .type = random_below(random, 3) ? REQUEST_WRITE : REQUEST_READ,
-        .flags = random_below(random, 200) < scenario->flush_percent ? REQUEST_FUA : 0,
-        .offset = first * SECTOR_BYTES,
-        .length = (uint32_t)min_u64(count, world_sectors(world, client) - first) * SECTOR_BYTES};
+    struct request request = {.offset = guests_choose_offset(world, client)};
+    request.length = choose_length(world, world_disk_bytes(world, client) - request.offset);
+    request.type = random_below(random, 3) ? REQUEST_WRITE : REQUEST_READ;
+    request.flags = random_below(random, 200) < scenario->flush_percent ? REQUEST_FUA : 0;
     if (dice < scenario->flush_percent + scenario->discard_percent) {
         request.type = random_below(random, 2) ? REQUEST_ZERO : REQUEST_TRIM;
         request.flags |= random_below(random, 4) ? 0 : REQUEST_FAST_ZERO;
@@ -84,45 +117,86 @@ static struct request choose_request(struct world *world, unsigned client)
     return request;
 }
 
+static bool may_be_split(const struct request *request)
+{
+    if (request->type != REQUEST_WRITE && is_change(request) && has_partial_sector(request))
+        return true;
+    return request->length &&
+           request->offset / MIB != (request->offset + request->length - 1) / MIB;
+}
+
+/* The model counts on the order of arrival, which the engine keeps only within one piece. */
+static void await_unordered(struct world *world, unsigned client, const struct request *request)
+{
+    for (unsigned i = 0; i < world->scenario->depth; i++) {
+        const struct guest_request *guest = &world->requests[i];
+        const struct request *other = &guest->request;
+        while (guest->busy && guest->client == client &&
+               other->offset < request->offset + request->length &&
+               request->offset < other->offset + other->length &&
+               (may_be_split(request) || may_be_split(other)))
+            world_turn(world);
+    }
+}
+
+static void note_change(struct guest_request *guest)
+{
+    struct world *world = guest->world;
+    struct model *model = &world->models[guest->client];
+    enum request_type type = guest->request.type;
+    model_begin_change(model, guest->range);
+    if (type == REQUEST_WRITE)
+        model_fill(model, guest->range, guest->number, guest->data);
+    else
+        model_allow_zeroes(model, guest->range, guest->number);
+    /* The cache drops its blocks, and the disk still has whatever was last written back. */
+    if (type == REQUEST_TRIM && world->rig->disks[guest->client]->faults.no_trim) {
+        model_allow_anything(model, guest->range, guest->number);
+        world->tally->refused_trims++;
+    }
+}
+
 static void submit(struct world *world, unsigned client, struct request request)
 {
+    struct model *model = &world->models[client];
+    await_unordered(world, client, &request);
     struct guest_request *guest = world->requests;
     while (guest->busy)
         guest++;
-    struct model *model = &world->models[client];
-    uint64_t first = request.offset / SECTOR_BYTES, count = request.length / SECTOR_BYTES;
-    if (!guest->data)
-        guest->data = must_calloc(REQUEST_SECTORS_MAX, SECTOR_BYTES);
-    guest->request = request;
+    guests_free_request(guest);
+    uint64_t covered = request.type == REQUEST_FLUSH ? world->scenario->disk_bytes : request.length;
+    *guest = (struct guest_request){.request = request,
+                                    .world = world,
+                                    .client = client,
+                                    .busy = true,
+                                    .number = ++model->last_request,
+                                    .range = model_range(model, request.offset, covered),
+                                    .data = must_calloc(request.length + 1, 1)};
     guest->request.data = guest->data;
     guest->request.done = answered;
-    guest->world = world;
-    guest->client = client;
-    guest->busy = true;
-    guest->change = ++model->last_change;
-    memcpy(guest->answered_before, model->answered, sizeof(model->answered));
-    for (uint64_t i = 0; i < count && request.type == REQUEST_WRITE; i++)
-        model_fill(model, first + i, guest->change, guest->data + i * SECTOR_BYTES);
-    if (request.type == REQUEST_ZERO || request.type == REQUEST_TRIM)
-        model_raise(model->zeroed, first, count, guest->change);
+    if (is_change(&request))
+        note_change(guest);
+    else
+        guest->floors = model_floors(model, guest->range);
     world->in_flight++;
     engine_submit(world->rig->clients[client], &guest->request);
 }
 
-static void wait_for_fewer_than(struct world *world, unsigned depth)
+void guests_await_fewer_than(struct world *world, unsigned depth)
 {
     while (world->in_flight >= depth)
-        world->rig->sim.loop.turn(&world->rig->sim.loop);
+        world_turn(world);
 }
 
 void guests_work(struct world *world, unsigned requests)
 {
-    unsigned depth = 1 + (unsigned)random_below(&world->random, WORLD_DEPTH);
+    unsigned most = world->scenario->depth, least = most > SHALLOW_DEPTH ? most * 3 / 4 : 1;
+    unsigned depth = least + (unsigned)random_below(&world->random, most - least + 1);
     for (unsigned i = 0; i < requests; i++) {
-        wait_for_fewer_than(world, depth);
+        guests_await_fewer_than(world, depth);
         if (world->crashes == 0)
             events_maybe(world);
-        unsigned client = (unsigned)random_below(&world->random, WORLD_CLIENTS);
+        unsigned client = (unsigned)random_below(&world->random, world->scenario->clients);
         submit(world, client, choose_request(world, client));
     }
 }
@@ -130,17 +204,30 @@ void guests_work(struct world *world, unsigned requests)
 void guests_work_alone(struct world *world, unsigned client, unsigned requests)
 {
     for (unsigned i = 0; i < requests; i++) {
-        wait_for_fewer_than(world, WORLD_DEPTH / 2);
+        guests_await_fewer_than(world, world->scenario->depth / 2);
         submit(world, client, choose_request(world, client));
+    }
+}
+
+void guests_fill_disks(struct world *world)
+{
+    for (unsigned client = 0; client < world->scenario->clients; client++) {
+        for (uint64_t at = 0; at + FILL_BYTES <= world_disk_bytes(world, client);
+             at += FILL_BYTES) {
+            submit(world, client,
+                   (struct request){.type = REQUEST_WRITE, .offset = at, .length = FILL_BYTES});
+            guests_await_fewer_than(world, 1);
+        }
     }
 }
 
 void guests_settle(struct world *world)
 {
-    wait_for_fewer_than(world, 1);
+    guests_await_fewer_than(world, 1);
     freezes_end(world);
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
-        events_succeeded(world, rig_wait(world->rig, &world->drains[i]), "a drain under load");
+    for (unsigned i = 0; i < world->scenario->clients; i++) {
+        events_drained(world, i, rig_wait(world->rig, &world->drains[i]));
+        world->drains[i].result = 0;
         records_settle(world, i);
     }
 }

@@ -33,7 +33,7 @@ void records_change(struct world *world, unsigned client)
 void records_settle(struct world *world, unsigned client)
 {
     while (world->records[client].is_waiting)
-        world->rig->sim.loop.turn(&world->rig->sim.loop);
+        world_turn(world);
 }
 
 void records_forget_stamp(struct world *world, unsigned client)

@@ -9,32 +9,52 @@
 
 #define NEIGHBOUR_REQUESTS 8U
 #define FOREIGN_WRITES 12U
-#define GROWTH_SECTORS_MAX 20U
+#define GROWTH_BYTES_MAX (10 * KIB)
+#define QUIET_NS (100 * NS_PER_MS)
 
-static void write_behind_the_cache(struct world *world, unsigned client, uint64_t sector)
+static void write_behind_the_cache(struct world *world, unsigned client, uint64_t offset)
 {
     struct model *model = &world->models[client];
+    struct unit_range range = model_range(model, offset, model->unit_bytes);
     uint8_t data[SECTOR_BYTES];
-    uint32_t change = ++model->last_change;
-    model_fill(model, sector, change, data);
-    sim_disk_poke(world->rig->disks[client], sector * SECTOR_BYTES, data, SECTOR_BYTES);
-    model_raise(model->answered, sector, 1, change);
-    model_raise(model->flushed, sector, 1, change);
+    uint32_t change = ++model->last_request;
+    model_begin_change(model, range);
+    model_fill(model, range, change, data);
+    sim_disk_poke(world->rig->disks[client], offset, data, model->unit_bytes);
+    model_answer(model, range, change, true);
+    model_end_change(model, range);
 }
 
 static void change_disk(struct world *world, unsigned client)
 {
     for (unsigned i = 0; i < FOREIGN_WRITES; i++)
-        write_behind_the_cache(world, client, guests_choose_sector(world, client));
+        write_behind_the_cache(world, client, guests_choose_offset(world, client));
 }
 
 static void grow_disk(struct world *world, unsigned client)
 {
-    uint64_t old = world_sectors(world, client);
-    uint64_t end = min_u64(old + random_below(&world->random, GROWTH_SECTORS_MAX), MODEL_SECTORS);
-    sim_disk_grow(world->rig->disks[client], end * SECTOR_BYTES);
-    for (uint64_t sector = old; sector < end; sector++)
-        write_behind_the_cache(world, client, sector);
+    uint32_t unit_bytes = world->scenario->unit_bytes;
+    uint64_t old = world_disk_bytes(world, client);
+    uint64_t growth = round_down(random_below(&world->random, GROWTH_BYTES_MAX), unit_bytes);
+    uint64_t end = min_u64(old + growth, world->scenario->disk_bytes);
+    sim_disk_grow(world->rig->disks[client], end);
+    for (uint64_t offset = old; offset < end; offset += unit_bytes)
+        write_behind_the_cache(world, client, offset);
+}
+
+/* No plan and no neighbour may push the blocks out before they have been read. */
+static void attach_warm(struct world *world, unsigned client)
+{
+    struct rig *rig = world->rig;
+    struct client_plan plan = rig_plan(world->scenario->write_policy);
+    guests_await_fewer_than(world, 1);
+    for (unsigned i = 0; i < world->scenario->clients; i++)
+        client_cancel_warming(rig->clients[i]);
+    client_set_plan(rig->clients[client], &plan);
+    rig_pass_time(rig, QUIET_NS);
+    struct warm_set set = checks_list_warm(world, client);
+    rig_attach(rig, client, true);
+    world->tally->warm_after_release += checks_warm(world, client, set);
 }
 
 static void attach_confirmed(struct rig *rig, unsigned client)
@@ -53,7 +73,7 @@ static void stay_away(struct world *world, unsigned client)
 {
     if (random_below(&world->random, 4) == 0)
         set_random_plan(world->rig, client);
-    guests_work_alone(world, (client + 1) % WORLD_CLIENTS,
+    guests_work_alone(world, (client + 1) % world->scenario->clients,
                       (unsigned)random_below(&world->random, NEIGHBOUR_REQUESTS));
 }
 
@@ -76,6 +96,8 @@ void releases_cycle(struct world *world, unsigned client)
     if (fate == GROWN) {
         grow_disk(world, client);
         attach_confirmed(world->rig, client);
+    } else if (fate == UNCHANGED && random_below(&world->random, 2)) {
+        attach_warm(world, client);
     } else {
         rig_attach(world->rig, client, fate == UNCHANGED);
     }

@@ -32,7 +32,8 @@ struct rig *rig_new(struct rig_shape shape)
     shape.journal_bytes = or_else(shape.journal_bytes, RIG_JOURNAL_BYTES);
     struct rig *rig = allocate(shape);
     struct loop *loop = &rig->sim.loop;
-    uint64_t metadata_bytes = RING_OFFSET + shape.journal_bytes;
+    uint64_t metadata_bytes =
+        RING_OFFSET + shape.journal_bytes + (uint64_t)shape.ring_spread_pages * PAGE_BYTES;
     for (unsigned i = 0; i < shape.caches; i++)
         rig->caches[i] = sim_disk_new(loop, "ssd", metadata_bytes + shape.slots * shape.block_bytes,
                                       random_next(&rig->random));
@@ -87,6 +88,9 @@ int rig_open(struct rig *rig)
     store->rescue = rig->rescue ? &rig->rescue->device : NULL;
     store->block_bytes = rig->shape.block_bytes;
     store->journal_bytes = rig->shape.journal_bytes;
+    if (rig->shape.ring_spread_pages)
+        store->journal_bytes +=
+            PAGE_BYTES * random_below(&rig->random, rig->shape.ring_spread_pages + 1);
     store->seed = random_next(&rig->random);
     memset(rig->clients, 0, sizeof(rig->clients));
     return engine_open(&rig->params, &rig->engine, &rig->error);
@@ -124,6 +128,14 @@ int rig_start(struct rig *rig)
     return result;
 }
 
+int rig_close(struct rig *rig)
+{
+    int result = engine_close(rig->engine, &rig->error);
+    engine_free(rig->engine);
+    rig->engine = NULL;
+    return result;
+}
+
 int rig_stop(struct rig *rig)
 {
     int detached = 0;
@@ -131,9 +143,7 @@ int rig_stop(struct rig *rig)
         int result = rig->clients[i] ? rig_detach(rig, i) : 0;
         detached = detached ? detached : result;
     }
-    int result = engine_close(rig->engine, &rig->error);
-    engine_free(rig->engine);
-    rig->engine = NULL;
+    int result = rig_close(rig);
     return detached ? detached : result;
 }
 

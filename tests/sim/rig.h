@@ -7,7 +7,7 @@
 #include "sim_disk.h"
 
 #define RIG_CACHES 3
-#define RIG_CLIENTS 3
+#define RIG_CLIENTS 6
 #define RIG_DISKS (RIG_CACHES + 1 + RIG_CLIENTS)
 #define RIG_JOURNAL_BYTES RING_BYTES_MIN
 
@@ -18,6 +18,7 @@ struct rig_shape {
     uint64_t slots; /* on each cache device */
     uint64_t disk_bytes;
     uint64_t journal_bytes;
+    unsigned ring_spread_pages; /* each start gives new devices a ring up to this much larger */
     bool has_rescue;
 };
 
@@ -59,6 +60,8 @@ void rig_attach(struct rig *rig, unsigned client, bool keep_clean);
 int rig_detach(struct rig *rig, unsigned client);
 /* Opens, and attaches every client. */
 int rig_start(struct rig *rig);
+/* Closes the engine and frees it. */
+int rig_close(struct rig *rig);
 /* Detaches every client, and closes. */
 int rig_stop(struct rig *rig);
 

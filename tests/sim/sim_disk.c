@@ -205,6 +205,8 @@ static void submit(struct device *device, struct io *io)
     disk->reads += io->type == IO_READ;
     disk->flushes += io->type == IO_FLUSH;
     disk->writes += io_changes_data(io);
+    if (io_changes_data(io))
+        disk->changed_ns = loop_now(device->loop);
     disk->written_bytes += io->type == IO_WRITE ? io->length : 0;
     if (disk->on_change && (io_changes_data(io) || io->type == IO_FLUSH))
         disk->on_change(disk->context);
@@ -243,6 +245,7 @@ struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, s
     uint64_t size = disk->device.size_bytes;
     struct sim_disk *after = allocate(loop, disk->device.name, size, seed);
     after->latency_ns = disk->latency_ns;
+    after->changed_ns = disk->changed_ns;
     after->device.medium = disk->device.medium;
     after->allows_overlap = disk->allows_overlap;
     after->faults.no_trim = disk->faults.no_trim;
@@ -297,9 +300,25 @@ void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes)
     disk->device.size_bytes = size_bytes;
 }
 
-void sim_disk_poke(struct sim_disk *disk, uint64_t offset, const void *data, size_t length)
+void sim_disk_sync(struct sim_disk *disk)
 {
     forget_unsynced(disk, UINT64_MAX, true);
+}
+
+void sim_disk_rot(struct sim_disk *disk, uint64_t offset, uint8_t bits)
+{
+    disk->current[offset] ^= bits;
+    disk->durable[offset] ^= bits;
+    LIST_FOR_EACH (node, &disk->unsynced) {
+        struct change *change = change_of(node);
+        if (offset >= change->offset && offset < change->offset + change->length)
+            change->data[offset - change->offset] ^= bits;
+    }
+}
+
+void sim_disk_poke(struct sim_disk *disk, uint64_t offset, const void *data, size_t length)
+{
+    sim_disk_sync(disk);
     memcpy(disk->current + offset, data, length);
     memcpy(disk->durable + offset, data, length);
 }

@@ -28,6 +28,7 @@ struct sim_disk {
     bool hung, allows_overlap;
     struct sim_faults faults;
     uint64_t reads, writes, flushes, written_bytes;
+    uint64_t changed_ns; /* when the last change was submitted */
 
     /* Optional: called as each write or flush is submitted, where a crash could come. */
     void (*on_change)(void *context);
@@ -42,5 +43,9 @@ struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, s
 void sim_disk_free(struct sim_disk *disk);
 void sim_disk_set_hung(struct sim_disk *disk, bool hung);
 void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes);
+/* Makes every completed write durable, as a disk may at any time. */
+void sim_disk_sync(struct sim_disk *disk);
+/* Flips these bits of one byte on the medium, and leaves unflushed writes unflushed. */
+void sim_disk_rot(struct sim_disk *disk, uint64_t offset, uint8_t bits);
 /* Changes the medium behind everyone's back. */
 void sim_disk_poke(struct sim_disk *disk, uint64_t offset, const void *data, size_t length);

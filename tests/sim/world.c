@@ -1,6 +1,8 @@
 #include "world.h"
 
+#include <errno.h>
 #include <inttypes.h>
+#include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -14,7 +16,19 @@
 #define RECUT_ONE_IN 64U
 #define GO_ON_ONE_IN 8U
 #define GO_ON_REQUESTS 12U
-#define ROOM_TO_GROW_BYTES (UINT64_C(99) * SECTOR_BYTES)
+#define ROOM_TO_GROW_BYTES (UINT64_C(49) * SECTOR_BYTES)
+#define RING_SPREAD_PAGES 12U
+/* A checkpoint lists so many blocks in one turn, and the engine admits so many of one client. */
+#define CHECKPOINT_TURN_BLOCKS 2048U
+#define ADMITTED_REQUESTS 64U
+
+static char replay_hint[160];
+
+static void print_hint(int signal_number)
+{
+    (void)signal_number;
+    (void)!write(STDERR_FILENO, replay_hint, strlen(replay_hint));
+}
 
 void world_fail(const struct world *world, const char *format, ...)
 {
@@ -23,11 +37,21 @@ void world_fail(const struct world *world, const char *format, ...)
     va_start(arguments, format);
     vfprintf(stderr, format, arguments);
     va_end(arguments);
-    fprintf(stderr, "\nin scenario \"%s\" after %u crashes", world->scenario->name, world->crashes);
+    fprintf(stderr, "\nafter %u crashes", world->crashes);
     if (world->crashes)
         fprintf(stderr, "; last, %s", crash_names[world->last_crash]);
-    fprintf(stderr, "\nreplay with: crash-sweep --seed %" PRIu64 "\n", world->seed);
+    fprintf(stderr, "\n%s", replay_hint);
     _exit(1);
+}
+
+void world_turn(struct world *world)
+{
+    world->rig->sim.loop.turn(&world->rig->sim.loop);
+}
+
+uint64_t world_disk_bytes(const struct world *world, unsigned client)
+{
+    return world->rig->disks[client]->device.size_bytes;
 }
 
 static void watch_disks(struct world *world)
@@ -43,94 +67,111 @@ static void watch_disks(struct world *world)
     }
 }
 
-void world_start(struct world *world)
+bool world_start(struct world *world)
 {
     struct client_plan plan = rig_plan(world->scenario->write_policy);
     guards_install(world);
-    if (rig_start(world->rig) < 0)
+    int result = rig_start(world->rig);
+    if (result == -EUCLEAN && world->may_refuse_journal)
+        return false;
+    if (result < 0)
         world_fail(world, "the cache does not open: %s", world->rig->error.text);
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
+    for (unsigned i = 0; i < world->scenario->clients; i++) {
         client_set_plan(world->rig->clients[i], &plan);
         world->drains[i].done = true;
         records_check(world, i);
     }
+    world->is_formatted = true;
+    return true;
 }
 
-uint64_t world_sectors(const struct world *world, unsigned client)
+static struct world *world_new(const struct scenario *scenario, struct tally *tally, uint64_t seed)
 {
-    return world->rig->disks[client]->device.size_bytes / SECTOR_BYTES;
-}
-
-static void check_served(struct world *world, unsigned client, uint8_t *data)
-{
-    const uint32_t *answered = world->models[client].answered;
-    uint32_t size = (uint32_t)world_sectors(world, client) * SECTOR_BYTES;
-    struct request read = {.type = REQUEST_READ, .length = size, .data = data};
-    if (rig_run(world->rig, client, read) == 0) {
-        guests_check(world, client, 0, size / SECTOR_BYTES, answered, data);
-        return;
-    }
-    if (!world->ssd_failed)
-        world_fail(world, "disk %u cannot be read", client);
-    for (read.length = SECTOR_BYTES; read.offset < size; read.offset += SECTOR_BYTES)
-        if (rig_run(world->rig, client, read) == 0)
-            guests_check(world, client, read.offset / SECTOR_BYTES, 1, answered, data);
-}
-
-static void check_all_served(struct world *world)
-{
-    uint8_t *data = must_realloc(NULL, MODEL_BYTES, 1);
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++)
-        check_served(world, i, data);
-    free(data);
-}
-
-/* After a drain the backing disk alone must hold everything, and hold it safely. */
-static void check_drained(struct world *world)
-{
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
-        int result = rig_call(world->rig, i, client_drain);
-        if (result < 0 && !world->ssd_failed)
-            world_fail(world, "disk %u does not drain: %s", i, strerror(-result));
-        if (result == 0)
-            guests_check(world, i, 0, world_sectors(world, i), world->models[i].answered,
-                         world->rig->disks[i]->durable);
-    }
+    struct world *world = must_calloc(1, sizeof(*world));
+    world->scenario = scenario;
+    world->tally = tally;
+    world->random = hash_u64(seed);
+    world->cut_random = hash_u64(~seed);
+    world->requests = must_calloc(scenario->depth, sizeof(*world->requests));
+    return world;
 }
 
 static void world_free(struct world *world)
 {
     guards_free(world);
     rig_free(world->rig);
-    for (unsigned i = 0; i < WORLD_DEPTH; i++)
-        free(world->requests[i].data);
+    for (unsigned i = 0; i < world->scenario->depth; i++)
+        guests_free_request(&world->requests[i]);
+    for (unsigned i = 0; i < world->scenario->clients; i++)
+        model_free(&world->models[i]);
+    free(world->requests);
     free(world);
 }
 
 static void crash_and_check(struct world *before, enum crash crash);
 
-static void recover_and_check(struct world *world)
+/* The guest that outlived the daemon flushes what it wrote before, and then relies on it. */
+static void go_on(struct world *world)
 {
-    watch_disks(world);
-    world->recovering = true;
-    world_start(world);
-    world->recovering = false;
-    bool goes_on = random_below(&world->random, GO_ON_ONE_IN) == 0;
-    if (goes_on && world->crashes < CRASHES_IN_A_ROW) {
-        /* The guest that outlived the daemon flushes what it wrote before, and then relies on it.
-         */
-        for (unsigned i = 0; i < WORLD_CLIENTS; i++)
-            guests_flush(world, i);
-        crash_and_check(world, CRASH_POWER);
-        guests_work(world, GO_ON_REQUESTS);
-        guests_settle(world);
-    }
-    check_all_served(world);
-    if (goes_on)
-        check_drained(world);
+    if (random_below(&world->random, 2))
+        checks_served(world);
+    for (unsigned i = 0; i < world->scenario->clients; i++)
+        guests_flush(world, i);
+    crash_and_check(world, CRASH_POWER);
+    guests_work(world, GO_ON_REQUESTS);
+    guests_settle(world);
+    if (random_below(&world->random, 4) == 0)
+        events_restart(world, EVENT_RESTART);
 }
 
-static void crash_and_check(struct world *before, enum crash crash)
+/* The devices are all of one size, so a larger ring leaves less room for data. */
+static bool has_unequal_rings(const struct world *world)
+{
+    struct engine_status status;
+    engine_status(world->rig->engine, &status);
+    return world->scenario->has_unequal_rings && status.device_count > 1 &&
+           status.devices[0].capacity_bytes != status.devices[1].capacity_bytes;
+}
+
+static bool recover(struct world *world, bool has_rotten_journal)
+{
+    bool has_copy = world->scenario->caches > 1;
+    world->may_refuse_journal |= has_rotten_journal && !has_copy;
+    world->recovering = true;
+    bool has_started = world_start(world);
+    world->recovering = world->may_refuse_journal = false;
+    world->tally->journals_refused += !has_started;
+    world->tally->journals_survived += has_rotten_journal && has_copy;
+    world->tally->with_unequal_rings += has_started && has_unequal_rings(world);
+    return has_started;
+}
+
+static void recover_and_check(struct world *world)
+{
+    enum damage damage = world->crashes == 1 && world->is_formatted ? world->scenario->damage : 0;
+    watch_disks(world);
+    if (damage == DAMAGE_MISSING)
+        faults_lose_device(world);
+    if (!recover(world, damage == DAMAGE_JOURNAL && rot_journal(world)))
+        return;
+    bool goes_on = random_below(&world->random, GO_ON_ONE_IN) == 0;
+    if (goes_on && world->crashes < CRASHES_IN_A_ROW)
+        go_on(world);
+    checks_served(world);
+    if (goes_on)
+        checks_drained(world);
+}
+
+static bool has_long_checkpoint(const struct world *world)
+{
+    struct engine_status status;
+    if (!world->ssd_failed || world->recovering || !world->rig->engine)
+        return false;
+    engine_status(world->rig->engine, &status);
+    return status.dirty_bytes / status.block_bytes > CHECKPOINT_TURN_BLOCKS;
+}
+
+static void count_crash(const struct world *before, enum crash crash)
 {
     struct tally *tally = before->tally;
     tally->process_deaths += crash == CRASH_PROCESS;
@@ -138,32 +179,55 @@ static void crash_and_check(struct world *before, enum crash crash)
     tally->power_after_death +=
         crash == CRASH_POWER && before->crashes && before->last_crash == CRASH_PROCESS;
     tally->in_recovery += before->recovering;
+    tally->with_deep_queue += before->in_flight > ADMITTED_REQUESTS * before->scenario->clients;
+    tally->with_long_checkpoint += before->scenario->starts_dirty && has_long_checkpoint(before);
+}
 
-    struct world *world = must_calloc(1, sizeof(*world));
-    world->scenario = before->scenario;
-    world->tally = tally;
-    world->seed = before->seed;
-    world->random = random_next(&before->random);
-    world->rig = rig_after(before->rig, crash, random_next(&before->random));
+static struct world *world_after(struct world *before, enum crash crash)
+{
+    const struct scenario *scenario = before->scenario;
+    struct world *world = world_new(scenario, before->tally, random_next(&before->cut_random));
+    world->rig = rig_after(before->rig, crash, random_next(&before->cut_random));
+    world->rig->sim.now_ns = before->rig->sim.now_ns;
+    world->cut_one_in = RECUT_ONE_IN;
     world->crashes = before->crashes + 1;
     world->last_crash = crash;
+    world->is_formatted = before->is_formatted;
     world->ssd_failed = before->ssd_failed;
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++) {
-        world->models[i] = before->models[i];
+    world->has_rot = before->has_rot;
+    world->may_refuse_journal = before->may_refuse_journal;
+    if (scenario->damage == DAMAGE_MISSING)
+        memset(world->rig->unlisted, 0, sizeof(world->rig->unlisted));
+    /* An SSD that has dropped writes is no better than one that has lost its power. */
+    bool loses_unflushed =
+        crash == CRASH_POWER || (before->ssd_failed && scenario->failed_sync_drops);
+    for (unsigned i = 0; i < scenario->clients; i++) {
+        world->models[i] = model_copy(&before->models[i]);
         world->records[i].committed = before->records[i].committed;
-        if (crash == CRASH_POWER)
-            model_lose_power(&world->models[i]);
+        model_crash(&world->models[i], loses_unflushed);
     }
+    return world;
+}
+
+static void crash_and_check(struct world *before, enum crash crash)
+{
+    count_crash(before, crash);
+    struct world *world = world_after(before, crash);
     freezes_check_crash(before, world);
     recover_and_check(world);
     world_free(world);
+    guards_install(before);
 }
 
 void world_cut(void *context)
 {
     struct world *world = context;
-    unsigned one_in = world->crashes ? RECUT_ONE_IN : world->scenario->cut_one_in;
-    if (world->crashes == CRASHES_IN_A_ROW || random_below(&world->random, one_in) != 0)
+    /* Large worlds are slow to copy, so they are cut only where small ones cannot be. */
+    if (world->scenario->starts_dirty && !world->crashes && !has_long_checkpoint(world))
+        return;
+    world->cut_chances++;
+    if (!world->cut_one_in || world->crashes == CRASHES_IN_A_ROW ||
+        random_below(&world->cut_random, world->cut_one_in) != 0)
         return;
     crash_and_check(world, CRASH_POWER);
     crash_and_check(world, CRASH_PROCESS);
@@ -171,15 +235,16 @@ void world_cut(void *context)
 
 static struct rig *build_rig(const struct scenario *scenario, uint64_t seed)
 {
-    unsigned caches = scenario->caches ? scenario->caches : 1;
-    uint32_t block_bytes = scenario->block_bytes ? scenario->block_bytes : BLOCK_BYTES_MIN;
     struct rig *rig = rig_new((struct rig_shape){
         .seed = seed,
-        .caches = caches,
-        .clients = WORLD_CLIENTS,
-        .block_bytes = block_bytes,
-        .slots = max_u64(MODEL_BYTES * 3 / 4 / block_bytes / caches, 6),
-        .disk_bytes = MODEL_BYTES - (scenario->events & EVENT_RELEASE ? ROOM_TO_GROW_BYTES : 0),
+        .caches = scenario->caches,
+        .clients = scenario->clients,
+        .block_bytes = scenario->block_bytes,
+        .slots = max_u64(scenario->cache_bytes / scenario->block_bytes / scenario->caches, 6),
+        .disk_bytes =
+            scenario->disk_bytes - (scenario->events & EVENT_RELEASE ? ROOM_TO_GROW_BYTES : 0),
+        .journal_bytes = scenario->journal_bytes,
+        .ring_spread_pages = scenario->has_unequal_rings ? RING_SPREAD_PAGES : 0,
         .has_rescue = scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES | EVENT_LIVE_DEVICES),
     });
     rig->disks[1]->faults.no_trim = random_below(&rig->random, 2);
@@ -187,24 +252,45 @@ static struct rig *build_rig(const struct scenario *scenario, uint64_t seed)
     return rig;
 }
 
-void world_run(const struct scenario *scenario, uint64_t seed, struct tally *tally)
+/* Gives the number of points at which the run could have been cut. */
+static uint64_t run(const struct scenario *scenario, uint64_t seed, uint64_t cut_one_in,
+                    struct tally *tally)
 {
-    struct world *world = must_calloc(1, sizeof(*world));
-    world->scenario = scenario;
-    world->tally = tally;
-    world->seed = seed;
-    world->random = hash_u64(seed);
+    struct world *world = world_new(scenario, tally, seed);
     world->rig = build_rig(scenario, seed);
-    for (unsigned i = 0; i < WORLD_CLIENTS; i++)
-        world->models[i].disk = i;
+    world->cut_one_in = cut_one_in;
+    for (unsigned i = 0; i < scenario->clients; i++)
+        world->models[i] = model_new(i, scenario->disk_bytes, scenario->unit_bytes);
     watch_disks(world);
     world_start(world);
+    if (scenario->starts_dirty) {
+        guests_fill_disks(world);
+        faults_break_ssd(world);
+    }
     guests_work(world, scenario->requests);
     guests_settle(world);
-    check_all_served(world);
-    check_drained(world);
+    faults_heal_disks(world);
+    checks_served(world);
+    checks_drained(world);
     struct engine_status status;
     engine_status(world->rig->engine, &status);
     tally->checkpoints += status.checkpoints;
+    uint64_t chances = world->cut_chances;
     world_free(world);
+    return chances;
+}
+
+/* Cuts do not disturb a run, so a rehearsal without any tells how thinly to spread them. */
+void world_run(uint64_t seed, struct tally *tally)
+{
+    struct scenario scenario = scenario_for_seed(seed);
+    snprintf(replay_hint, sizeof(replay_hint),
+             "in scenario \"%s\"; replay with: crash-sweep --seed %" PRIu64 "\n", scenario.name,
+             seed);
+    signal(SIGABRT, print_hint);
+    uint64_t chances = run(&scenario, seed, 0, &(struct tally){0});
+    if (run(&scenario, seed, div_round_up(chances, scenario.cuts), tally) != chances) {
+        fprintf(stderr, "two runs of one seed differed\n%s", replay_hint);
+        _exit(1);
+    }
 }

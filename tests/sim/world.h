@@ -6,52 +6,33 @@
 
 #include "model.h"
 #include "rig.h"
+#include "scenarios.h"
+#include "tally.h"
 
-#define WORLD_CLIENTS 2U
-#define WORLD_DEPTH 8U /* requests in flight */
-
-enum event {
-    EVENT_PLAN = 1 << 0,    /* a policy switch or a repartition */
-    EVENT_DRAIN = 1 << 1,   /* under load */
-    EVENT_REMOVE = 1 << 2,  /* a client leaves, and comes back as a new one */
-    EVENT_RESTART = 1 << 3, /* a clean stop, with dirty data or without */
-    EVENT_REFORMAT = 1 << 4,
-    EVENT_IDLE = 1 << 5,    /* long enough for every timer */
-    EVENT_DEVICES = 1 << 6, /* a cache device is added or removed */
-    EVENT_SSD_FAULT = 1 << 7,
-    EVENT_LIVE_DEVICES = 1 << 8, /* the same, under load */
-    EVENT_WARM = 1 << 9,         /* a client loads ranges, some of them beyond its disk */
-    EVENT_FREEZE = 1 << 10,      /* a backup begins or ends */
-    EVENT_RELEASE = 1 << 11,     /* a client is detached and attached again */
-    EVENT_RECORD = 1 << 12,      /* a client's record changes */
-    EVENT_WITNESSES = 1 << 13,   /* the disks have guards, and one reads its witnesses anew */
-};
-
-struct scenario {
-    const char *name;
-    unsigned requests;
-    unsigned cut_one_in; /* 1: at every device write and flush, and every answer */
-    enum write_policy write_policy;
-    unsigned flush_percent, discard_percent;
-    unsigned events;
-    unsigned caches;
-    uint32_t block_bytes;
-};
-
-struct tally {
-    uint64_t process_deaths, power_losses;
-    uint64_t power_after_death, in_recovery, while_frozen; /* among those */
-    uint64_t checkpoints, witnesses;
-};
+#define SHALLOW_DEPTH 8U /* up to this, a run may also have a single request in flight */
 
 struct guest_request {
     struct request request;
     struct world *world;
     unsigned client;
     bool busy;
-    uint32_t change;
-    uint32_t answered_before[MODEL_SECTORS];
+    uint32_t number;
+    struct unit_range range;
+    uint32_t *floors; /* as of the submission of a read or a flush */
     uint8_t *data;
+};
+
+struct read_result {
+    struct unit_range range;
+    uint32_t number;
+    const uint32_t *floors; /* NULL for those of this moment */
+    const uint8_t *data;
+};
+
+/* The clean blocks that a client had when it was detached. */
+struct warm_set {
+    struct clean_block *blocks;
+    size_t count;
 };
 
 enum backup_stage {
@@ -86,48 +67,86 @@ struct guarded_disk {
 struct world {
     const struct scenario *scenario;
     struct tally *tally;
-    uint64_t seed, random;
+    uint64_t random;
     struct rig *rig;
-    struct model models[WORLD_CLIENTS];
-    struct guest_request requests[WORLD_DEPTH];
+    struct model models[RIG_CLIENTS];
+    struct guest_request *requests;
     unsigned in_flight;
-    struct outcome drains[WORLD_CLIENTS];
+    struct outcome drains[RIG_CLIENTS];
     enum backup_stage backup;
-    struct frozen_disk frozen[WORLD_CLIENTS];
-    struct record_watch records[WORLD_CLIENTS];
-    struct guarded_disk guarded[WORLD_CLIENTS];
+    struct frozen_disk frozen[RIG_CLIENTS];
+    struct record_watch records[RIG_CLIENTS];
+    struct guarded_disk guarded[RIG_CLIENTS];
 
+    uint64_t cut_random; /* apart from the other, so that cuts do not change the run */
+    uint64_t cut_one_in; /* 0: never */
+    uint64_t cut_chances;
     unsigned crashes; /* that led to this world */
     enum crash last_crash;
-    bool recovering;
-    bool ssd_failed; /* errors are allowed from then on, but never wrong data */
+    bool is_formatted, recovering;
+
+    /* These allow some errors from then on, but never wrong data. */
+    bool ssd_failed, disk_failed[RIG_CLIENTS];
+    bool has_rot, may_refuse_journal;
 };
 
 /* world.c; a broken promise ends the process with status 1. */
-void world_run(const struct scenario *scenario, uint64_t seed, struct tally *tally);
+void world_run(uint64_t seed, struct tally *tally);
 void world_cut(void *world);
-void world_start(struct world *world);
-uint64_t world_sectors(const struct world *world, unsigned client);
+/* False if the cache refused a journal that is damaged beyond repair. */
+bool world_start(struct world *world);
+void world_turn(struct world *world);
+uint64_t world_disk_bytes(const struct world *world, unsigned client);
 _Noreturn void world_fail(const struct world *world, const char *format, ...) PRINTF_LIKE(2);
 
 /* guests.c */
 void guests_work(struct world *world, unsigned requests);
 /* No event comes meanwhile. */
 void guests_work_alone(struct world *world, unsigned client, unsigned requests);
-uint64_t guests_choose_sector(struct world *world, unsigned client);
+void guests_fill_disks(struct world *world);
+uint64_t guests_choose_offset(struct world *world, unsigned client);
+void guests_await_fewer_than(struct world *world, unsigned depth);
 /* Waits for all that is in flight, and ends a backup. */
 void guests_settle(struct world *world);
 void guests_flush(struct world *world, unsigned client);
-void guests_check(struct world *world, unsigned client, uint64_t first, uint64_t count,
-                  const uint32_t *oldest, const uint8_t *data);
+void guests_free_request(struct guest_request *guest);
+
+/* checks.c; all but the first need guests that have nothing in flight. */
+void checks_data(struct world *world, unsigned client, const struct read_result *read);
+/* False if the read failed with an excuse. */
+bool checks_read(struct world *world, unsigned client, uint64_t offset, uint32_t length);
+void checks_served(struct world *world);
+/* After a drain the backing disk alone must hold everything, and hold it safely. */
+void checks_drained(struct world *world);
+struct warm_set checks_list_warm(const struct world *world, unsigned client);
+/* Each block of the set must be a hit. Frees the set, and gives the number of hits. */
+uint64_t checks_warm(struct world *world, unsigned client, struct warm_set set);
 
 /* events.c */
 void events_maybe(struct world *world);
-/* An error ends the process, unless an SSD has failed. */
+/* An error ends the process, unless a device has failed. */
 bool events_succeeded(struct world *world, int result, const char *what);
+/* The same for the result of a drain, which rotten blocks excuse too. */
+bool events_drained(struct world *world, unsigned client, int result);
 void events_begin_drain(struct world *world, unsigned client);
 bool events_drain(struct world *world, unsigned client);
 bool events_detach(struct world *world, unsigned client);
+void events_restart(struct world *world, enum event event);
+
+/* faults.c */
+void faults_break_ssd(struct world *world);
+void faults_toggle_disk(struct world *world, unsigned client);
+void faults_lose_device(struct world *world);
+void faults_heal_ssds(struct world *world);
+void faults_heal_disks(struct world *world);
+/* Whether that client's requests may fail or be slow. */
+bool faults_excuse(const struct world *world, unsigned client);
+bool faults_any(const struct world *world);
+
+/* rot.c */
+void rot_blocks(struct world *world, unsigned client, bool dirty);
+/* For a world that has not recovered yet. False if there was no journal to damage. */
+bool rot_journal(struct world *world);
 
 /* freezes.c */
 void freezes_toggle(struct world *world, unsigned client);
@@ -138,6 +157,7 @@ void freezes_check_crash(const struct world *before, const struct world *after);
 uint64_t freezes_excuse_until(const struct world *world, unsigned client, uint64_t submitted_ns);
 
 /* guards.c */
+/* Also makes this the world whose clock the guards read. */
 void guards_install(struct world *world);
 void guards_refresh(struct world *world, unsigned client);
 void guards_free(struct world *world);

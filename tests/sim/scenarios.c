@@ -1,0 +1,138 @@
+#include "scenarios.h"
+
+#include <string.h>
+
+#include "common/bounds.h"
+
+#define OPERATIONS                                                                                 \
+    (EVENT_PLAN | EVENT_DRAIN | EVENT_REMOVE | EVENT_RESTART | EVENT_IDLE | EVENT_WARM |           \
+     EVENT_FREEZE | EVENT_RELEASE | EVENT_RECORD)
+#define GUARDED (EVENT_WITNESSES | EVENT_PLAN | EVENT_IDLE)
+#define OR_DEFAULT(member, value) ((member) = (member) ? (member) : (value))
+
+/* clang-format off */
+static const struct scenario scenarios[] = {
+    /* Short runs that are cut at every point. */
+    {.name = "write-back, eviction and cleaning", .requests = 50, .cuts = CUT_EVERYWHERE},
+    {.name = "policy switches and repartitioning", .requests = 60, .cuts = CUT_EVERYWHERE,
+     .events = EVENT_PLAN | EVENT_DRAIN},
+    {.name = "write-through", .requests = 20, .cuts = CUT_EVERYWHERE,
+     .write_policy = WRITE_POLICY_WT, .discard_percent = 10},
+    {.name = "trim and zero", .requests = 40, .cuts = CUT_EVERYWHERE, .discard_percent = 30},
+    {.name = "journal wrap and checkpoints", .requests = 100, .cuts = CUT_EVERYWHERE,
+     .flush_percent = 40},
+    {.name = "client removal", .requests = 30, .cuts = CUT_EVERYWHERE, .events = EVENT_REMOVE},
+    {.name = "stops and formatting", .requests = 30, .cuts = CUT_EVERYWHERE,
+     .write_policy = WRITE_POLICY_WT, .flush_percent = 4, .events = EVENT_RESTART | EVENT_REFORMAT},
+    {.name = "three cache devices", .requests = 40, .cuts = CUT_EVERYWHERE, .flush_percent = 15,
+     .caches = 3},
+    {.name = "the only device is resized", .requests = 50, .cuts = CUT_EVERYWHERE,
+     .events = EVENT_LIVE_DEVICES},
+
+    /* What operators do. */
+    {.name = "long", .requests = 3000, .cuts = 150, .events = OPERATIONS | EVENT_REFORMAT},
+    {.name = "long, rare flushes", .requests = 3000, .cuts = 150, .flush_percent = 1,
+     .discard_percent = 2, .events = EVENT_PLAN, .caches = 2},
+    {.name = "read-around, admission and bypass", .flush_percent = 4, .events = EVENT_PLAN},
+    {.name = "warming from a hot set", .events = EVENT_WARM | EVENT_PLAN | EVENT_RESTART},
+    {.name = "disks are released", .events = EVENT_RELEASE | EVENT_RECORD | EVENT_PLAN},
+    {.name = "backups", .requests = 1500, .flush_percent = 4, .discard_percent = 12,
+     .events = EVENT_FREEZE},
+    {.name = "backups under any plan", .discard_percent = 10,
+     .events = EVENT_FREEZE | EVENT_PLAN | EVENT_DRAIN, .caches = 2},
+    {.name = "guarded disks", .requests = 1000, .write_policy = WRITE_POLICY_WT,
+     .flush_percent = 15, .events = GUARDED | EVENT_RELEASE},
+    {.name = "guarded disks, long", .requests = 1000, .events = EVENT_WITNESSES | OPERATIONS},
+    {.name = "devices come and go", .requests = 150, .events = EVENT_DEVICES | EVENT_PLAN,
+     .caches = 3},
+    {.name = "devices change under load", .requests = 150,
+     .events = EVENT_LIVE_DEVICES | EVENT_PLAN, .caches = 3},
+
+    /* Other shapes of caches and of requests. */
+    {.name = "long, 16 KiB blocks", .requests = 1000, .events = OPERATIONS, .block_bytes = 16 * KIB},
+    {.name = "long, 64 KiB blocks", .requests = 500, .events = OPERATIONS, .block_bytes = 64 * KIB},
+    {.name = "unequal rings", .requests = 600, .flush_percent = 30,
+     .events = EVENT_LIVE_DEVICES | EVENT_PLAN | EVENT_RESTART, .caches = 3,
+     .block_bytes = 32 * KIB, .has_unequal_rings = true},
+    {.name = "a ring of an odd size", .requests = 1500, .flush_percent = 20, .events = OPERATIONS,
+     .has_unequal_rings = true},
+    {.name = "deep queues", .requests = 2000, .events = EVENT_PLAN | EVENT_DRAIN,
+     .requests_per_event = 100, .depth = 256},
+    {.name = "six clients", .requests = 1500, .events = OPERATIONS, .caches = 2, .clients = 6,
+     .depth = 24, .disk_bytes = 128 * KIB, .cache_bytes = 256 * KIB},
+    {.name = "parts of sectors", .requests = 1000, .discard_percent = 10, .events = OPERATIONS,
+     .unit_bytes = 16, .request_bytes = 6 * KIB, .disk_bytes = 64 * KIB + 208},
+    {.name = "requests of several pieces", .requests = 60, .cuts = 8, .discard_percent = 15,
+     .events = EVENT_PLAN, .request_bytes = 5 * MIB / 2, .disk_bytes = 3 * MIB},
+
+    /* Cache devices that fail. */
+    {.name = "a failing SSD", .requests = 150,
+     .events = EVENT_SSD_FAULT | EVENT_RESTART | EVENT_PLAN},
+    {.name = "failing SSDs", .requests = 200, .events = EVENT_SSD_FAULT | OPERATIONS, .caches = 3},
+    {.name = "backups on a failing SSD", .requests = 200, .discard_percent = 10,
+     .events = EVENT_FREEZE | EVENT_SSD_FAULT, .caches = 2},
+    {.name = "guarded disks, failing SSDs", .requests = 200, .events = GUARDED | EVENT_SSD_FAULT,
+     .caches = 2},
+    {.name = "a failed sync drops writes", .requests = 200, .events = EVENT_SSD_FAULT | EVENT_PLAN,
+     .failed_sync_drops = true},
+    {.name = "failed syncs drop writes on three SSDs", .requests = 200,
+     .events = EVENT_SSD_FAULT | EVENT_PLAN, .caches = 3, .failed_sync_drops = true},
+    {.name = "a long checkpoint on failing SSDs", .requests = 150, .cuts = 10, .flush_percent = 20,
+     .events = EVENT_SSD_FAULT, .requests_per_event = 30, .caches = 2, .disk_bytes = 9 * MIB / 2,
+     .cache_bytes = 19 * MIB, .journal_bytes = MIB, .starts_dirty = true},
+    {.name = "a device is missing", .events = EVENT_PLAN, .damage = DAMAGE_MISSING, .caches = 3},
+
+    /* Rot. */
+    {.name = "clean blocks rot", .events = EVENT_CLEAN_ROT | EVENT_PLAN | EVENT_RESTART,
+     .caches = 2},
+    {.name = "dirty blocks rot",
+     .events = EVENT_DIRTY_ROT | EVENT_PLAN | EVENT_DRAIN | EVENT_RESTART, .block_bytes = 8 * KIB},
+    {.name = "one of two journals rots", .events = EVENT_PLAN | EVENT_RESTART,
+     .damage = DAMAGE_JOURNAL, .caches = 2},
+    {.name = "the only journal rots", .events = EVENT_PLAN | EVENT_RESTART,
+     .damage = DAMAGE_JOURNAL},
+
+    /* Backing disks that fail. */
+    {.name = "failing disks", .discard_percent = 8,
+     .events = EVENT_DISK_FAULT | EVENT_PLAN | EVENT_DRAIN | EVENT_IDLE, .clients = 3},
+    {.name = "failing disks and SSDs", .discard_percent = 8,
+     .events = EVENT_DISK_FAULT | EVENT_SSD_FAULT | EVENT_PLAN | EVENT_RESTART, .caches = 3,
+     .block_bytes = 8 * KIB},
+    {.name = "devices change while disks fail",
+     .events = EVENT_LIVE_DEVICES | EVENT_DISK_FAULT | EVENT_PLAN, .caches = 3},
+};
+/* clang-format on */
+
+unsigned scenario_count(void)
+{
+    return ARRAY_LENGTH(scenarios);
+}
+
+struct scenario scenario_for_seed(uint64_t seed)
+{
+    struct scenario scenario = scenarios[seed % ARRAY_LENGTH(scenarios)];
+    OR_DEFAULT(scenario.requests, 400);
+    OR_DEFAULT(scenario.cuts, 75);
+    OR_DEFAULT(scenario.write_policy, WRITE_POLICY_WB);
+    OR_DEFAULT(scenario.flush_percent, 8);
+    OR_DEFAULT(scenario.discard_percent, 5);
+    OR_DEFAULT(scenario.requests_per_event, 12);
+    OR_DEFAULT(scenario.caches, 1);
+    OR_DEFAULT(scenario.clients, 2);
+    OR_DEFAULT(scenario.depth, 8);
+    OR_DEFAULT(scenario.block_bytes, BLOCK_BYTES_MIN);
+    OR_DEFAULT(scenario.unit_bytes, SECTOR_BYTES);
+    OR_DEFAULT(scenario.request_bytes, 24 * KIB);
+    OR_DEFAULT(scenario.disk_bytes, 256 * KIB);
+    OR_DEFAULT(scenario.cache_bytes, scenario.disk_bytes * 3 / 4);
+    return scenario;
+}
+
+uint64_t scenario_first_seed(const char *name)
+{
+    uint64_t seed = 0;
+    while (seed < ARRAY_LENGTH(scenarios) && strcmp(scenarios[seed].name, name) != 0)
+        seed++;
+    INVARIANT(seed < ARRAY_LENGTH(scenarios));
+    return seed;
+}

@@ -1,0 +1,65 @@
+/* The workloads of the crash sweep. A seed runs the scenario at its remainder in the table. */
+#pragma once
+
+#include <limits.h>
+
+#include "common/plan.h"
+
+#define CUT_EVERYWHERE UINT_MAX /* at every device write and flush, and every answer */
+
+enum event {
+    EVENT_PLAN = 1 << 0,    /* a policy switch or a repartition */
+    EVENT_DRAIN = 1 << 1,   /* under load */
+    EVENT_REMOVE = 1 << 2,  /* a client leaves, and comes back as a new one */
+    EVENT_RESTART = 1 << 3, /* a clean stop, with dirty data or without */
+    EVENT_REFORMAT = 1 << 4,
+    EVENT_IDLE = 1 << 5,    /* long enough for every timer */
+    EVENT_DEVICES = 1 << 6, /* a cache device is added or removed */
+    EVENT_SSD_FAULT = 1 << 7,
+    EVENT_LIVE_DEVICES = 1 << 8, /* the same, under load */
+    EVENT_WARM = 1 << 9,         /* a client loads ranges, some of them beyond its disk */
+    EVENT_FREEZE = 1 << 10,      /* a backup begins or ends */
+    EVENT_RELEASE = 1 << 11,     /* a client is detached and attached again */
+    EVENT_RECORD = 1 << 12,      /* a client's record changes */
+    EVENT_WITNESSES = 1 << 13,   /* the disks have guards, and one reads its witnesses anew */
+    EVENT_DISK_FAULT = 1 << 14,  /* a backing disk begins to fail, or heals */
+    EVENT_CLEAN_ROT = 1 << 15,   /* the slots of some clean blocks are damaged */
+    EVENT_DIRTY_ROT = 1 << 16,
+};
+
+#define EVENT_KINDS 17U
+
+/* What the first crash does to the cache devices, beside cutting their writes short. */
+enum damage {
+    DAMAGE_NONE,
+    DAMAGE_JOURNAL, /* one copy of the journal rots */
+    DAMAGE_MISSING, /* one device is gone until the next crash */
+};
+
+/* A zero stands for the default in scenarios.c. */
+struct scenario {
+    const char *name;
+    unsigned requests;
+    unsigned cuts; /* about so many, spread over the run */
+    enum write_policy write_policy;
+    unsigned flush_percent, discard_percent;
+    unsigned events, requests_per_event;
+    enum damage damage;
+    unsigned caches, clients;
+    unsigned depth; /* the most requests in flight */
+    uint32_t block_bytes;
+    uint32_t unit_bytes;    /* every request is a multiple of this */
+    uint32_t request_bytes; /* the longest */
+    uint64_t disk_bytes;
+    uint64_t cache_bytes; /* for data, on all devices together */
+    uint64_t journal_bytes;
+    bool has_unequal_rings;
+    bool starts_dirty;      /* the guests first write their whole disks, and an SSD fails */
+    bool failed_sync_drops; /* an SSD whose flush fails loses what was not flushed */
+};
+
+unsigned scenario_count(void);
+/* With the defaults filled in. */
+struct scenario scenario_for_seed(uint64_t seed);
+/* The lowest seed that runs the scenario of that name, which must exist. */
+uint64_t scenario_first_seed(const char *name);

@@ -1,0 +1,42 @@
+/* Counts what the sweep has met. A count of zero after every scenario means that a check is idle.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#define TALLIES(X)                                                                                 \
+    X(process_deaths, "process deaths")                                                            \
+    X(power_losses, "power losses")                                                                \
+    X(power_after_death, "power losses after a death")                                             \
+    X(in_recovery, "crashes in a recovery")                                                        \
+    X(while_frozen, "crashes in a freeze")                                                         \
+    X(with_long_checkpoint, "crashes with failing SSDs and over 2,048 dirty blocks")               \
+    X(with_deep_queue, "crashes with more requests in flight than the engine admits")              \
+    X(with_unequal_rings, "recoveries with unequal rings")                                         \
+    X(with_missing_device, "recoveries with a device missing")                                     \
+    X(checkpoints, "checkpoints")                                                                  \
+    X(witnesses, "witnesses matched")                                                              \
+    X(time_bounds, "times of files within their bounds")                                           \
+    X(partial_sectors, "changes to parts of sectors")                                              \
+    X(split_requests, "requests of several pieces")                                                \
+    X(refused_trims, "trims of disks that cannot trim")                                            \
+    X(disk_errors, "requests failed by a backing disk")                                            \
+    X(same_readings, "sectors that read the same again")                                           \
+    X(same_after_recovery, "of them after a recovery")                                             \
+    X(warm_after_restart, "hits after a restart")                                                  \
+    X(warm_after_release, "hits after a release")                                                  \
+    X(rotten_clean, "rotten clean blocks")                                                         \
+    X(rotten_reads, "reads refused for rotten dirty blocks")                                       \
+    X(journals_survived, "rotten journals replaced by their copies")                               \
+    X(journals_refused, "rotten journals refused")
+
+#define TALLY_MEMBER(name, meaning) uint64_t name;
+struct tally {
+    TALLIES(TALLY_MEMBER)
+};
+
+uint64_t tally_points(const struct tally *tally);
+void tally_print(const struct tally *tally);
+/* The meaning of the first count that is zero, or NULL. */
+const char *tally_first_gap(const struct tally *tally);

@@ -1,0 +1,84 @@
+#include "teeth.h"
+
+#include <stdio.h>
+#include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "store/rules.h"
+#include "world.h"
+
+#define HINTED_POINTS 20000U
+#define SEARCH_POINTS 200000U
+
+enum rule broken_rule = RULE_NONE;
+
+#define RULE_NAME(name) #name,
+static const char *const rule_names[] = {RULES(RULE_NAME)};
+
+/* The scenario to try first. A hint only saves time: without one, all scenarios are searched. */
+static const char *const hints[RULE_NONE] = {
+    [RULE_commit_before_evict] = "long, rare flushes",
+    [RULE_commit_before_root] = "journal wrap and checkpoints",
+    [RULE_root_is_synced] = "stops and formatting",
+    [RULE_flush_syncs_backing] = "write-through",
+    [RULE_attach_syncs_backing] = "write-through",
+    [RULE_detach_syncs_backing] = "disks are released",
+    [RULE_backing_writes_in_order] = "deep queues",
+    [RULE_requests_in_order] = "deep queues",
+    [RULE_copies_go_before_change] = "read-around, admission and bypass",
+    [RULE_record_commits_before_wake] = "disks are released",
+    [RULE_cold_attach_purges] = "disks are released",
+    [RULE_unconfirmed_blocks_go] = "disks are released",
+    [RULE_freeze_cleans_first] = "backups",
+    [RULE_freeze_awaits_changes] = "backups",
+    [RULE_freeze_syncs_backing] = "backups",
+    [RULE_freeze_rests_cleaner] = "backups",
+    [RULE_freeze_bars_writes] = "backups",
+    [RULE_freeze_bars_discards] = "backups",
+    [RULE_freeze_fails_before_change] = "backups",
+    [RULE_stamp_precedes_change] = "guarded disks",
+    [RULE_witness_waits_for_flush] = "guarded disks",
+};
+
+static void run_seeds(uint64_t seed, uint64_t step, uint64_t points)
+{
+    for (struct tally tally = {0}; tally_points(&tally) < points; seed += step)
+        world_run(seed, &tally);
+}
+
+static bool breaking_is_noticed(enum rule rule)
+{
+    printf("without %s:\n", rule_names[rule]);
+    fflush(stdout);
+    pid_t child = fork();
+    if (child == 0) {
+        dup2(STDOUT_FILENO, STDERR_FILENO);
+        broken_rule = rule;
+        if (hints[rule])
+            run_seeds(scenario_first_seed(hints[rule]), scenario_count(), HINTED_POINTS);
+        run_seeds(0, 1, SEARCH_POINTS);
+        _exit(0);
+    }
+    int status = 0;
+    return waitpid(child, &status, 0) == child && status != 0;
+}
+
+bool teeth_test(const char *only)
+{
+    unsigned tried = 0, noticed = 0;
+    for (enum rule rule = 0; rule < RULE_NONE; rule++) {
+        if (only && strcmp(only, rule_names[rule]) != 0)
+            continue;
+        /* In the child, a hint that names no scenario would pass for a noticed fault. */
+        if (hints[rule])
+            scenario_first_seed(hints[rule]);
+        tried++;
+        if (breaking_is_noticed(rule))
+            noticed++;
+        else
+            printf("NOT NOTICED\n");
+    }
+    printf("%u of %u broken rules were noticed\n", noticed, tried);
+    return tried > 0 && noticed == tried;
+}
