@@ -29,7 +29,7 @@ static const struct {
     [OPTION_DISCARD] = {"discard", NULL, "drop that client's dirty data for good"},
     [OPTION_FORCE] = {"force", NULL, "go ahead although it may destroy data"},
     [OPTION_MOVED] = {"moved", NULL, "the disk moved with the cache; compare their contents"},
-    [OPTION_SALVAGE] = {"salvage", NULL, "use a damaged journal up to the damage"},
+    [OPTION_SALVAGE] = {"salvage", NULL, "use what is left of a damaged journal"},
     [OPTION_FORMAT] = {"format", "NAME", "the trace's format, if it is not told right"},
     [OPTION_SKIP_BAD_ROWS] = {"skip-bad-rows", NULL, "count bad rows instead of stopping"},
     [OPTION_SAMPLED] = {"sampled", NULL, "estimate in bounded memory, for large traces"},

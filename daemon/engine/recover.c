@@ -38,9 +38,11 @@ static bool replay_put(struct client *client, const struct entry *entry, bool co
     const struct slot *slot = slot_of(client, id);
     bool bad = entry->bad || !engine->info->members[entry->member].device;
     if (slot->mapped) {
-        if (id != index_find(client, entry->block) || slot->checksum != entry->checksum)
+        bool is_same = id == index_find(client, entry->block) && slot->checksum == entry->checksum;
+        /* In a damaged journal, the record that freed the slot may be gone. */
+        if (!is_same && !engine->params.store.salvage)
             return false;
-        index_unmap(client, id);
+        index_unmap(engine->by_id[slot->client], id);
     } else if (!committed && !bad && RULE(recovery_checks_data)) {
         /* Cut short by a power loss, so the earlier version stands. Unreadable is not the same. */
         int result = recover_check_entry(engine, entry);

@@ -112,9 +112,12 @@ static void list_entries(struct store *store)
 static void move_root(struct store *store)
 {
     uint32_t members = store->log.mirrors;
+    uint64_t committed = store->checkpoint.end;
     if (store->rewrite.active)
         members |= store_present_members(store) & ~store->rewrite.excluded;
-    root_begin(store, members, store->checkpoint.start, store->checkpoint.end);
+    else
+        committed = max_u64(committed, store->anchor.position);
+    root_begin(store, members, store->checkpoint.start, committed);
     store->checkpoint.stage = CHECKPOINT_ROOT;
 }
 
@@ -127,6 +130,7 @@ static void finish(struct store *store)
         return;
     }
     store->log.tail = store->checkpoint.start;
+    store->anchor.position = store->root.super.log.end;
     store->checkpoint = (struct checkpoint){.stage = CHECKPOINT_IDLE};
     store->info.checkpoints++;
     if (store->rewrite.active)
@@ -143,7 +147,7 @@ void checkpoint_advance(struct store *store)
         list_clients(store);
     if (checkpoint->stage == CHECKPOINT_ENTRIES)
         list_entries(store);
-    if (checkpoint->stage == CHECKPOINT_COMMIT &&
+    if (checkpoint->stage == CHECKPOINT_COMMIT && store->commit.stage != COMMIT_ANCHORING &&
         (store->commit.done_position >= checkpoint->end || !RULE(commit_before_root)))
         move_root(store);
     if (checkpoint->stage == CHECKPOINT_ROOT && root_advance(store))

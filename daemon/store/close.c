@@ -64,6 +64,7 @@ int store_close(struct store *store, bool (*next_warm)(void *context, struct ent
         loop->turn(loop);
     store->resting = true;
     task_cancel(&store->commit.timer);
+    task_cancel(&store->anchor.timer);
 
     uint64_t start = round_up(store->log.end, PAGE_BYTES);
     log_restart(store, start, random_next(&store->random), store->log.mirrors);

@@ -1,10 +1,14 @@
 /*
  * Group commit: close the page, write it, sync, then write a marker. The marker tells recovery
  * that a mismatch before it is rot, and not a write that a power loss cut short.
+ *
+ * Damage can take the markers too, so now and then a commit is anchored in the superblocks. That
+ * also bounds how far recovery has to search for markers behind a bad record.
  */
 #include "store/private.h"
 
 #define FREQUENT_NS (10 * NS_PER_MS)
+#define ANCHOR_AFTER_NS NS_PER_S
 
 void commit_publish(struct store *store)
 {
@@ -47,6 +51,54 @@ static void sync_members(struct store *store)
 static void mark(struct store *store)
 {
     struct commit *commit = &store->commit;
+    log_append(store, &(struct record){.type = RECORD_COMMIT, .committed = commit->position});
+    commit->marker_end = store->log.end;
+    commit->stage = COMMIT_MARKING;
+}
+
+/* A salvage must know of each client id that changed hands, even if that record is destroyed. */
+static bool needs_anchor(const struct store *store)
+{
+    const struct log *log = &store->log;
+    uint64_t anchored = store->anchor.position;
+    return !store->rewrite.active &&
+           (log->end >= anchored + log_reach_bytes(log) || log->rebound > anchored);
+}
+
+static void begin_anchor(struct store *store)
+{
+    store->anchor.is_due = false;
+    task_cancel(&store->anchor.timer);
+    root_begin(store, store->log.mirrors, store->log.tail, store->commit.position);
+    store->commit.stage = COMMIT_ANCHORING;
+}
+
+static void finish_anchor(struct store *store)
+{
+    struct commit *commit = &store->commit;
+    if (store->root.failed) {
+        rewrite_request(store, store->root.failed);
+        return;
+    }
+    store->anchor.position = commit->position;
+    if (commit->done_position < commit->position)
+        mark(store);
+    else
+        commit->stage = COMMIT_IDLE;
+    store_wake(store);
+}
+
+/* Only a commit that somebody waits for is a promise, and worth two more writes. */
+static void schedule_anchor(struct store *store)
+{
+    struct loop *loop = store->params.loop;
+    if (!list_is_empty(&store->commit_waiters) && !task_is_pending(&store->anchor.timer))
+        loop_schedule(loop, &store->anchor.timer, loop_now(loop) + ANCHOR_AFTER_NS);
+}
+
+static void finish_sync(struct store *store)
+{
+    struct commit *commit = &store->commit;
     uint32_t failed = fanout_take_failed(&commit->sync);
     if (failed & (commit->syncing | commit->unsynced))
         store->hooks.data_lost(store->hooks.context);
@@ -60,9 +112,10 @@ static void mark(struct store *store)
         rewrite_request(store, failed & store->log.mirrors);
         return;
     }
-    log_append(store, &(struct record){.type = RECORD_COMMIT, .committed = commit->position});
-    commit->marker_end = store->log.end;
-    commit->stage = COMMIT_MARKING;
+    if (needs_anchor(store))
+        commit->stage = COMMIT_AWAITING_ROOT;
+    else
+        mark(store);
 }
 
 /* A rewrite commits once. A second marker would vouch for a page that a retry leaves open. */
@@ -78,16 +131,25 @@ void commit_advance(struct store *store)
     if (commit->stage == COMMIT_MARKING && store->log.written >= commit->marker_end) {
         commit->stage = COMMIT_IDLE;
         commit->done_position = commit->position;
-        if (!store->rewrite.active)
+        if (!store->rewrite.active) {
+            schedule_anchor(store);
             commit_publish(store);
+        }
         if (store->checkpoint.stage == CHECKPOINT_COMMIT)
             store_wake(store);
     }
+    if (commit->stage == COMMIT_IDLE && store->anchor.is_due && !store->rewrite.active &&
+        commit->position > store->anchor.position)
+        commit->stage = COMMIT_AWAITING_ROOT;
     if (commit->stage == COMMIT_IDLE && commit->wanted && may_seal(store))
         seal(store);
     if (commit->stage == COMMIT_WRITING &&
         (store->log.written >= commit->position || !RULE(record_before_sync)))
         sync_members(store);
     if (commit->stage == COMMIT_SYNCING && commit->sync.pending == 0)
-        mark(store);
+        finish_sync(store);
+    if (commit->stage == COMMIT_AWAITING_ROOT && store->checkpoint.stage != CHECKPOINT_ROOT)
+        begin_anchor(store);
+    if (commit->stage == COMMIT_ANCHORING && root_advance(store))
+        finish_anchor(store);
 }

@@ -79,6 +79,8 @@ void superblock_encode(const struct superblock *super, uint8_t page[PAGE_BYTES])
     put(page + 64, 8, super->geometry.ring_bytes);
     put(page + 72, 8, super->geometry.data_offset);
     put(page + 80, 4, super->mirrors);
+    put(page + 84, 4, super->reach_bytes);
+    put(page + 88, 8, super->rebound);
     put_range(page + 96, &super->log);
     put_range(page + 120, &super->warm);
     for (size_t i = 0; i < CACHE_DEVICES_MAX; i++) {
@@ -121,6 +123,8 @@ int superblock_decode(const uint8_t page[PAGE_BYTES], struct superblock *super)
         .block_bytes = (uint32_t)get(page + 56, 4),
         .geometry = {get(page + 64, 8), get(page + 72, 8), (uint32_t)get(page + 60, 4)},
         .mirrors = (uint32_t)get(page + 80, 4),
+        .reach_bytes = (uint32_t)get(page + 84, 4),
+        .rebound = get(page + 88, 8),
         .log = get_range(page + 96),
         .warm = get_range(page + 120),
     };

@@ -48,6 +48,8 @@ struct superblock {
     uint32_t mirrors;      /* a bit for each member that holds the log */
     struct log_range log;  /* its end is only the least that must be there */
     struct log_range warm; /* KEEP records */
+    uint32_t reach_bytes;  /* no marker further beyond log.end vouches for more; 0 if unknown */
+    uint64_t rebound;      /* just past the last record that took a client id from its disk */
     struct member_record members[CACHE_DEVICES_MAX];
 
     uint64_t member_id; /* this and the geometry differ from device to device */

@@ -3,6 +3,9 @@
 
 #include "store/private.h"
 
+#define REACH_BYTES_MAX MIB
+#define REACH_SHARE 8
+
 void log_restart(struct store *store, uint64_t position, uint64_t nonce, uint32_t mirrors)
 {
     struct log *log = &store->log;
@@ -19,6 +22,11 @@ void log_restart(struct store *store, uint64_t position, uint64_t nonce, uint32_
 bool log_buffer_has_room(const struct log *log)
 {
     return log->end - log->base + LOG_SLACK_BYTES <= LOG_BUFFER_BYTES;
+}
+
+uint32_t log_reach_bytes(const struct log *log)
+{
+    return (uint32_t)min_u64(REACH_BYTES_MAX, log->ring_bytes / REACH_SHARE);
 }
 
 static void encode_at_end(struct store *store, const struct record *record)

@@ -216,6 +216,8 @@ int store_start(struct store *store, uint32_t needed, struct error *error)
             store->rewrite.outlives_member = true;
         }
     }
+    /* A crash may have left a missing device one generation ahead of those that are here. */
+    store->root.super.generation++;
     return rewrite_now(store, error);
 }
 

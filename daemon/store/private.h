@@ -12,6 +12,7 @@
 #define MEMBERS (CACHE_DEVICES_MAX + 1)
 #define MEMBER_BIT(index) (UINT32_C(1) << (index))
 #define LOG_BUFFER_BYTES (256 * KIB)
+#define MIRRORS_MAX 2
 #define RING_SHARES 5
 /* A burst of records, and the padding of the commits and the checkpoint that may follow it. */
 #define LOG_SLACK_BYTES (UINT64_C(8) * PAGE_BYTES)
@@ -35,6 +36,7 @@ struct log {
     uint8_t *staging; /* a copy for the write in flight */
     struct fanout write;
     uint64_t writing_end, writing_sequence;
+    uint64_t rebound; /* as in the superblock */
     uint64_t zeroed;
     uint64_t counted; /* a page counts as written to flash once, as the page cache merges it */
 };
@@ -43,6 +45,8 @@ enum commit_stage {
     COMMIT_IDLE,
     COMMIT_WRITING,
     COMMIT_SYNCING,
+    COMMIT_AWAITING_ROOT,
+    COMMIT_ANCHORING,
     COMMIT_MARKING,
 };
 
@@ -53,6 +57,13 @@ struct commit {
     uint64_t done_position;
     uint32_t unsynced, syncing; /* members with data that records name */
     struct fanout sync;
+    struct task timer;
+};
+
+/* How far the superblocks say that the log is committed. */
+struct anchor {
+    uint64_t position;
+    bool is_due;
     struct task timer;
 };
 
@@ -102,6 +113,7 @@ struct store {
     bool resting; /* the pump does not run */
     struct log log;
     struct commit commit;
+    struct anchor anchor;
     struct checkpoint checkpoint;
     struct root root;
     struct rewrite rewrite;
@@ -112,6 +124,7 @@ struct store {
 struct store *store_create(const struct store_params *params, const struct store_hooks *hooks);
 void store_wake(struct store *store);
 void store_note_client(struct store *store, const struct record *record);
+bool store_rebinds(const struct store *store, const struct record *record);
 uint32_t store_present_members(const struct store *store);
 void store_fail_members(struct store *store, uint32_t members, const char *what);
 void fanout_submit(struct fanout *fanout, unsigned member, struct io io);
@@ -123,6 +136,7 @@ uint32_t store_sync_now(struct store *store, uint32_t members);
 void log_restart(struct store *store, uint64_t position, uint64_t nonce, uint32_t mirrors);
 bool log_buffer_has_room(const struct log *log);
 void log_append(struct store *store, const struct record *record);
+uint32_t log_reach_bytes(const struct log *log);
 void log_pad(struct store *store);
 void log_finish_write(struct store *store);
 void log_start_write(struct store *store);

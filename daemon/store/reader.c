@@ -62,7 +62,7 @@ static bool move_to(struct reader *reader, uint64_t position)
     return holds(window, position);
 }
 
-uint32_t reader_read(struct reader *reader, uint64_t position)
+static uint32_t read_copy(struct reader *reader, uint64_t position)
 {
     reader->read_failed = !holds(reader->current, position) && !move_to(reader, position);
     if (reader->read_failed)
@@ -72,18 +72,85 @@ uint32_t reader_read(struct reader *reader, uint64_t position)
                          reader->store->info.block_bytes, reader->nonce, position, &reader->record);
 }
 
-void reader_aim(struct reader *reader, const struct member *member, uint64_t nonce)
+static void use_copy(struct reader *reader, const struct member *member)
 {
+    if (member == reader->member)
+        return;
     await(reader, reader->ahead);
     reader->member = member;
-    reader->nonce = nonce;
     reader->current->end = reader->ahead->end = 0;
+}
+
+/* Copies can differ only in what they lack, since a record is sealed to its log and position. */
+uint32_t reader_read(struct reader *reader, uint64_t position)
+{
+    const struct member *first = reader->member;
+    uint32_t length = read_copy(reader, position);
+    if (length || reader->copy_count == 1)
+        return length;
+    bool first_failed = reader->read_failed;
+    use_copy(reader, reader->copies[first == reader->copies[0]]);
+    length = read_copy(reader, position);
+    reader->read_failed &= first_failed;
+    if (length && position < reader->first_repair) {
+        reader->first_repair = position;
+        reader->repaired = first;
+    }
+    return length;
+}
+
+static uint64_t find_in_copy(struct reader *reader, uint64_t position, uint64_t limit)
+{
+    while (position < limit && !read_copy(reader, position)) {
+        uint32_t step = reader->read_failed ? PAGE_BYTES - position % PAGE_BYTES : RECORD_UNIT;
+        position += step;
+        reader_note_progress(reader, step);
+    }
+    return min_u64(position, limit);
+}
+
+/* In steps, or each gap would cost a search to the limit in a copy that is wholly destroyed. */
+uint64_t reader_find(struct reader *reader, uint64_t position, uint64_t limit)
+{
+    for (uint64_t step = READ_BYTES_MIN; position < limit; position += step, step *= 2) {
+        uint64_t end = min_u64(position + step, limit), found = end;
+        for (unsigned i = 0; i < reader->copy_count; i++) {
+            use_copy(reader, reader->copies[i]);
+            found = find_in_copy(reader, position, found);
+        }
+        if (found < end)
+            return found;
+    }
+    return limit;
+}
+
+void reader_note_progress(struct reader *reader, uint32_t length)
+{
+    const struct store_params *params = &reader->store->params;
+    reader->done_bytes += length;
+    if (reader->total_bytes)
+        reader->total_bytes = max_u64(reader->total_bytes, reader->done_bytes);
+    if (params->recovering && reader->done_bytes % MIB < length)
+        params->recovering(params->recovering_context, reader->done_bytes, reader->total_bytes);
+}
+
+void reader_aim(struct reader *reader, uint64_t nonce)
+{
+    reader->nonce = nonce;
 }
 
 void reader_init(struct reader *reader, struct store *store)
 {
     *reader = (struct reader){
         .store = store, .current = &reader->windows[0], .ahead = &reader->windows[1]};
+    reader->first_repair = UINT64_MAX;
+    for (unsigned i = 0; i < MEMBERS && reader->copy_count < MIRRORS_MAX; i++) {
+        const struct member *member = &store->info.members[i];
+        if ((store->root.super.mirrors & MEMBER_BIT(i)) && member->device &&
+            member->geometry.ring_bytes)
+            reader->copies[reader->copy_count++] = member;
+    }
+    reader->member = reader->copies[0];
     reader->current->io.data = must_alloc_pages(READ_BYTES_MAX);
     reader->ahead->io.data = must_alloc_pages(READ_BYTES_MAX);
 }

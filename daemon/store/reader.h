@@ -1,4 +1,4 @@
-/* Reads a member's ring record by record, while the device fetches what comes next. */
+/* Reads the log record by record from any of its copies, while the device fetches what follows. */
 #pragma once
 
 #include "store/private.h"
@@ -11,10 +11,13 @@ struct reader_window {
 
 struct reader {
     struct store *store;
-    const struct member *member;
+    const struct member *copies[MIRRORS_MAX], *member;
+    unsigned copy_count;
     uint64_t nonce;
     struct reader_window windows[2], *current, *ahead;
-    bool read_failed;
+    bool read_failed;      /* in every copy */
+    uint64_t first_repair; /* the first position that only another copy had */
+    const struct member *repaired;
     uint64_t done_bytes, total_bytes; /* of the whole recovery; the second is 0 until known */
     struct disk_record disk;
     struct record record;
@@ -22,6 +25,9 @@ struct reader {
 
 void reader_init(struct reader *reader, struct store *store);
 void reader_destroy(struct reader *reader);
-void reader_aim(struct reader *reader, const struct member *member, uint64_t nonce);
+void reader_aim(struct reader *reader, uint64_t nonce);
 /* Decodes into reader->record. Gives the bytes to the next record, or 0. */
 uint32_t reader_read(struct reader *reader, uint64_t position);
+/* The first position from there that holds a record, or `limit`. */
+uint64_t reader_find(struct reader *reader, uint64_t position, uint64_t limit);
+void reader_note_progress(struct reader *reader, uint32_t length);

@@ -1,81 +1,65 @@
 /* Recovery: finds where the log ends and how much of it is committed, then hands over its records.
  */
+#include "store/replay.h"
+
 #include <errno.h>
 
 #include "common/log.h"
-#include "store/reader.h"
-
-/* More than lies between two commit markers. */
-#define LOOK_AHEAD_BYTES (8 * MIB)
 
 struct survey {
-    const struct member *member;
-    uint64_t end, committed;
+    uint64_t end; /* of the unbroken records from the start */
+    uint64_t committed;
     bool damaged;
 };
 
-static void note_progress(struct reader *reader, uint32_t length)
+uint64_t replay_limit(const struct reader *reader)
 {
-    const struct store_params *params = &reader->store->params;
-    reader->done_bytes += length;
-    if (params->recovering && reader->done_bytes % MIB < length)
-        params->recovering(params->recovering_context, reader->done_bytes, reader->total_bytes);
+    uint64_t ring_bytes = UINT64_MAX;
+    for (unsigned i = 0; i < reader->copy_count; i++)
+        ring_bytes = min_u64(ring_bytes, reader->copies[i]->geometry.ring_bytes);
+    return reader->store->root.super.log.start + ring_bytes;
 }
 
-/* A crash cuts off only what was not committed. A marker that vouches for more means rot. */
-static bool later_commit_covers(struct reader *reader, uint64_t end, uint64_t limit)
+/* Follows unbroken records, notes what their markers vouch for, and gives their end. */
+static uint64_t follow(struct reader *reader, uint64_t position, uint64_t *committed)
 {
-    for (uint64_t position = end; position < limit;) {
-        uint32_t length = reader_read(reader, position);
-        if (length && reader->record.type == RECORD_COMMIT && reader->record.committed > end)
-            return true;
-        if (reader->read_failed)
-            position = round_up(position + 1, PAGE_BYTES);
-        else
-            position += length ? length : RECORD_UNIT;
+    uint64_t limit = replay_limit(reader);
+    for (uint32_t length; position < limit && (length = reader_read(reader, position));) {
+        if (reader->record.type == RECORD_COMMIT && reader->record.committed <= position)
+            *committed = max_u64(*committed, reader->record.committed);
+        position += length;
+        reader_note_progress(reader, length);
     }
-    return false;
+    return position;
 }
 
-static struct survey survey_mirror(struct reader *reader, const struct member *member)
+/* Superblocks of release 0.1.0 give no reach, so a marker may lie anywhere in their ring. */
+static void seek_markers(struct reader *reader, struct survey *survey)
+{
+    const struct superblock *super = &reader->store->root.super;
+    uint64_t position = max_u64(survey->end, super->log.end), limit = replay_limit(reader);
+    if (super->reach_bytes)
+        limit = min_u64(limit, super->log.end + super->reach_bytes);
+    while ((position = reader_find(reader, position, limit)) < limit)
+        position = max_u64(follow(reader, position, &survey->committed), position + RECORD_UNIT);
+}
+
+/* A crash cuts off only what was not committed. A log that ends sooner is damaged. */
+static struct survey survey_log(struct reader *reader)
 {
     const struct log_range *log = &reader->store->root.super.log;
-    struct survey survey = {.member = member, .end = log->start, .committed = log->end};
-    uint64_t limit = log->start + member->geometry.ring_bytes;
-    reader_aim(reader, member, log->nonce);
-    for (uint32_t length; survey.end < limit && (length = reader_read(reader, survey.end));) {
-        if (reader->record.type == RECORD_COMMIT)
-            survey.committed = max_u64(survey.committed, reader->record.committed);
-        survey.end += length;
-        note_progress(reader, length);
+    struct survey survey = {.committed = log->end};
+    reader_aim(reader, log->nonce);
+    survey.end = follow(reader, log->start, &survey.committed);
+    if (!reader->store->info.was_stopped_cleanly) {
+        survey.damaged = reader->read_failed;
+        seek_markers(reader, &survey);
     }
-    survey.damaged = survey.end < log->end;
-    if (!survey.damaged && !reader->store->info.was_stopped_cleanly)
-        survey.damaged =
-            reader->read_failed ||
-            later_commit_covers(reader, survey.end, min_u64(limit, survey.end + LOOK_AHEAD_BYTES));
+    survey.damaged |= survey.end < survey.committed;
     return survey;
 }
 
-static struct survey best_mirror(struct reader *reader)
-{
-    struct store *store = reader->store;
-    struct survey best = {0};
-    for (unsigned i = 0; i < MEMBERS; i++) {
-        const struct member *member = &store->info.members[i];
-        if (!(store->root.super.mirrors & MEMBER_BIT(i)) || !member->device ||
-            member->geometry.ring_bytes == 0)
-            continue;
-        struct survey survey = survey_mirror(reader, member);
-        if (!best.member || best.damaged > survey.damaged ||
-            (best.damaged == survey.damaged && survey.end > best.end))
-            best = survey;
-        store->log.end = max_u64(store->log.end, survey.end);
-    }
-    return best;
-}
-
-static bool hand_over(struct store *store, const struct record *record, bool committed)
+bool replay_record(struct store *store, const struct record *record, bool committed)
 {
     const struct entry *entry = &record->entry;
     if (record->type == RECORD_PAD || record->type == RECORD_COMMIT)
@@ -93,19 +77,43 @@ static bool hand_over(struct store *store, const struct record *record, bool com
     return true;
 }
 
-static bool replay_range(struct reader *reader, const struct member *member,
-                         const struct log_range *range, uint64_t committed, bool is_warm)
+static bool replay_range(struct reader *reader, const struct log_range *range, uint64_t committed,
+                         bool is_warm)
 {
-    reader_aim(reader, member, range->nonce);
+    reader_aim(reader, range->nonce);
     for (uint64_t position = range->start; position < range->end;) {
         uint32_t length = reader_read(reader, position);
         enum record_type type = reader->record.type;
         if (!length || (type != RECORD_PAD && (type == RECORD_KEEP) != is_warm) ||
-            !hand_over(reader->store, &reader->record, position < committed))
+            !replay_record(reader->store, &reader->record, position < committed))
             return false;
         position += length;
-        note_progress(reader, length);
+        reader_note_progress(reader, length);
     }
+    return true;
+}
+
+/* False if the log is damaged. */
+static bool replay_log(struct reader *reader)
+{
+    struct store *store = reader->store;
+    const struct superblock *super = &store->root.super;
+    struct survey survey = survey_log(reader);
+    struct log_range found = {super->log.nonce, super->log.start, survey.end};
+    store->log.end = max_u64(survey.end, survey.committed);
+    reader->total_bytes =
+        reader->done_bytes + store->log.end - found.start + super->warm.end - super->warm.start;
+    if (survey.damaged && !store->params.salvage)
+        return false;
+    bool is_sound = replay_range(reader, &found, survey.committed, false);
+    if (is_sound && survey.damaged)
+        salvage_behind(reader, survey.end, survey.committed);
+    if (!is_sound || survey.damaged)
+        return false;
+    if (reader->first_repair < survey.committed)
+        log_warning("the journal on cache device %s is damaged, and was read from its other copy; "
+                    "check that device",
+                    reader->repaired->device->name);
     return true;
 }
 
@@ -113,27 +121,23 @@ static int replay_all(struct reader *reader, struct error *error)
 {
     struct store *store = reader->store;
     const struct superblock *super = &store->root.super;
-    store->log.end = super->log.end;
-    struct survey survey = best_mirror(reader);
     bool expendable = super->flags & SUPERBLOCK_NO_DIRTY;
-    struct log_range found = {super->log.nonce, super->log.start, survey.end};
-    reader->total_bytes =
-        reader->done_bytes + found.end - found.start + super->warm.end - super->warm.start;
-    bool whole = survey.member && !survey.damaged;
-    if (whole || (survey.member && store->params.salvage))
-        whole &= replay_range(reader, survey.member, &found, survey.committed, false);
-
-    if (whole && !replay_range(reader, survey.member, &super->warm, UINT64_MAX, true))
+    store->log.end = super->log.end;
+    bool whole = reader->copy_count && replay_log(reader);
+    if (whole && !replay_range(reader, &super->warm, UINT64_MAX, true))
         log_warning("the list of clean blocks is damaged; the cache starts partly cold");
     if (!whole && expendable)
         log_warning(
             "the cache's journal is damaged, but no block was dirty; the cache starts cold");
+    else if (!whole && store->params.salvage)
+        log_warning("the cache's journal is damaged; some writes may be lost, so check the guests' "
+                    "file systems");
     if (whole || expendable || store->params.salvage)
         return 0;
-    if (!survey.member)
+    if (!reader->copy_count)
         return error_set(error, -EUCLEAN, "the device that holds the cache's journal is missing");
     return error_set(error, -EUCLEAN, "the journal on cache device %s is damaged",
-                     survey.member->device->name);
+                     reader->copies[0]->device->name);
 }
 
 int store_replay(struct store *store, struct error *error)

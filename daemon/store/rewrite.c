@@ -9,7 +9,6 @@
 #include "common/random.h"
 #include "store/private.h"
 
-#define MIRRORS_MAX 2
 #define RETRY_NS (5 * NS_PER_S)
 
 /* It must be able to take over from any device, so it grows with them while it is not in use. */
@@ -105,6 +104,8 @@ void rewrite_advance(struct store *store)
     if (unchecked & (commit->syncing | commit->unsynced))
         store->hooks.data_lost(store->hooks.context);
     commit->stage = COMMIT_IDLE;
+    store->anchor.is_due = false;
+    task_cancel(&store->anchor.timer);
 
     uint32_t mirrors = choose_mirrors(store);
     if (!mirrors) {

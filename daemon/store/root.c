@@ -71,6 +71,8 @@ void root_begin(struct store *store, uint32_t members, uint64_t tail, uint64_t c
     super->mirrors = store->log.mirrors;
     super->log.start = tail;
     super->log.end = committed;
+    super->reach_bytes = log_reach_bytes(&store->log);
+    super->rebound = store->log.rebound;
     if (!(super->flags & SUPERBLOCK_STOPPED))
         super->log.nonce = store->log.nonce;
 

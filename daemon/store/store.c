@@ -53,6 +53,13 @@ static void commit_is_due(struct task *task)
         store_request_commit(store);
 }
 
+static void anchor_is_due(struct task *task)
+{
+    struct store *store = CONTAINER_OF(task, struct store, anchor.timer);
+    store->anchor.is_due = true;
+    store_wake(store);
+}
+
 static void retry_rewrite(struct task *task)
 {
     store_wake(CONTAINER_OF(task, struct store, rewrite.retry));
@@ -71,6 +78,7 @@ struct store *store_create(const struct store_params *params, const struct store
     store->log.write.store = store->commit.sync.store = store->root.io.store = store;
     task_init(&store->pump, store_pump);
     task_init(&store->commit.timer, commit_is_due);
+    task_init(&store->anchor.timer, anchor_is_due);
     task_init(&store->rewrite.retry, retry_rewrite);
     list_init(&store->room_waiters);
     list_init(&store->written_waiters);
@@ -82,6 +90,7 @@ void store_free(struct store *store)
 {
     task_cancel(&store->pump);
     task_cancel(&store->commit.timer);
+    task_cancel(&store->anchor.timer);
     task_cancel(&store->rewrite.retry);
     for (size_t i = 0; i < CLIENTS_MAX; i++)
         free(store->clients[i]);
@@ -110,6 +119,15 @@ bool store_has_room(const struct store *store)
     return reach - log->tail <= 3 * share;
 }
 
+/* Whether this record ends the tie between a client id and the disk that it stood for. */
+bool store_rebinds(const struct store *store, const struct record *record)
+{
+    const struct disk_record *known = store->clients[record->entry.client];
+    if (known && record->type == RECORD_CLIENT)
+        return strcmp(known->identity, record->disk->identity) != 0;
+    return known && record->type == RECORD_FORGET;
+}
+
 void store_note_client(struct store *store, const struct record *record)
 {
     struct disk_record **known = &store->clients[record->entry.client];
@@ -129,6 +147,8 @@ uint64_t store_append(struct store *store, const struct record *record)
     struct loop *loop = store->params.loop;
     INVARIANT(!store->resting && !store->rewrite.wanted && !store->rewrite.active);
     log_append(store, record);
+    if (store_rebinds(store, record))
+        store->log.rebound = store->log.end;
     if (record->type == RECORD_PUT)
         store->commit.unsynced |= MEMBER_BIT(record->entry.member);
     else if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)

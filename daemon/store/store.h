@@ -31,7 +31,7 @@ struct store_params {
     uint64_t journal_bytes; /* of a new device; 0 derives it from the size */
     uint64_t seed;          /* for identifiers: from getrandom(), or fixed for a repeatable run */
     bool inspect;           /* write nothing */
-    bool salvage; /* use a damaged journal up to the damage, which may bring back old data */
+    bool salvage; /* use what is left of a damaged journal, which may bring back old data */
     /* Optional: called as the journal is read. The total is 0 until its end is found. */
     void (*recovering)(void *context, uint64_t done_bytes, uint64_t total_bytes);
     void *recovering_context;
