@@ -29,6 +29,8 @@ enum io_flag {
     IO_FAST = 1 << 2,       /* -ENOTSUP, with the data untouched, rather than writing zeroes */
     IO_BACKGROUND = 1 << 3, /* no guest waits for it */
     IO_WITNESS = 1 << 4,    /* a read that finds out whether this is still the same disk */
+    /* Set by the device on a failed flush: a later one can still cover every completed write. */
+    IO_NOTHING_LOST = 1 << 8,
 };
 
 struct device;

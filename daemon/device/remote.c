@@ -1,6 +1,7 @@
 /*
- * The connection's life. When it breaks, unanswered requests are sent again on the next, and the
- * next flush fails if answered changes were not flushed: the server may have restarted.
+ * The connection's life. When it breaks, unanswered requests are sent again on the next. If
+ * answered changes were not flushed, they go back to the resender first: the server may have
+ * restarted.
  */
 #include <errno.h>
 #include <fcntl.h>
@@ -8,15 +9,16 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "common/bounds.h"
 #include "device/remote_private.h"
+#include "device/resender.h"
 
 #define RECONNECT_NS (200 * NS_PER_MS)
 #define GHOST_TIMEOUTS 10
+#define UNFLUSHED_BYTES_MAX (32 * MIB)
 
-static struct command *command_of(struct list *node)
+static struct remote *remote_of(const struct device *resender)
 {
-    return CONTAINER_OF(node, struct command, link);
+    return CONTAINER_OF(resender_disk(resender), struct remote, device);
 }
 
 static void wake(struct remote *remote)
@@ -57,12 +59,11 @@ static void on_ghost(struct ev_loop *ev, ev_io *watcher, int events)
 static void raise_ghost(struct remote *remote, uint64_t now_ns)
 {
     struct ghost *ghost = &remote->ghost;
-    uint64_t start = UINT64_MAX, end = 0;
+    uint64_t start = UINT64_MAX, end = 0, unit = max_u64(remote->limits.unit_bytes, PAGE_BYTES);
     LIST_FOR_EACH (node, &remote->issued) {
         const struct io *io = command_of(node)->io;
-        start = io_changes_data(io) ? min_u64(start, round_down(io->offset, PAGE_BYTES)) : start;
-        end =
-            io_changes_data(io) ? max_u64(end, round_up(io->offset + io->length, PAGE_BYTES)) : end;
+        start = io_changes_data(io) ? min_u64(start, round_down(io->offset, unit)) : start;
+        end = io_changes_data(io) ? max_u64(end, round_up(io->offset + io->length, unit)) : end;
     }
     int fd = ev_is_active(&ghost->watcher) ? -1 : fcntl(remote->watcher.fd, F_DUPFD_CLOEXEC, 0);
     if (fd < 0)
@@ -84,17 +85,26 @@ static bool is_haunted(const struct remote *remote, const struct io *io)
             (io->offset < ghost->end && ghost->start < io->offset + io->length));
 }
 
+/* From 1.18 on, libnbd completes the open commands here. With no handle, that is ignored. */
+static void close_handle(struct remote *remote)
+{
+    struct nbd_handle *handle = remote->handle;
+    ev_io_stop(remote->real->ev, &remote->watcher);
+    remote->handle = NULL;
+    nbd_close(handle);
+}
+
 static void disconnect(struct remote *remote, const char *why)
 {
     if (log_limit_allows(&remote->log_limit, monotonic_ns()))
         log_warning("%s %s; reconnecting", remote->address.uri, why);
-    ev_io_stop(remote->real->ev, &remote->watcher);
-    nbd_close(remote->handle);
-    remote->handle = NULL;
+    close_handle(remote);
     remote->lost_changes |= remote->changes > remote->flushed_changes;
     remote->flushed_changes = remote->changes;
     list_splice(&remote->issued, &remote->waiting);
     list_splice(&remote->waiting, &remote->issued);
+    LIST_FOR_EACH (node, &remote->waiting)
+        command_drop_unit(command_of(node));
 }
 
 static void on_socket(struct ev_loop *ev, ev_io *watcher, int events)
@@ -122,14 +132,24 @@ static void watch(struct remote *remote)
     ev_io_start(remote->real->ev, &remote->watcher);
 }
 
+static void learn_durability(struct remote *remote)
+{
+    bool needs_fua = nbd_can_flush(remote->handle) != 1 && !remote->address.read_only;
+    bool cannot_flush = needs_fua && nbd_can_fua(remote->handle) != 1;
+    remote->change_flags = needs_fua && !cannot_flush ? LIBNBD_CMD_FLAG_FUA : 0;
+    if (cannot_flush && !remote->cannot_flush)
+        log_warning("%s offers neither flush nor FUA, so it may lose flushed writes when its power "
+                    "fails; turn flushes on there (for nbd-server, flush = true)",
+                    remote->address.uri);
+    remote->cannot_flush = cannot_flush;
+}
+
 static void adopt(struct remote *remote, struct nbd_handle *handle)
 {
-    int64_t most = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
     remote->handle = handle;
     remote->connections++;
-    remote->unit_bytes = (uint32_t)max_u64(nbd_get_block_size(handle, LIBNBD_SIZE_MINIMUM), 1);
-    remote->most_bytes =
-        (uint32_t)(most > 0 ? min_u64(most, PAYLOAD_BYTES_MAX) : PAYLOAD_BYTES_MAX);
+    remote->limits = remote_limits_of(handle);
+    learn_durability(remote);
     ev_io_init(&remote->watcher, on_socket, nbd_aio_get_fd(handle), 0);
     wake(remote);
 }
@@ -210,6 +230,28 @@ static uint64_t first_deadline(const struct list *commands)
     return first_ns;
 }
 
+static void fail_all(struct list *commands, int result)
+{
+    for (struct list *node; (node = list_pop(commands));) {
+        command_of(node)->io->result = result;
+        finish(command_of(node));
+    }
+}
+
+static void report_lost_changes(struct remote *remote)
+{
+    struct list returned;
+    list_init(&returned);
+    LIST_FOR_EACH_SAFE (node, &remote->waiting) {
+        if (command_of(node)->io->flags & IO_WITNESS)
+            continue;
+        list_remove(node);
+        list_append(&returned, node);
+    }
+    remote->lost_changes = list_is_empty(&returned);
+    fail_all(&returned, -ECONNRESET);
+}
+
 static void expire(struct remote *remote, uint64_t now_ns)
 {
     if (now_ns >= remote->ghost.until_ns)
@@ -220,21 +262,31 @@ static void expire(struct remote *remote, uint64_t now_ns)
         raise_ghost(remote, now_ns);
         disconnect(remote, "does not answer");
     }
+    struct list late;
+    list_init(&late);
     LIST_FOR_EACH_SAFE (node, &remote->waiting) {
         if (command_of(node)->deadline_ns > now_ns)
             continue;
         list_remove(node);
-        command_of(node)->io->result = -EIO;
-        finish(command_of(node));
+        list_append(&late, node);
     }
+    fail_all(&late, -EIO);
+}
+
+static bool may_issue(struct command *command)
+{
+    const struct remote *remote = command->remote;
+    if (command->io->flags & IO_WITNESS)
+        return true;
+    command->awaits_unit = false;
+    return !remote->is_on_trial && !is_haunted(remote, command->io) && command_take_unit(command);
 }
 
 static void issue_waiting(struct remote *remote)
 {
     LIST_FOR_EACH_SAFE (node, &remote->waiting) {
         struct command *command = command_of(node);
-        if (!(command->io->flags & IO_WITNESS) &&
-            (remote->is_on_trial || is_haunted(remote, command->io)))
+        if (!may_issue(command))
             continue;
         list_remove(node);
         list_append(&remote->issued, node);
@@ -259,6 +311,8 @@ static void pump(struct task *task)
     if (remote->handle)
         take_answers(remote);
     expire(remote, now_ns);
+    if (remote->lost_changes)
+        report_lost_changes(remote);
     if (remote->handle)
         issue_waiting(remote);
 
@@ -298,10 +352,16 @@ static void close_device(struct device *device)
     task_cancel(&remote->pump);
     task_cancel(&remote->timer);
     lay_ghost(remote);
-    ev_io_stop(remote->real->ev, &remote->watcher);
     if (remote->handle)
         nbd_aio_disconnect(remote->handle, 0);
-    nbd_close(remote->handle);
+    close_handle(remote);
+    /* Only the resender's own requests can be left. */
+    list_splice(&remote->waiting, &remote->issued);
+    list_splice(&remote->waiting, &remote->answered);
+    for (struct list *node; (node = list_pop(&remote->waiting));) {
+        command_drop_unit(command_of(node));
+        free(command_of(node));
+    }
     remote->closed = true;
     if (!remote->connecting)
         destroy(remote);
@@ -327,31 +387,36 @@ struct device *remote_device_new(struct real_loop *real, const struct remote_add
     list_init(&remote->issued);
     list_init(&remote->answered);
     adopt(remote, handle);
-    return &remote->device;
+    return resender_new(&remote->device, UNFLUSHED_BYTES_MAX);
 }
 
 void remote_vet_connections(struct device *device, void (*reconnected)(void *context),
                             void *context)
 {
-    struct remote *remote = CONTAINER_OF(device, struct remote, device);
+    struct remote *remote = remote_of(device);
     remote->reconnected = reconnected;
     remote->reconnected_context = context;
 }
 
 uint64_t remote_connection(const struct device *device)
 {
-    const struct remote *remote = CONTAINER_OF(device, struct remote, device);
+    const struct remote *remote = remote_of(device);
     return remote->handle && !is_broken(remote) ? remote->connections : 0;
+}
+
+bool remote_cannot_flush(const struct device *device)
+{
+    return remote_of(device)->cannot_flush;
 }
 
 bool remote_is_on_trial(const struct device *device)
 {
-    return CONTAINER_OF(device, struct remote, device)->is_on_trial;
+    return remote_of(device)->is_on_trial;
 }
 
 void remote_admit(struct device *device)
 {
-    struct remote *remote = CONTAINER_OF(device, struct remote, device);
+    struct remote *remote = remote_of(device);
     remote->is_on_trial = false;
     wake(remote);
 }

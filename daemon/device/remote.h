@@ -1,4 +1,7 @@
-/* An NBD server as a device. It reconnects by itself, and no request waits beyond the timeout. */
+/*
+ * An NBD server as a device. It reconnects by itself, and sends unflushed changes again. A request
+ * fails when the server has made no progress towards it for the timeout.
+ */
 #pragma once
 
 #include "common/error.h"
@@ -12,6 +15,13 @@ struct remote_address {
     uint64_t timeout_ns;
     bool read_only;
 };
+
+/* Each command is aligned to the first, and no longer than the one of the others that applies. */
+struct remote_limits {
+    uint32_t unit_bytes, payload_bytes, range_bytes;
+};
+
+struct remote_limits remote_limits_of(struct nbd_handle *handle);
 
 /* Blocks, so call it off the loop. -ENOTCONN means that trying again may help. */
 int remote_connect(const struct remote_address *address, struct nbd_handle **handle,
@@ -28,5 +38,7 @@ void remote_vet_connections(struct device *device, void (*reconnected)(void *con
                             void *context);
 /* Each connection has a higher number than the one before. 0 while there is none. */
 uint64_t remote_connection(const struct device *device);
+/* True if the server, when last connected, took writes but offered neither flush nor FUA. */
+bool remote_cannot_flush(const struct device *device);
 bool remote_is_on_trial(const struct device *device);
 void remote_admit(struct device *device);

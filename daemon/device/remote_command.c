@@ -1,20 +1,46 @@
 /* Turns a request into the NBD commands that this server accepts. */
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "device/remote_private.h"
 
 #define ZEROES_BYTES (256 * KIB)
-#define DISCARD_BYTES_MAX GIB
+
+static int64_t answer_now(struct command *command, int error)
+{
+    command->error = error;
+    list_remove(&command->link);
+    list_append(&command->remote->answered, &command->link);
+    return 1;
+}
+
+/*
+ * An answer is progress for the request itself and for those queued behind it. It is none for an
+ * older one, so a command that hangs is found even while others are served.
+ */
+static void renew_deadlines(struct command *command)
+{
+    struct remote *remote = command->remote;
+    uint64_t deadline_ns = monotonic_ns() + remote->address.timeout_ns;
+    for (struct list *node = &command->link; node != &remote->issued; node = node->next)
+        command_of(node)->deadline_ns = deadline_ns;
+    if (!command->owns_unit)
+        return;
+    LIST_FOR_EACH (node, &remote->waiting)
+        if (command_of(node)->awaits_unit)
+            command_of(node)->deadline_ns = deadline_ns;
+}
 
 /* libnbd holds its lock here, so the pump does the rest. */
 static int on_answer(void *data, int *error) /* NOLINT(readability-non-const-parameter) */
 {
     struct command *command = data;
-    command->error = *error;
-    list_remove(&command->link);
-    list_append(&command->remote->answered, &command->link);
-    return 1;
+    if (!command->remote->handle)
+        return 1;
+    if (*error == 0)
+        renew_deadlines(command);
+    return (int)answer_now(command, *error);
 }
 
 static int on_extents(void *data, const char *context, uint64_t offset, uint32_t *entries,
@@ -41,18 +67,14 @@ static nbd_completion_callback completion(struct command *command)
     return (nbd_completion_callback){.callback = on_answer, .user_data = command};
 }
 
-static int64_t answer_now(struct command *command, int error)
-{
-    return on_answer(command, &error);
-}
-
 static int64_t issue_extents(struct command *command)
 {
     const struct remote *remote = command->remote;
     const struct io *io = command->io;
-    uint64_t length = round_down(min_u64(io->length, DISCARD_BYTES_MAX), remote->unit_bytes);
+    uint64_t length =
+        round_down(min_u64(io->length, remote->limits.range_bytes), remote->limits.unit_bytes);
     ((struct extent_list *)io->data)->count = 0;
-    if (io->offset % remote->unit_bytes || length == 0 ||
+    if (io->offset % remote->limits.unit_bytes || length == 0 ||
         nbd_can_meta_context(remote->handle, LIBNBD_CONTEXT_BASE_ALLOCATION) != 1)
         return answer_now(command, 0);
     return nbd_aio_block_status(remote->handle, length, io->offset,
@@ -63,19 +85,65 @@ static int64_t issue_extents(struct command *command)
 static bool is_at_ragged_end(const struct command *command)
 {
     const struct io *io = command->io;
-    uint32_t unit_bytes = command->remote->unit_bytes;
+    uint32_t unit_bytes = command->remote->limits.unit_bytes;
     return (io->offset + io->progress) % unit_bytes || io->length - io->progress < unit_bytes;
+}
+
+static uint64_t unit_start(const struct command *command)
+{
+    const struct io *io = command->io;
+    return round_down(io->offset + io->progress, command->remote->limits.unit_bytes);
+}
+
+static bool has_owner(const struct list *commands, uint64_t start)
+{
+    LIST_FOR_EACH (node, commands)
+        if (command_of(node)->owns_unit && unit_start(command_of(node)) == start)
+            return true;
+    return false;
+}
+
+bool command_take_unit(struct command *command)
+{
+    const struct remote *remote = command->remote;
+    enum io_type type = command->io->type;
+    if (command->owns_unit || (type != IO_WRITE && type != IO_ZERO) || !is_at_ragged_end(command))
+        return true;
+    uint64_t start = unit_start(command);
+    command->awaits_unit = has_owner(&remote->waiting, start) ||
+                           has_owner(&remote->issued, start) || has_owner(&remote->answered, start);
+    command->owns_unit = !command->awaits_unit;
+    return command->owns_unit;
+}
+
+void command_drop_unit(struct command *command)
+{
+    free(command->unit);
+    command->unit = NULL;
+    command->awaits_unit = command->owns_unit = command->has_unit = false;
+}
+
+static int64_t issue_write(struct command *command, const void *data, uint64_t length, uint64_t at)
+{
+    const struct remote *remote = command->remote;
+    return nbd_aio_pwrite(remote->handle, data, length, at, completion(command),
+                          remote->change_flags);
 }
 
 static int64_t issue_unit(struct command *command)
 {
     const struct remote *remote = command->remote;
     const struct io *io = command->io;
-    uint64_t at = io->offset + io->progress, start = round_down(at, remote->unit_bytes);
-    uint64_t length = min_u64(remote->unit_bytes, remote->device.size_bytes - start);
+    uint64_t at = io->offset + io->progress, start = unit_start(command);
+    uint64_t length =
+        min_u64(remote->limits.unit_bytes, (uint64_t)nbd_get_size(remote->handle) - start);
+    if (at >= (uint64_t)nbd_get_size(remote->handle))
+        return answer_now(command, EINVAL);
     command->step_bytes = (uint32_t)min_u64(io->length - io->progress, start + length - at);
+    if (io->type == IO_TRIM)
+        return answer_now(command, 0);
     if (!command->unit)
-        command->unit = must_calloc(1, remote->unit_bytes);
+        command->unit = must_calloc(1, remote->limits.unit_bytes);
     if (!command->has_unit)
         return nbd_aio_pread(remote->handle, command->unit, length, start, completion(command), 0);
     if (io->type == IO_WRITE)
@@ -83,7 +151,7 @@ static int64_t issue_unit(struct command *command)
                command->step_bytes);
     else
         memset(command->unit + (at - start), 0, command->step_bytes);
-    return nbd_aio_pwrite(remote->handle, command->unit, length, start, completion(command), 0);
+    return issue_write(command, command->unit, length, start);
 }
 
 static int64_t issue_units(struct command *command)
@@ -92,32 +160,36 @@ static int64_t issue_units(struct command *command)
     struct nbd_handle *handle = command->remote->handle;
     const struct io *io = command->io;
     uint64_t at = io->offset + io->progress;
-    uint64_t length = round_down(io->length - io->progress, command->remote->unit_bytes);
+    uint64_t length = round_down(io->length - io->progress, command->remote->limits.unit_bytes);
     if (io->type == IO_TRIM || (io->type == IO_ZERO && nbd_can_zero(handle) == 1)) {
-        uint32_t flags = (io->flags & IO_NO_HOLE ? LIBNBD_CMD_FLAG_NO_HOLE : 0) |
-                         (io->flags & IO_FAST ? LIBNBD_CMD_FLAG_FAST_ZERO : 0);
-        command->step_bytes = (uint32_t)min_u64(length, DISCARD_BYTES_MAX);
+        /* Once a part is zeroed, it is too late to refuse with the data untouched. */
+        bool is_fast = (io->flags & IO_FAST) && io->progress == 0;
+        uint32_t fua = command->remote->change_flags;
+        uint32_t flags = fua | (io->flags & IO_NO_HOLE ? LIBNBD_CMD_FLAG_NO_HOLE : 0) |
+                         (is_fast ? LIBNBD_CMD_FLAG_FAST_ZERO : 0);
+        command->step_bytes = (uint32_t)min_u64(length, command->remote->limits.range_bytes);
         if (io->type == IO_TRIM)
-            return nbd_aio_trim(handle, command->step_bytes, at, completion(command), 0);
+            return nbd_aio_trim(handle, command->step_bytes, at, completion(command), fua);
         return nbd_aio_zero(handle, command->step_bytes, at, completion(command), flags);
     }
-    command->step_bytes = (uint32_t)min_u64(length, command->remote->most_bytes);
+    command->step_bytes = (uint32_t)min_u64(length, command->remote->limits.payload_bytes);
     if (io->type == IO_ZERO) {
         command->step_bytes = (uint32_t)min_u64(command->step_bytes, ZEROES_BYTES);
-        return nbd_aio_pwrite(handle, zeroes, command->step_bytes, at, completion(command), 0);
+        return issue_write(command, zeroes, command->step_bytes, at);
     }
     uint8_t *data = (uint8_t *)io->data + io->progress;
     if (io->type == IO_READ)
         return nbd_aio_pread(handle, data, command->step_bytes, at, completion(command), 0);
-    return nbd_aio_pwrite(handle, data, command->step_bytes, at, completion(command), 0);
+    return issue_write(command, data, command->step_bytes, at);
 }
 
 static bool is_unsupported(const struct remote *remote, const struct io *io)
 {
     if (io->type == IO_TRIM)
         return nbd_can_trim(remote->handle) != 1;
-    return (io->flags & IO_FAST) && (nbd_can_fast_zero(remote->handle) != 1 ||
-                                     (io->offset | io->length) % remote->unit_bytes);
+    return (io->flags & IO_FAST) && io->progress == 0 &&
+           (nbd_can_fast_zero(remote->handle) != 1 ||
+            (io->offset | io->length) % remote->limits.unit_bytes);
 }
 
 static int64_t issue_flush(struct command *command)
@@ -144,10 +216,6 @@ bool command_issue(struct command *command)
 static int flush_result(const struct command *command)
 {
     struct remote *remote = command->remote;
-    if (remote->lost_changes) {
-        remote->lost_changes = false;
-        return -EIO;
-    }
     if (command->error == 0)
         remote->flushed_changes = max_u64(remote->flushed_changes, command->covers);
     return -command->error;
@@ -165,15 +233,15 @@ bool command_note_answer(struct command *command)
             list->extents[list->count++] = (struct extent){.length = io->length};
         return true;
     }
-    if (is_at_ragged_end(command) && !command->has_unit) {
+    if (is_at_ragged_end(command) && !command->has_unit && io->type != IO_TRIM) {
         command->has_unit = io->type != IO_READ;
         if (command->has_unit)
             return false;
         memcpy((uint8_t *)io->data + io->progress,
-               command->unit + (io->offset + io->progress) % command->remote->unit_bytes,
+               command->unit + (io->offset + io->progress) % command->remote->limits.unit_bytes,
                command->step_bytes);
     }
-    command->has_unit = false;
+    command->owns_unit = command->has_unit = false;
     command->remote->changes += io_changes_data(io);
     io->progress += command->step_bytes;
     return io->progress == io->length;

@@ -1,7 +1,48 @@
 /* Makes a connection, within the timeout, and checks that the server will do. */
 #include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <sys/socket.h>
 
+#include "common/bounds.h"
 #include "device/remote_private.h"
+
+/* The protocol allows no larger minimum. */
+#define UNIT_BYTES_MAX (64 * KIB)
+/* A server may carry out a zero by writing, and has to do so within the timeout. */
+#define RANGE_BYTES_MAX (64 * MIB)
+
+struct remote_limits remote_limits_of(struct nbd_handle *handle)
+{
+    int64_t least = nbd_get_block_size(handle, LIBNBD_SIZE_MINIMUM);
+    int64_t preferred = nbd_get_block_size(handle, LIBNBD_SIZE_PREFERRED);
+    int64_t most = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
+    uint64_t unit = least > 0 ? (uint64_t)least : 1;
+    uint64_t range = most > 0 ? min_u64(most, RANGE_BYTES_MAX) : RANGE_BYTES_MAX;
+    if (preferred > 0 && (uint64_t)preferred <= range)
+        range = round_down(range, (uint64_t)preferred);
+    range = max_u64(round_down(range, unit), unit);
+    return (struct remote_limits){(uint32_t)unit, (uint32_t)min_u64(range, PAYLOAD_BYTES_MAX),
+                                  (uint32_t)range};
+}
+
+/*
+ * Probes keep a firewall from forgetting an idle connection, and find a peer that is gone. Requests
+ * have their own timeout; TCP_USER_TIMEOUT would only hide whether an old write can still land.
+ */
+static void keep_alive(int fd)
+{
+    static const struct {
+        int level, name, value;
+    } options[] = {{IPPROTO_TCP, TCP_KEEPIDLE, 20},
+                   {IPPROTO_TCP, TCP_KEEPINTVL, 10},
+                   {IPPROTO_TCP, TCP_KEEPCNT, 6},
+                   {SOL_SOCKET, SO_KEEPALIVE, 1}};
+    /* Any other kind of socket refuses the first. */
+    for (size_t i = 0; i < ARRAY_LENGTH(options); i++)
+        if (setsockopt(fd, options[i].level, options[i].name, &options[i].value, sizeof(int)) < 0)
+            return;
+}
 
 static int handshake(struct nbd_handle *handle, const struct remote_address *address,
                      struct error *error)
@@ -26,6 +67,7 @@ static int handshake(struct nbd_handle *handle, const struct remote_address *add
     if (result < 0 || !nbd_aio_is_ready(handle))
         return error_set(error, -ENOTCONN, "cannot connect to %s: %s", address->uri,
                          result < 0 ? nbd_get_error() : "it closed the connection");
+    keep_alive(nbd_aio_get_fd(handle));
     return 0;
 }
 
@@ -40,8 +82,8 @@ int remote_connect(const struct remote_address *address, struct nbd_handle **han
         result =
             error_set(error, -EROFS, "%s is read-only; export it writable, or set read_only = true",
                       address->uri);
-    if (result == 0 && nbd_get_block_size(*handle, LIBNBD_SIZE_MINIMUM) > PAGE_BYTES)
-        result = error_set(error, -ENOTSUP, "%s needs requests aligned to more than 4 KiB",
+    if (result == 0 && nbd_get_block_size(*handle, LIBNBD_SIZE_MINIMUM) > (int64_t)UNIT_BYTES_MAX)
+        result = error_set(error, -ENOTSUP, "%s needs requests aligned to more than 64 KiB",
                            address->uri);
     if (result < 0) {
         nbd_close(*handle);

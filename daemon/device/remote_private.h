@@ -15,7 +15,8 @@ struct command {
     uint64_t deadline_ns;
     uint32_t step_bytes;
     int error;
-    bool has_unit; /* `unit` holds the server's block around an unaligned end */
+    /* An unaligned end is changed by reading the server's block around it, and writing that. */
+    bool awaits_unit, owns_unit, has_unit;
     uint8_t *unit;
     uint64_t covers; /* a flush: the changes that were answered before it */
 };
@@ -32,14 +33,16 @@ struct remote {
     struct real_loop *real;
     struct remote_address address;
     struct nbd_handle *handle; /* NULL while disconnected */
-    uint32_t unit_bytes, most_bytes;
+    struct remote_limits limits;
+    uint32_t change_flags; /* FUA, for a server that has no flush */
+    bool cannot_flush;
     ev_io watcher;
     struct task pump, timer;
     struct list waiting, issued, answered;
     struct ghost ghost;
 
     uint64_t changes, flushed_changes;
-    bool lost_changes;
+    bool lost_changes; /* and the resender has yet to hear of it */
 
     uint64_t connections;
     bool is_on_trial;
@@ -55,6 +58,15 @@ struct remote {
     struct log_limit log_limit;
 };
 
+static inline struct command *command_of(struct list *node)
+{
+    return CONTAINER_OF(node, struct command, link);
+}
+
+/* False while another request changes a part of the server's block that this one needs next. */
+bool command_take_unit(struct command *command);
+/* What it has read may be outdated on the next connection, and the limits may differ. */
+void command_drop_unit(struct command *command);
 /* Sends the request's next command; it goes to `answered` when that is over. False if it cannot. */
 bool command_issue(struct command *command);
 /* True if the request is over, with its `result` set. */

@@ -92,16 +92,30 @@ static int read_remote(struct backing *backing, uint64_t offset, uint32_t length
     return state > 0 ? 0 : -EIO;
 }
 
+/* Reads whole blocks of the server's, and keeps the part that was asked for. */
+static int read_within_limits(struct backing *backing, uint64_t offset, uint32_t length,
+                              uint8_t *data)
+{
+    if (!backing->handle || offset + length > backing->record.size_bytes)
+        return -EIO;
+    struct remote_limits limits = remote_limits_of(backing->handle);
+    uint64_t start = round_down(offset, limits.unit_bytes);
+    uint64_t end = min_u64(round_up(offset + length, limits.unit_bytes), backing->record.size_bytes);
+    uint8_t *blocks = must_calloc(1, end - start);
+    int result = 0;
+    for (uint64_t at = start; at < end && result == 0; at += limits.payload_bytes)
+        result = read_remote(backing, at, (uint32_t)min_u64(end - at, limits.payload_bytes),
+                             blocks + (at - start));
+    memcpy(data, blocks + (offset - start), length);
+    free(blocks);
+    return result;
+}
+
 static int read_disk(struct backing *backing, uint64_t offset, uint32_t length, void *data)
 {
     if (backing->file.buffered >= 0)
         return file_read(&backing->file, offset, length, data);
-    int result = 0;
-    for (uint32_t done = 0; done < length && result == 0; done += BLOCK_BYTES_MAX)
-        result =
-            read_remote(backing, offset + done, (uint32_t)min_u64(length - done, BLOCK_BYTES_MAX),
-                        (uint8_t *)data + done);
-    return result;
+    return read_within_limits(backing, offset, length, data);
 }
 
 uint64_t backing_fingerprint(struct backing *backing, uint64_t size_bytes)
