@@ -13,6 +13,16 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.client }} has dirty data that cannot be read"
+      - alert: NbdcacheLostWrites
+        expr: nbdcache_lost_write_bytes > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.client }} may have lost writes; see nbdcachectl status"
+      - alert: NbdcacheServerCannotFlush
+        expr: nbdcache_cannot_flush == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The server of {{ $labels.client }} offers neither flush nor FUA"
       - alert: NbdcacheDeviceFailed
         expr: nbdcache_cache_healthy == 0
         for: 15m

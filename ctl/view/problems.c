@@ -45,6 +45,22 @@ static void print_writers(FILE *stream, const json_t *client)
                       name, json_count_at(client, "refused_writes"));
 }
 
+static void print_durability(FILE *stream, const json_t *client)
+{
+    const char *name = json_text_at(client, "name");
+    if (json_count_at(client, "lost_write_bytes"))
+        print_wrapped(stream, 0,
+                      "PROBLEM: the disk of %s may have lost writes, so its flushes fail; stop the "
+                      "guest, run 'nbdcachectl release --force %s', and check its file system",
+                      name, name);
+    if (json_is_true(json_object_get(client, "cannot_flush")))
+        print_wrapped(stream, 0,
+                      "PROBLEM: the server of %s offers neither flush nor FUA, so it may lose "
+                      "flushed writes when its power fails; turn flushes on there (for "
+                      "nbd-server, flush = true)",
+                      name);
+}
+
 static void print_client(FILE *stream, const json_t *client, double age_limit)
 {
     const char *name = json_text_at(client, "name");
@@ -56,6 +72,7 @@ static void print_client(FILE *stream, const json_t *client, double age_limit)
         print_wrapped(stream, 0, "PROBLEM: %s has dirty data well past its age limit of %s", name,
                       seconds_text(age_limit).text);
     print_writers(stream, client);
+    print_durability(stream, client);
     if (json_count_at(client, "lost_bytes"))
         print_wrapped(stream, 0,
                       "PROBLEM: %s has lost dirty data, which gives errors until it is overwritten",

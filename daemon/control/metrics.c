@@ -35,6 +35,8 @@ static const struct metric client_metrics[] = {
     {"dirty_bytes", "dirty_bytes", "Data that is not on the backing disk yet."},
     {"dirty_age_seconds", "dirty_age_seconds", "No dirty data is older."},
     {"lost_bytes", "lost_bytes", "Dirty data that cannot be read back."},
+    {"lost_write_bytes", "lost_write_bytes", "Where the backing disk may have lost writes."},
+    {"cannot_flush", "cannot_flush", "1 if the backing server offers neither flush nor FUA."},
     {"read_blocks_total", "read_blocks", "Blocks of 4 KiB that were read."},
     {"read_hit_blocks_total", "read_hit_blocks", "Those that needed no backing read."},
     {"write_blocks_total", "write_blocks", "Blocks of 4 KiB that were written."},

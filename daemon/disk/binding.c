@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "common/paths.h"
+#include "device/remote.h"
 #include "disk/binding_steps.h"
 #include "disk/locks.h"
 
@@ -12,6 +13,37 @@ uint64_t client_dirty_bytes(const struct client *client)
     if (client)
         client_status(client, &status);
     return status.dirty_bytes;
+}
+
+bool describe_lost_writes(const struct client *client, struct error *error)
+{
+    struct client_status status = {0};
+    if (client)
+        client_status(client, &status);
+    if (status.lost_write_bytes == 0)
+        return false;
+    error_set(error, 0,
+              "%s may have lost writes that the guest was told of as done, so flushes fail until "
+              "they are written again. Stop the guest, accept the loss with 'nbdcachectl release "
+              "--force %s', and check the guest's file system",
+              client_record(client)->locator, client_record(client)->name);
+    return true;
+}
+
+void binding_accept_loss(struct binding *binding)
+{
+    struct client *client =
+        binding->cache ? engine_find_client(binding->cache->engine, binding->config.name) : NULL;
+    if (client)
+        client_accept_loss(client);
+    if (binding->guard)
+        guard_follow_losses(binding->guard);
+}
+
+bool binding_cannot_flush(const struct binding *binding)
+{
+    return binding->guard && is_uri(binding->config.backing) &&
+           remote_cannot_flush(binding->guard->disk);
 }
 
 bool binding_sees_changes(const struct binding *binding)
@@ -99,6 +131,9 @@ static void note_failed_flush(struct binding *binding, int result)
 {
     if (result < 0 && binding->result == 0 && binding_fault(binding))
         binding->result = error_set(&binding->error, result, "%s", binding_fault(binding));
+    else if (result < 0 && binding->result == 0 &&
+             describe_lost_writes(binding->client, &binding->error))
+        binding->result = result;
     else if (result < 0 && binding->result == 0)
         binding->result = error_set(&binding->error, result, "cannot flush %s: %s",
                                     binding->config.backing, strerror(-result));
@@ -176,6 +211,7 @@ static void detached(void *context, int result)
     struct binding *binding = context;
     note_failed_flush(binding, result);
     binding->step_result = 0;
+    guard_follow_losses(binding->guard);
     if (!is_in_use(binding))
         binding_step_after(binding, 0, binding_let_go);
     else if (result < 0 || (is_uri(binding->config.backing) && !watch_connection(&binding->watch)))

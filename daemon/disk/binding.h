@@ -112,4 +112,11 @@ const char *binding_fault(const struct binding *binding);
 /* With the write policy "off", another host may write the disk. Call it when the config changes. */
 void binding_set_write_policy(struct binding *binding, enum write_policy policy);
 
+/* True while it is open on a server that offers no way to make a write durable. */
+bool binding_cannot_flush(const struct binding *binding);
+/* Lets flushes and drains succeed again after the disk has lost writes. It may be closed. */
+void binding_accept_loss(struct binding *binding);
+/* False, with the error untouched, unless the client's disk has lost writes. */
+bool describe_lost_writes(const struct client *client, struct error *error);
+
 uint64_t client_dirty_bytes(const struct client *client);

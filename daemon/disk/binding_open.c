@@ -191,6 +191,7 @@ static struct stamp first_stamp(const struct binding *binding)
         stamp = evidence->stamp;
     stamp.flags &= STAMP_TIMES_MOVE;
     stamp.flags |= STAMP_IN_USE | (binding->backing.times >= TIMES_REMOTE ? STAMP_TIMES_MOVE : 0);
+    stamp.flags |= evidence->stamp.flags & STAMP_LOST_WRITES;
     stamp.serial = newest_serial(evidence);
     return stamp;
 }
@@ -230,6 +231,8 @@ static void start_guarding(struct binding *binding)
                                     .workers = binding->workers,
                                     .on_change = fault_changed};
     watch_start(&binding->watch, &opening->evidence.state, opening->listener);
+    if (binding->force)
+        binding_accept_loss(binding);
     binding->idle_connection = watch_connection(&binding->watch);
     binding_set_write_policy(binding, binding->config.settings.write_policy);
 }

@@ -128,12 +128,12 @@ static void finish_refreshes(struct guard *guard)
     guard_save(guard, NULL);
 }
 
-static void refresh_flushed(struct guard *guard, struct waiter *waiter, int result)
+static void refresh_flushed(struct guard *guard, struct waiter *waiter, const struct io *flush)
 {
-    if (result < 0) {
+    if (flush->result < 0) {
         /* A disk reports a loss only once, and it is the engine that has to hear of it. */
-        guard->has_lost_changes = true;
-        waiter->wake(waiter, result);
+        guard->has_lost_changes |= !(flush->flags & IO_NOTHING_LOST);
+        waiter->wake(waiter, flush->result);
         return;
     }
     list_append(&guard->refreshes, &waiter->link);
@@ -149,9 +149,12 @@ static void answer(struct passage *passage)
     list_append(&guard->spare, &passage->link);
     if (request) {
         request->result = passage->io.result;
+        request->flags |= passage->io.flags & IO_NOTHING_LOST;
+        if (request->type == IO_FLUSH && request->result < 0)
+            loop_defer(guard->device.loop, &guard->loss_task);
         request->done(request);
     } else {
-        refresh_flushed(guard, passage->refresh, passage->io.result);
+        refresh_flushed(guard, passage->refresh, &passage->io);
     }
 }
 
@@ -179,6 +182,7 @@ static void flush_inspected(struct waiter *waiter, int result)
     (void)result;
     if (guard->refusal) {
         passage->io.result = -EIO;
+        passage->io.flags |= IO_NOTHING_LOST;
     } else {
         guard->changes_flushed = max_u64(guard->changes_flushed, passage->covers_changes);
         guard->durable |= passage->covers_witnesses;
@@ -271,6 +275,7 @@ static void submit_flush(struct passage *passage)
         return;
     }
     if (guard->refusal || !guard->disk || guard->has_lost_changes) {
+        passage->io.flags |= guard->has_lost_changes ? 0 : IO_NOTHING_LOST;
         guard->has_lost_changes &= guard->refusal || !guard->disk || !passage->request;
         answer_soon(passage, -EIO);
         return;
@@ -411,6 +416,21 @@ void guard_follow_dirty_data(struct guard *guard)
         begin_retake(guard);
 }
 
+void guard_follow_losses(struct guard *guard)
+{
+    struct client_status status;
+    client_status(guard->client, &status);
+    if ((status.lost_write_bytes > 0) == ((guard->stamp.flags & STAMP_LOST_WRITES) != 0))
+        return;
+    guard->stamp.flags ^= STAMP_LOST_WRITES;
+    guard_save(guard, NULL);
+}
+
+static void flush_has_failed(struct task *task)
+{
+    guard_follow_losses(CONTAINER_OF(task, struct guard, loss_task));
+}
+
 void guard_refresh(struct guard *guard, struct waiter *waiter)
 {
     struct passage *passage = new_passage(guard, NULL);
@@ -446,6 +466,7 @@ static void close_guard(struct device *device)
     struct guard *guard = CONTAINER_OF(device, struct guard, device);
     task_cancel(&guard->answer_task);
     task_cancel(&guard->retake_timer);
+    task_cancel(&guard->loss_task);
     if (guard->disk)
         guard->disk->close(guard->disk);
     /* Only a simulated crash leaves anything but spare ones. */
@@ -478,6 +499,9 @@ struct guard *guard_new(struct device *disk, struct client *client)
     guard->retake.done = retake_ended;
     task_init(&guard->answer_task, answer_one);
     task_init(&guard->retake_timer, retake_is_due);
+    task_init(&guard->loss_task, flush_has_failed);
+    if (guard->stamp.flags & STAMP_LOST_WRITES)
+        client_recall_loss(client);
     struct list *lists[] = {&guard->held,      &guard->at_disk,   &guard->answered, &guard->spare,
                             &guard->this_save, &guard->next_save, &guard->refreshes};
     for (size_t i = 0; i < ARRAY_LENGTH(lists); i++)

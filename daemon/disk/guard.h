@@ -44,7 +44,7 @@ struct guard {
 
     struct client *client;
     struct list held, at_disk, answered, spare; /* requests */
-    struct task answer_task, retake_timer;
+    struct task answer_task, retake_timer, loss_task;
     struct waiter pause_waiter;
     bool is_inspecting, has_lost_changes;
     uint64_t inspected_ns;
@@ -73,6 +73,9 @@ void guard_refresh(struct guard *guard, struct waiter *waiter);
 
 /* Call it now and then: the guard does not see writes that stay in the cache. */
 void guard_follow_dirty_data(struct guard *guard);
+
+/* Makes the stamp say whether the client has lost writes, so that a restart does not hide them. */
+void guard_follow_losses(struct guard *guard);
 
 /* True if no request is at the disk or held back, and the guard has no work of its own running. */
 bool guard_is_idle(const struct guard *guard);

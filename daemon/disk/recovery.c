@@ -40,6 +40,8 @@ int describe_failed_drain(const struct binding *binding, int result, struct erro
     struct short_text left = size_text(client_dirty_bytes(find_client(binding->cache, name)));
     if (fault)
         return error_set(error, result, "%s", fault);
+    if (result == -EBADMSG && describe_lost_writes(find_client(binding->cache, name), error))
+        return result;
     if (result == -EBADMSG)
         return error_set(error, result,
                          "%s of dirty data cannot be read from the cache; 'nbdcachectl status' "

@@ -18,6 +18,8 @@ enum stamp_flag {
     STAMP_TIMES_MOVE = 1 << 3,
     /* No witness is known, because none could be read. */
     STAMP_UNREAD = 1 << 4,
+    /* The disk may have lost answered writes, and nobody has accepted that. */
+    STAMP_LOST_WRITES = 1 << 5,
 };
 
 /* Each number is 0 where it is not known. */

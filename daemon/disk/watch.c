@@ -58,6 +58,7 @@ static void describe_fault(struct watch *watch)
         [FAULT_OVERWRITTEN] = "was changed by another program while it was in use",
         [FAULT_OTHER_CONTENTS] = "was changed by someone else, or is another disk now",
         [FAULT_UNREADABLE] = "is connected again, but cannot be read to see if it is the same disk",
+        [FAULT_UNPROVEN] = "is connected again, but the cache has no samples to recognise it by",
     };
     const struct client_config *config = watch->backing->config;
     error_set(&watch->message, 0,
@@ -65,8 +66,9 @@ static void describe_fault(struct watch *watch)
               "'nbdcachectl recover --force %s' to write that data to the disk that is there now, "
               "or 'nbdcachectl recover --discard %s' to drop it",
               config->backing, causes[watch->fault],
-              watch->fault == FAULT_OVERWRITTEN ? "Stop the guest, and run"
-                                                : "Put the disk back; or stop the guest, and run",
+              watch->fault == FAULT_OVERWRITTEN || watch->fault == FAULT_UNPROVEN
+                  ? "Stop the guest, and run"
+                  : "Put the disk back; or stop the guest, and run",
               config->name, config->name);
 }
 
@@ -205,6 +207,13 @@ static enum testimony hear_witnesses(struct watch *watch)
     return witnesses_testify(reading);
 }
 
+/* As at an opening, dirty data does not go to a server of which no witness could ever be read. */
+static bool lacks_proof(const struct watch *watch)
+{
+    return is_server(watch) && remote_is_on_trial(watch->guard->disk) &&
+           (watch->guard->stamp.flags & STAMP_UNREAD) && status_of_client(watch).dirty_bytes > 0;
+}
+
 static void held_disk_was_read(struct witness_reading *reading)
 {
     struct watch *watch = CONTAINER_OF(reading, struct watch, reading);
@@ -221,6 +230,8 @@ static void held_disk_was_read(struct witness_reading *reading)
     } else if (testimony == TESTIMONY_UNREADABLE) {
         if (is_trial)
             set_fault(watch, FAULT_UNREADABLE);
+    } else if (testimony == TESTIMONY_NONE && lacks_proof(watch)) {
+        set_fault(watch, FAULT_UNPROVEN);
     } else if (is_whole || watch->fault < FAULT_OTHER_CONTENTS) {
         if (is_trial)
             remote_admit(disk);
@@ -407,6 +418,7 @@ static void tick(struct task *task)
         return;
     loop_schedule(loop, task, loop_now(loop) + TICK_NS);
     update_sharing(watch);
+    guard_follow_losses(watch->guard);
     if (!is_server(watch) || watch_connection(watch))
         guard_follow_dirty_data(watch->guard);
     bool is_doubted = watch->fault || (is_server(watch) && remote_is_on_trial(watch->guard->disk));

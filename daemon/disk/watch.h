@@ -21,6 +21,7 @@ enum disk_fault {
     FAULT_OVERWRITTEN, /* this one never passes */
     FAULT_OTHER_CONTENTS,
     FAULT_UNREADABLE,
+    FAULT_UNPROVEN,
 };
 
 /* What one inspection has seen. The thread writes it, and then the loop reads it. */

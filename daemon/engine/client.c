@@ -64,6 +64,7 @@ void client_free(struct client *client)
     engine->by_id[client->id] = NULL;
     engine->promised -= client->plan.quota_blocks;
     engine->served -= client->was_attached;
+    syncer_free(client);
     Judy1FreeArray(&client->dirty_blocks, PJE0);
     Judy1FreeArray(&client->spared_blocks, PJE0);
     eviction_choose(client, EVICTION_LRU);
@@ -104,6 +105,8 @@ static void advance_detach(struct client *client)
     release_backing(client);
     client_thaw(client);
     client->phase = CLIENT_DETACHED;
+    if (client->syncer.lost.count && leaving->result == 0)
+        leaving->result = -EIO;
     errand_finish(leaving, client->syncer.unreported ? client->syncer.unreported : leaving->result);
 }
 

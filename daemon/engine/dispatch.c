@@ -76,6 +76,7 @@ static void answer(struct op *op)
     struct request *request = op->request;
     struct client_counters *counters = &op->client->counters;
     uint64_t elapsed_ns = loop_now(op->client->engine->loop) - request->submitted_ns;
+    syncer_note_answer(op);
     if (request->type == REQUEST_READ) {
         counters->read_requests++;
         counters->read_ns += elapsed_ns;
@@ -234,6 +235,7 @@ void dispatch_admit(struct task *task)
         list_remove(&op->waiter.link);
         client->active_ops++;
         op->request = request;
+        op->losses = client->syncer.losses;
         op->is_background = request->flags & REQUEST_BACKGROUND;
         op->result = is_valid(client, request) ? 0 : -EINVAL;
         next_piece(op);

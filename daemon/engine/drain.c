@@ -27,6 +27,8 @@ static void synced(struct waiter *waiter, int result)
     struct client *client = draining_client(waiter);
     if (result < 0)
         client->drain.errand.result = result;
+    else if (client->syncer.lost.count)
+        client->drain.errand.result = -EBADMSG;
     waiter->wake = committed;
     store_await_commit(client->engine->store, client->last_sequence, waiter);
 }

@@ -227,14 +227,24 @@ struct client_status {
     bool draining;
     bool is_frozen; /* from client_freeze to the thaw */
     uint64_t used_bytes, ram_used_bytes;
-    uint64_t dirty_bytes;   /* whole blocks, lost ones included */
-    uint64_t lost_bytes;    /* dirty blocks that cannot be read back */
-    uint64_t dirty_age_ns;  /* no dirty data is older */
-    uint64_t warming_bytes; /* still to be loaded */
-    int backing_error;      /* of the last write-back or flush, until one succeeds */
+    uint64_t dirty_bytes;      /* whole blocks, lost ones included */
+    uint64_t lost_bytes;       /* dirty blocks that cannot be read back */
+    uint64_t lost_write_bytes; /* that the disk may have lost; see client_accept_loss */
+    uint64_t dirty_age_ns;     /* no dirty data is older */
+    uint64_t warming_bytes;    /* still to be loaded */
+    int backing_error;         /* of the last write-back or flush, until one succeeds */
     struct client_counters counters;
     struct disk_fit disk_fit;
 };
+
+/*
+ * Once the disk may have lost answered writes, each flush and detach fails, and a drain gives
+ * -EBADMSG, until the guest has written those ranges again or the loss is accepted.
+ */
+void client_accept_loss(struct client *client);
+/* For a loss that an earlier process left, somewhere on the disk. Only the first attach takes it.
+ */
+void client_recall_loss(struct client *client);
 
 void client_status(const struct client *client, struct client_status *status);
 

@@ -88,6 +88,7 @@ void client_status(const struct client *client, struct client_status *status)
         .ram_used_bytes = client->ram.count * block_bytes,
         .dirty_bytes = client->dirty * block_bytes,
         .lost_bytes = client->lost * block_bytes,
+        .lost_write_bytes = range_set_bytes(&client->syncer.lost),
         .dirty_age_ns =
             client->dirty ? loop_now(client->engine->loop) - client->cleaner.oldest_ns : 0,
         .warming_bytes = client->warmer.bytes_left,

@@ -181,6 +181,8 @@ static void backing_io_done(struct io *io)
     uint64_t now_ns = loop_now(client->engine->loop);
     io_queue_done(&client->disk->queue, &client->disk_lane, io, op->io_started_ns);
     measure_disk(op, io, now_ns);
+    if (op->request && io->result == 0)
+        syncer_note_disk_io(client, io);
     if (io->result < 0 && io->result != -ENOTSUP) {
         counters->backing_errors++;
         if (log_limit_allows(&client->log_limit, now_ns))

@@ -11,6 +11,7 @@
 #include "engine/op.h"
 #include "engine/placement.h"
 #include "engine/ram.h"
+#include "engine/range_set.h"
 #include "engine/waiting_room.h"
 #include "store/rules.h"
 
@@ -35,6 +36,9 @@ struct syncer {
     bool at_risk, covers_at_risk;   /* and nobody was told of a loss since those writes */
     uint64_t failures;
     int last_error;
+    /* Guests' changes that only the disk has: since the last flush began, under it, and lost. */
+    struct range_set exposed, covered, lost;
+    bool inherits_writes; /* a process that died may have left some, nobody knows where */
     uint64_t losses;
     int unreported; /* the error for the guest's next flush */
 };
@@ -332,6 +336,10 @@ void recover_finish(struct engine *engine);
 /* flush.c */
 void syncer_init(struct client *client);
 void syncer_attach(struct client *client);
+void syncer_free(struct client *client);
+/* For each request that the disk has carried out for a guest, and each that a guest gets back. */
+void syncer_note_disk_io(struct client *client, const struct io *io);
+void syncer_note_answer(const struct op *op);
 /* Fails the flushes that are waiting, or else the next. */
 void syncer_note_loss(struct client *client, int error);
 void syncer_sync(struct client *client, struct waiter *waiter);

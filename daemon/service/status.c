@@ -54,6 +54,7 @@ static void describe_guest(json_t *object, const struct guest *guest,
     json_put_bool(object, "single_writer", guest->config.single_writer);
     json_put_bool(object, "writer_conflict", guest->rings.has_writer_conflict);
     json_put_count(object, "refused_writes", guest->rings.refused_writes);
+    json_put_bool(object, "cannot_flush", binding_cannot_flush(&guest->binding));
     json_put_text(object, "reason", guest->reason);
     describe_forecast(object, &guest->forecast);
     json_put_real(object, "latency_target_seconds",
@@ -92,6 +93,7 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
     json_put_real(object, "dirty_age_seconds", (double)status.dirty_age_ns / NS_PER_S);
     json_put_count(object, "warming_bytes", status.warming_bytes);
     json_put_count(object, "lost_bytes", status.lost_bytes);
+    json_put_count(object, "lost_write_bytes", status.lost_write_bytes);
     json_object_set_new(object, "lost_ranges",
                         client ? describe_ranges(client, client_next_lost, LOST_RANGES_LISTED)
                                : json_array());

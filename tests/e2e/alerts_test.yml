@@ -47,3 +47,15 @@ tests:
         exp_samples:
           - {labels: '{alertname="NbdcacheLongFreeze",client="stuck"}', value: 1}
           - {labels: '{alertname="NbdcacheWriteBackBehind",client="slow"}', value: 1}
+  - interval: 1m
+    input_series:
+      - {series: 'nbdcache_lost_write_bytes{instance="h",client="lossy"}', values: 0x5 4096x5}
+      - {series: 'nbdcache_lost_write_bytes{instance="h",client="fine"}', values: 0x10}
+      - {series: 'nbdcache_cannot_flush{instance="h",client="volatile"}', values: 1x10}
+      - {series: 'nbdcache_cannot_flush{instance="h",client="fine"}', values: 0x10}
+    promql_expr_test:
+      - expr: count by (alertname, client) (ALERTS{alertstate="firing"})
+        eval_time: 8m
+        exp_samples:
+          - {labels: '{alertname="NbdcacheLostWrites",client="lossy"}', value: 1}
+          - {labels: '{alertname="NbdcacheServerCannotFlush",client="volatile"}', value: 1}

@@ -139,18 +139,18 @@ def test_a_second_signal_ends_a_drain_that_hangs(host):
 
 
 @pytest.mark.threads
-def test_a_server_that_restarts_gets_dirty_data_again_or_fails_the_flush(host):
+def test_a_server_that_restarts_gets_unflushed_and_dirty_data_again(host):
     disk = host.disk("a")
     forgetful = ("--filter=cache", "--filter=delay", "file", disk, "wdelay=5ms")
     server, uri = host.server("s", *forgetful)
     host.clients["a"] = {"backing": uri, "write_policy": "ro"}
     host.start()
     handle = host.connect("a")
-    handle.pwrite(b"lost", 0)
+    handle.pwrite(b"kept", 0)
     server.kill(), server.wait()
     server, _ = host.server("s", *forgetful)
-    assert errno_of(handle.flush) == "EIO"
     handle.flush()
+    assert disk.read_bytes()[:4] == b"kept"
 
     host.clients["a"]["write_policy"] = "wb"
     host.reload()

@@ -88,11 +88,14 @@ TEST(a_failed_fsync_is_written_again_or_reported)
     assert_int_equal(put(rig, 0, 100, 2), 0);
     rig_pass_time(rig, NS_PER_S);
     rig->disks[0]->faults.flush_error = 0;
-    assert_int_equal(rig_call(rig, 0, client_drain), 0);
+    assert_int_equal(rig_call(rig, 0, client_drain), -EBADMSG);
     assert_int_equal(rig->disks[0]->durable[4 * BLOCK], 1);
     assert_int_equal(flush(rig, 0), -EIO);
     assert_int_equal(get(rig, 0, 100), 0);
-    assert_int_equal(flush(rig, 0), 0);
+    assert_int_equal(put(rig, 0, 99, 2), 0);
+    assert_int_equal(flush(rig, 0), -EIO);
+    assert_int_equal(put(rig, 0, 100, 2) | flush(rig, 0), 0);
+    assert_int_equal(rig_call(rig, 0, client_drain), 0);
     rig_free(rig);
 }
 
