@@ -23,7 +23,7 @@ void checks_data(struct world *world, unsigned client, const struct read_result 
     const uint8_t *data = read->data;
     for (uint64_t unit = read->range.first; unit < read->range.end; unit++) {
         uint32_t floor =
-            read->floors ? read->floors[unit - read->range.first] : model->units[unit].answered;
+            read->floors ? read->floors[unit - read->range.first] : model_floor(model, unit);
         const char *fault = model_judge(model, unit, floor, data);
         if (fault)
             world_fail(world, "disk %u, byte %" PRIu64 " holds %s", client,
@@ -80,10 +80,14 @@ void checks_served(struct world *world)
 
 void checks_drained(struct world *world)
 {
-    for (unsigned i = 0; i < world->scenario->clients; i++)
-        if (events_drain(world, i))
-            check_quiet(world, i, model_range(&world->models[i], 0, world_disk_bytes(world, i)),
-                        world->rig->disks[i]->durable);
+    for (unsigned i = 0; i < world->scenario->clients; i++) {
+        struct model *model = &world->models[i];
+        if (!events_drain(world, i))
+            continue;
+        model_flush(model, NULL);
+        check_quiet(world, i, model_range(model, 0, world_disk_bytes(world, i)),
+                    world->rig->disks[i]->durable);
+    }
 }
 
 struct warm_set checks_list_warm(const struct world *world, unsigned client)

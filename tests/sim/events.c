@@ -162,6 +162,9 @@ static void happen(struct world *world, enum event event, unsigned client)
     case EVENT_DISK_FAULT:
         faults_toggle_disk(world, client);
         break;
+    case EVENT_SERVER_LOSS:
+        servers_lose_writes(world, client);
+        break;
     case EVENT_CLEAN_ROT:
     case EVENT_DIRTY_ROT:
         rot_blocks(world, client, event == EVENT_DIRTY_ROT);

@@ -27,11 +27,16 @@ static void heal(struct sim_disk *disk)
 }
 
 /* The last disk never fails, so its guest shows that the neighbours' trouble stays theirs. */
+bool faults_may_strike(const struct world *world, unsigned client)
+{
+    return client < world->scenario->clients - 1;
+}
+
 void faults_toggle_disk(struct world *world, unsigned client)
 {
     struct sim_disk *disk = world->rig->disks[client];
     heal(disk);
-    if (client == world->scenario->clients - 1 || random_below(&world->random, 3) == 0)
+    if (!faults_may_strike(world, client) || random_below(&world->random, 3) == 0)
         return;
     world->disk_failed[client] = true;
     disk->faults.write_error = error_one_in(world, 2);

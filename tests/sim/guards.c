@@ -62,22 +62,23 @@ void guards_refresh(struct world *world, unsigned client)
 static struct device *wrap(void *context, unsigned client)
 {
     struct world *world = context;
-    struct device *disk = &world->rig->disks[client]->device;
+    struct device *disk = servers_connect(world, client);
     check_witnesses(world, client);
     check_time(world, client);
     struct guard *guard = guard_new(disk, world->rig->clients[client]);
     guard->stamp.witnesses.size_bytes = disk->size_bytes;
-    guard->stamp.modified_until_ns = max_u64(guard->stamp.modified_until_ns, wall_ns());
-    guard->wall_ns = wall_ns;
+    /* A server has no times. */
+    if (!world->scenario->resends) {
+        guard->stamp.modified_until_ns = max_u64(guard->stamp.modified_until_ns, wall_ns());
+        guard->wall_ns = wall_ns;
+    }
     world->guarded[client] =
         (struct guarded_disk){.world = world, .guard = guard, .refresh.wake = refreshed};
     return &guard->device;
 }
 
-/* The disk is the rig's, so the guard must not close it. */
 static void close_guard(struct guarded_disk *guarded)
 {
-    guarded->guard->disk = NULL;
     guarded->guard->device.close(&guarded->guard->device);
     guarded->guard = NULL;
 }

@@ -8,6 +8,7 @@
 
 /* No request waits for a timer unless a device has failed or its disk is frozen. */
 #define STUCK_NS (2 * NS_PER_S)
+#define FLUSH_RETRIES 3U
 #define FILL_BYTES (256 * KIB)
 
 static bool is_change(const struct request *request)
@@ -33,6 +34,7 @@ static void note_success(struct guest_request *guest)
         model_flush(model, guest->floors);
     else if (request->type == REQUEST_WRITE || request->type == REQUEST_ZERO)
         model_answer(model, guest->range, guest->number, request->flags & REQUEST_FUA);
+    world->tally->flushes_repaired += guest->retries > 0 && servers_may_lose(world, guest->client);
     world->tally->partial_sectors += is_change(request) && has_partial_sector(request);
     world->tally->split_requests += request->length > MIB;
 }
@@ -44,6 +46,8 @@ static void note_failure(const struct guest_request *guest, int result)
     bool reads = request->type == REQUEST_READ || request->type == REQUEST_CACHE;
     if (result == -ENOTSUP && (request->flags & REQUEST_FAST_ZERO))
         return;
+    world->tally->flushes_refused +=
+        guest->retries > 0 && world->models[guest->client].may_lose_unflushed;
     if (reads && model_is_rotten(&world->models[guest->client], guest->range, guest->floors))
         world->tally->rotten_reads++;
     else if (faults_excuse(world, guest->client))
@@ -59,11 +63,25 @@ void guests_free_request(struct guest_request *guest)
     *guest = (struct guest_request){0};
 }
 
+/* As qemu does with werror=stop, so that its guest sees only the last answer. */
+static bool retry_flush(struct guest_request *guest)
+{
+    struct world *world = guest->world;
+    if (guest->request.type != REQUEST_FLUSH || guest->retries == FLUSH_RETRIES ||
+        !faults_excuse(world, guest->client))
+        return false;
+    guest->retries++;
+    engine_submit(world->rig->clients[guest->client], &guest->request);
+    return true;
+}
+
 static void answered(struct request *request, int result)
 {
     struct guest_request *guest = CONTAINER_OF(request, struct guest_request, request);
     struct world *world = guest->world;
     bool may_cut = request->type != REQUEST_READ;
+    if (result < 0 && retry_flush(guest))
+        return;
     if (result == 0)
         note_success(guest);
     else
@@ -177,7 +195,7 @@ static void submit(struct world *world, unsigned client, struct request request)
     if (is_change(&request))
         note_change(guest);
     else
-        guest->floors = model_floors(model, guest->range);
+        guest->floors = model_floors(model, guest->range, request.type == REQUEST_FLUSH);
     world->in_flight++;
     engine_submit(world->rig->clients[client], &guest->request);
 }

@@ -11,8 +11,8 @@ guard_sources = files('../../daemon/disk/guard.c', '../../daemon/disk/stamp.c',
   '../../daemon/disk/witness.c')
 crash_sweep = executable('crash-sweep',
   'checks.c', 'crash_sweep.c', 'events.c', 'faults.c', 'freezes.c', 'guards.c', 'guests.c',
-  'model.c', 'records.c', 'releases.c', 'rot.c', 'scenarios.c', 'tally.c', 'teeth.c', 'world.c',
-  rig_sources, engine_sources, guard_sources,
+  'model.c', 'records.c', 'releases.c', 'rot.c', 'scenarios.c', 'servers.c', 'tally.c', 'teeth.c',
+  'world.c', rig_sources, engine_sources, guard_sources,
   c_args: '-DNBDCACHE_BREAKABLE_RULES', dependencies: engine_needs)
 test('crash sweep', crash_sweep, args: ['--points', '20000'], suite: 'sweep', timeout: 600,
   env: unperturbed)

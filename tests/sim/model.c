@@ -97,11 +97,16 @@ void model_rot(struct model *model, struct unit_range range)
         unit->rotten = model->last_request;
 }
 
-uint32_t *model_floors(const struct model *model, struct unit_range range)
+uint32_t model_floor(const struct model *model, uint64_t unit)
+{
+    return model->may_lose_unflushed ? model->units[unit].flushed : model->units[unit].answered;
+}
+
+uint32_t *model_floors(const struct model *model, struct unit_range range, bool for_flush)
 {
     uint32_t *floors = must_realloc(NULL, range.end - range.first + 1, sizeof(*floors));
     for (uint64_t i = range.first; i < range.end; i++)
-        floors[i - range.first] = model->units[i].answered;
+        floors[i - range.first] = for_flush ? model->units[i].answered : model_floor(model, i);
     return floors;
 }
 
@@ -113,16 +118,11 @@ void model_flush(struct model *model, const uint32_t *floors)
 
 void model_crash(struct model *model, bool loses_unflushed)
 {
+    model->may_lose_unflushed = false;
     for (struct unit *unit = model->units; unit < model->units + model->count; unit++) {
         unit->answered = loses_unflushed ? unit->flushed : unit->answered;
         unit->changing = unit->seen = 0;
     }
-}
-
-void model_forget_reads(struct model *model)
-{
-    for (struct unit *unit = model->units; unit < model->units + model->count; unit++)
-        unit->seen = 0;
 }
 
 /* The number of the write that a unit's data claims to be from; 0 for zeroes. */
@@ -164,7 +164,7 @@ enum reading model_note_reading(struct model *model, uint64_t unit, uint32_t rea
                                 const uint8_t *data)
 {
     struct unit *state = &model->units[unit];
-    if (state->changing || state->settled >= read)
+    if (state->changing || state->settled >= read || model->may_lose_unflushed)
         return READING_FIRST;
     uint32_t before = state->seen;
     state->seen = change_named(data) + 1;

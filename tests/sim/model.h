@@ -24,6 +24,7 @@ struct unit {
 struct model {
     unsigned disk;
     uint32_t unit_bytes, last_request;
+    bool may_lose_unflushed; /* at any time; a flush must then fail */
     uint64_t count;
     struct unit *units;
 };
@@ -45,13 +46,14 @@ void model_allow_anything(struct model *model, struct unit_range range, uint32_t
 void model_answer(struct model *model, struct unit_range range, uint32_t change, bool is_durable);
 void model_rot(struct model *model, struct unit_range range);
 
-/* The oldest change that each unit of the range may hold from now on. The caller frees the list. */
-uint32_t *model_floors(const struct model *model, struct unit_range range);
+/* The oldest change that a read of the unit may find from now on. */
+uint32_t model_floor(const struct model *model, uint64_t unit);
+/* Those of a range, or the changes that a flush must make durable. The caller frees the list. */
+uint32_t *model_floors(const struct model *model, struct unit_range range, bool for_flush);
 /* A flush has succeeded that began with these floors for the whole disk; NULL for today's. */
 void model_flush(struct model *model, const uint32_t *floors);
 /* What was in flight is over, and any unit may read differently than before. */
 void model_crash(struct model *model, bool loses_unflushed);
-void model_forget_reads(struct model *model);
 
 /* NULL if the data is from change `floor` or a later one; otherwise what is wrong with it. */
 const char *model_judge(const struct model *model, uint64_t unit, uint32_t floor,

@@ -100,6 +100,14 @@ static const struct scenario scenarios[] = {
      .block_bytes = 8 * KIB},
     {.name = "devices change while disks fail",
      .events = EVENT_LIVE_DEVICES | EVENT_DISK_FAULT | EVENT_PLAN, .caches = 3},
+    {.name = "lost writes are sent again", .requests = 800, .write_policy = WRITE_POLICY_WT,
+     .events = EVENT_SERVER_LOSS | EVENT_DRAIN | GUARDED, .requests_per_event = 6, .clients = 3,
+     .resends = true},
+    {.name = "lost writes are sent again to failing disks", .write_policy = WRITE_POLICY_WT,
+     .events = EVENT_SERVER_LOSS | EVENT_DISK_FAULT | EVENT_WITNESSES | EVENT_PLAN,
+     .requests_per_event = 6, .resends = true},
+    {.name = "lost writes stay visible", .requests = 800, .write_policy = WRITE_POLICY_WT,
+     .events = EVENT_SERVER_LOSS | EVENT_PLAN | EVENT_DRAIN, .clients = 4, .disk_bytes = 48 * KIB},
 };
 /* clang-format on */
 

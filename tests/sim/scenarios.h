@@ -25,9 +25,10 @@ enum event {
     EVENT_DISK_FAULT = 1 << 14,  /* a backing disk begins to fail, or heals */
     EVENT_CLEAN_ROT = 1 << 15,   /* the slots of some clean blocks are damaged */
     EVENT_DIRTY_ROT = 1 << 16,
+    EVENT_SERVER_LOSS = 1 << 17, /* a backing disk drops its unflushed writes */
 };
 
-#define EVENT_KINDS 17U
+#define EVENT_KINDS 18U
 
 /* What the first crash does to the cache devices, beside cutting their writes short. */
 enum damage {
@@ -55,6 +56,7 @@ struct scenario {
     uint64_t journal_bytes;
     bool has_unequal_rings;
     bool starts_dirty;      /* the guests first write their whole disks, and an SSD fails */
+    bool resends;           /* a resender stands between each guard and its disk */
     bool failed_sync_drops; /* an SSD whose flush fails loses what was not flushed */
 };
 

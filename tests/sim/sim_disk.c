@@ -22,6 +22,7 @@ struct flight {
     struct sim_disk *disk;
     struct io *io;
     uint64_t covers; /* a flush: the writes that had completed when it was submitted */
+    bool is_reset;
 };
 
 static struct change *change_of(struct list *node)
@@ -90,6 +91,12 @@ static void forget_unsynced(struct sim_disk *disk, uint64_t up_to, bool make_dur
     }
 }
 
+static void drop_unsynced(struct sim_disk *disk)
+{
+    forget_unsynced(disk, UINT64_MAX, false);
+    memcpy(disk->current, disk->durable, disk->device.size_bytes);
+}
+
 static int fault(struct sim_disk *disk, int error)
 {
     return error && random_below(&disk->random, max_u64(disk->faults.one_in, 1)) == 0 ? error : 0;
@@ -98,12 +105,10 @@ static int fault(struct sim_disk *disk, int error)
 static int flush(struct sim_disk *disk, uint64_t covers)
 {
     int result = fault(disk, disk->faults.flush_error);
-    if (result == 0) {
+    if (result == 0)
         forget_unsynced(disk, covers, true);
-    } else if (disk->faults.flush_error_drops) {
-        forget_unsynced(disk, UINT64_MAX, false);
-        memcpy(disk->current, disk->durable, disk->device.size_bytes);
-    }
+    else if (disk->faults.flush_error_drops)
+        drop_unsynced(disk);
     return result;
 }
 
@@ -130,6 +135,10 @@ static int perform(struct sim_disk *disk, const struct flight *flight)
 {
     const struct io *io = flight->io;
     const uint8_t *data = io->type == IO_WRITE ? io->data : NULL;
+    if (flight->is_reset || disk->owes_reset) {
+        disk->owes_reset = false;
+        return -ECONNRESET;
+    }
     if (io->type == IO_FLUSH)
         return flush(disk, flight->covers);
     if (is_refused(disk, io))
@@ -212,12 +221,25 @@ static void submit(struct device *device, struct io *io)
         disk->on_change(disk->context);
 }
 
+/* Requests in flight are never answered. The disk can be used again. */
+static void close_disk(struct device *device)
+{
+    struct sim_disk *disk = CONTAINER_OF(device, struct sim_disk, device);
+    for (struct list *node; (node = list_pop(&disk->in_flight));) {
+        task_cancel(&flight_of(node)->task);
+        free(flight_of(node));
+    }
+}
+
 static struct sim_disk *allocate(struct loop *loop, const char *name, uint64_t size_bytes,
                                  uint64_t seed)
 {
     struct sim_disk *disk = must_calloc(1, sizeof(*disk));
-    disk->device =
-        (struct device){.submit = submit, .loop = loop, .name = name, .size_bytes = size_bytes};
+    disk->device = (struct device){.submit = submit,
+                                   .close = close_disk,
+                                   .loop = loop,
+                                   .name = name,
+                                   .size_bytes = size_bytes};
     disk->random = seed;
     disk->latency_ns = DEFAULT_LATENCY_NS;
     list_init(&disk->unsynced);
@@ -274,10 +296,7 @@ struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, s
 void sim_disk_free(struct sim_disk *disk)
 {
     forget_unsynced(disk, UINT64_MAX, false);
-    for (struct list *node; (node = list_pop(&disk->in_flight));) {
-        task_cancel(&flight_of(node)->task);
-        free(flight_of(node));
-    }
+    close_disk(&disk->device);
     free(disk->current);
     free(disk->durable);
     free(disk);
@@ -298,6 +317,14 @@ void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes)
     memset(disk->current + old_bytes, 0, size_bytes - old_bytes);
     memset(disk->durable + old_bytes, 0, size_bytes - old_bytes);
     disk->device.size_bytes = size_bytes;
+}
+
+void sim_disk_restart(struct sim_disk *disk)
+{
+    drop_unsynced(disk);
+    disk->owes_reset = true;
+    LIST_FOR_EACH (node, &disk->in_flight)
+        flight_of(node)->is_reset = true;
 }
 
 void sim_disk_sync(struct sim_disk *disk)

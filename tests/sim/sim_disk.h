@@ -25,6 +25,7 @@ struct sim_disk {
     /* Optional: requests queue for these, and take `latency_ns` and `kib_ns` for each KiB. */
     struct sim_channels *channels;
     uint64_t kib_ns;
+    bool owes_reset; /* it has restarted, and no request has been told */
     bool hung, allows_overlap;
     struct sim_faults faults;
     uint64_t reads, writes, flushes, written_bytes;
@@ -43,6 +44,9 @@ struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, s
 void sim_disk_free(struct sim_disk *disk);
 void sim_disk_set_hung(struct sim_disk *disk, bool hung);
 void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes);
+/* As a server: drops what is not flushed, and fails those in flight or the next with -ECONNRESET.
+ */
+void sim_disk_restart(struct sim_disk *disk);
 /* Makes every completed write durable, as a disk may at any time. */
 void sim_disk_sync(struct sim_disk *disk);
 /* Flips these bits of one byte on the medium, and leaves unflushed writes unflushed. */

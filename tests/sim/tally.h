@@ -22,6 +22,9 @@
     X(split_requests, "requests of several pieces")                                                \
     X(refused_trims, "trims of disks that cannot trim")                                            \
     X(disk_errors, "requests failed by a backing disk")                                            \
+    X(server_restarts, "restarts of a server with unflushed writes")                               \
+    X(flushes_repaired, "flushes that succeeded at a retry")                                       \
+    X(flushes_refused, "flushes that failed at every retry over lost writes")                      \
     X(same_readings, "sectors that read the same again")                                           \
     X(same_after_recovery, "of them after a recovery")                                             \
     X(warm_after_restart, "hits after a restart")                                                  \

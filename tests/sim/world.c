@@ -183,6 +183,13 @@ static void count_crash(const struct world *before, enum crash crash)
     tally->with_long_checkpoint += before->scenario->starts_dirty && has_long_checkpoint(before);
 }
 
+/* What a device has dropped, only the process could have repaired or reported. */
+static bool has_dropped_writes(const struct world *world, unsigned client)
+{
+    return (world->ssd_failed && world->scenario->failed_sync_drops) ||
+           (world->disk_failed[client] && servers_may_lose(world, client));
+}
+
 static struct world *world_after(struct world *before, enum crash crash)
 {
     const struct scenario *scenario = before->scenario;
@@ -198,13 +205,10 @@ static struct world *world_after(struct world *before, enum crash crash)
     world->may_refuse_journal = before->may_refuse_journal;
     if (scenario->damage == DAMAGE_MISSING)
         memset(world->rig->unlisted, 0, sizeof(world->rig->unlisted));
-    /* An SSD that has dropped writes is no better than one that has lost its power. */
-    bool loses_unflushed =
-        crash == CRASH_POWER || (before->ssd_failed && scenario->failed_sync_drops);
     for (unsigned i = 0; i < scenario->clients; i++) {
         world->models[i] = model_copy(&before->models[i]);
         world->records[i].committed = before->records[i].committed;
-        model_crash(&world->models[i], loses_unflushed);
+        model_crash(&world->models[i], crash == CRASH_POWER || has_dropped_writes(before, i));
     }
     return world;
 }
@@ -259,8 +263,10 @@ static uint64_t run(const struct scenario *scenario, uint64_t seed, uint64_t cut
     struct world *world = world_new(scenario, tally, seed);
     world->rig = build_rig(scenario, seed);
     world->cut_one_in = cut_one_in;
-    for (unsigned i = 0; i < scenario->clients; i++)
+    for (unsigned i = 0; i < scenario->clients; i++) {
         world->models[i] = model_new(i, scenario->disk_bytes, scenario->unit_bytes);
+        world->models[i].may_lose_unflushed = servers_may_lose(world, i) && !scenario->resends;
+    }
     watch_disks(world);
     world_start(world);
     if (scenario->starts_dirty) {
@@ -270,6 +276,7 @@ static uint64_t run(const struct scenario *scenario, uint64_t seed, uint64_t cut
     guests_work(world, scenario->requests);
     guests_settle(world);
     faults_heal_disks(world);
+    servers_check_repaired(world);
     checks_served(world);
     checks_drained(world);
     struct engine_status status;

@@ -16,6 +16,7 @@ struct guest_request {
     struct world *world;
     unsigned client;
     bool busy;
+    unsigned retries;
     uint32_t number;
     struct unit_range range;
     uint32_t *floors; /* as of the submission of a read or a flush */
@@ -134,6 +135,7 @@ bool events_detach(struct world *world, unsigned client);
 void events_restart(struct world *world, enum event event);
 
 /* faults.c */
+bool faults_may_strike(const struct world *world, unsigned client);
 void faults_break_ssd(struct world *world);
 void faults_toggle_disk(struct world *world, unsigned client);
 void faults_lose_device(struct world *world);
@@ -142,6 +144,14 @@ void faults_heal_disks(struct world *world);
 /* Whether that client's requests may fail or be slow. */
 bool faults_excuse(const struct world *world, unsigned client);
 bool faults_any(const struct world *world);
+
+/* servers.c */
+/* The device for a guard. Closing it leaves the disk to the rig. */
+struct device *servers_connect(struct world *world, unsigned client);
+bool servers_may_lose(const struct world *world, unsigned client);
+void servers_lose_writes(struct world *world, unsigned client);
+/* Once the disks have healed, a resender must have left no loss behind. */
+void servers_check_repaired(struct world *world);
 
 /* rot.c */
 void rot_blocks(struct world *world, unsigned client, bool dirty);
