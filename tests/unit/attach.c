@@ -194,7 +194,7 @@ TEST(a_crash_puts_only_the_first_attach_at_risk)
     }
 }
 
-TEST(a_loss_at_a_detach_fails_the_next_flush_and_drops_the_copies)
+TEST(a_loss_at_a_detach_fails_flushes_and_drops_the_copies)
 {
     struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WT);
     give_ram(rig, 64);
@@ -206,6 +206,8 @@ TEST(a_loss_at_a_detach_fails_the_next_flush_and_drops_the_copies)
     rig_attach(rig, 0, true);
     assert_int_equal(get(rig, 0, 0), 0);
     assert_int_equal(flush(rig, 0), -EIO);
+    assert_int_equal(flush(rig, 0), -EIO);
+    client_accept_loss(rig->clients[0]);
     assert_int_equal(flush(rig, 0), 0);
     rig_free(rig);
 }
@@ -263,7 +265,7 @@ int main(void)
         cmocka_unit_test(a_first_read_counts_after_a_warm_attach_only),
         cmocka_unit_test(a_detached_client_gives_up_ram_and_ssd),
         cmocka_unit_test(a_crash_puts_only_the_first_attach_at_risk),
-        cmocka_unit_test(a_loss_at_a_detach_fails_the_next_flush_and_drops_the_copies),
+        cmocka_unit_test(a_loss_at_a_detach_fails_flushes_and_drops_the_copies),
         cmocka_unit_test(a_grown_disk_keeps_the_confirmed_blocks_and_the_dirty_ones),
     };
     log_set_level(LOG_LEVEL_SILENT);
