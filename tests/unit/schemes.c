@@ -49,6 +49,7 @@ static void expect_bins(const char *first, const char *second)
     planner_plan(planner, &round_of_test);
     for (size_t i = 0; i < 2; i++) {
         char bins[16] = "";
+        INVARIANT(clients[i].plan.bin_count < sizeof(bins));
         for (size_t j = 0; j < clients[i].plan.bin_count; j++)
             bins[j] = (char)('0' + clients[i].plan.bins[j]);
         assert_string_equal(bins, i ? second : first);
