@@ -61,6 +61,9 @@ nbdcachectl - watch, repair and size an nbdcache
 	it again. It fails if a guest is connected, unless *--force* ends those
 	connections. A guest that reconnects by itself takes the disk again.
 
+	If the disk has lost writes that cannot be sent again, flushes and drains fail.
+	*--force* accepts that loss; check the guest's file system afterwards.
+
 *freeze* _CLIENT_... -- _COMMAND_...
 	Runs the command while the disks of up to 64 clients hold still, complete as
 	of one instant. A copy or snapshot that it makes is like the disk after a

@@ -30,6 +30,23 @@ bool describe_lost_writes(const struct client *client, struct error *error)
     return true;
 }
 
+void recall_lost_writes(struct client *client)
+{
+    if (client && (stamp_of_record(client_record(client)).flags & STAMP_LOST_WRITES))
+        client_recall_loss(client);
+}
+
+static void take_loss_off_stamp(struct client *client)
+{
+    struct disk_record record = *client_record(client);
+    struct stamp stamp = stamp_of_record(&record);
+    if (!(stamp.flags & STAMP_LOST_WRITES))
+        return;
+    stamp.flags &= ~(unsigned)STAMP_LOST_WRITES;
+    stamp_format(&stamp, record.stamp);
+    client_set_record(client, &record);
+}
+
 void binding_accept_loss(struct binding *binding)
 {
     struct client *client =
@@ -38,6 +55,8 @@ void binding_accept_loss(struct binding *binding)
         client_accept_loss(client);
     if (binding->guard)
         guard_follow_losses(binding->guard);
+    else if (client)
+        take_loss_off_stamp(client);
 }
 
 bool binding_cannot_flush(const struct binding *binding)

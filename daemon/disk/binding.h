@@ -116,6 +116,8 @@ void binding_set_write_policy(struct binding *binding, enum write_policy policy)
 bool binding_cannot_flush(const struct binding *binding);
 /* Lets flushes and drains succeed again after the disk has lost writes. It may be closed. */
 void binding_accept_loss(struct binding *binding);
+/* Makes a loss from before the last stop known without opening the disk. The client may be NULL. */
+void recall_lost_writes(struct client *client);
 /* False, with the error untouched, unless the client's disk has lost writes. */
 bool describe_lost_writes(const struct client *client, struct error *error);
 

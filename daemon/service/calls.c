@@ -84,6 +84,8 @@ static void advance_drain(struct service *service, struct call *call)
         } else if (guest->stage != GUEST_ATTACHED && guest_dirty_bytes(guest)) {
             is_over &= guest->failure != 0;
             add_error(&error, guest, guest->error.text);
+        } else if (guest->stage != GUEST_ATTACHED && guest_describe_loss(guest, &one)) {
+            add_error(&error, guest, one.text);
         } else {
             is_over &= !is_emptying(guest);
         }

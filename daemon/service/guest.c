@@ -26,6 +26,7 @@ struct guest *guest_add(struct service *service, const struct client_config *con
     guest->binding.cache = &service->cache;
     guest->binding.on_change = fault_changed;
     guest->is_recovering = recoveries_include(service, config->name);
+    recall_lost_writes(engine_find_client(service->cache.engine, config->name));
     list_append(&service->guests, &guest->link);
     service_wake(service);
     return guest;
@@ -46,6 +47,11 @@ static struct client *remembered(const struct guest *guest)
 uint64_t guest_dirty_bytes(const struct guest *guest)
 {
     return client_dirty_bytes(guest->client ?: remembered(guest));
+}
+
+bool guest_describe_loss(const struct guest *guest, struct error *error)
+{
+    return describe_lost_writes(guest->client ?: remembered(guest), error);
 }
 
 bool guest_is_online(const struct guest *guest)

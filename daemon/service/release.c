@@ -39,6 +39,8 @@ void release_advance_call(struct service *service, struct call *call)
             answer(call, guest, guest->hold.release_error.text);
     } else if (!obstacle(guest, call->request.force)) {
         call->mark = MARK_BEGUN;
+        if (call->request.force)
+            binding_accept_loss(&guest->binding);
         hold_release(guest, call->request.force);
     } else if (now_ns >= call->mark && !freeze_is_thawing(guest)) {
         answer(call, guest, obstacle(guest, call->request.force));

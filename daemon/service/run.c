@@ -137,7 +137,13 @@ static int judge_stop(const struct service *service, uint64_t dirty_bytes, struc
         if (guest_of(node)->failure && guest_of(node)->serial)
             return error_set(error, -EIO, "client %s: %s", guest_of(node)->config.name,
                              guest_of(node)->error.text);
-    if (dirty_bytes && !service->stop_deadline_ns)
+    if (service->stop_deadline_ns)
+        return 0;
+    struct error loss;
+    LIST_FOR_EACH (node, &service->guests)
+        if (guest_describe_loss(guest_of(node), &loss))
+            return error_set(error, -EIO, "client %s: %s", guest_of(node)->config.name, loss.text);
+    if (dirty_bytes)
         return error_set(error, -EIO,
                          "%s of dirty data could not be written back and stays in the cache; start "
                          "the daemon again, or run 'nbdcachectl recover'",

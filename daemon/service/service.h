@@ -205,6 +205,8 @@ bool guest_has_drain(const struct guest *guest);
 void guest_begin_drain(struct guest *guest);
 void guest_close(struct guest *guest);
 uint64_t guest_dirty_bytes(const struct guest *guest);
+/* False, with the error untouched, unless its disk has lost writes. The disk may be closed. */
+bool guest_describe_loss(const struct guest *guest, struct error *error);
 /* Also makes it try again at once. */
 void guest_set_goal(struct guest *guest, enum guest_goal goal);
 /* Why its last drain failed. */

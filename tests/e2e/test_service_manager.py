@@ -162,3 +162,20 @@ def test_a_drain_that_is_stuck_ends_and_keeps_the_dirty_data(host, manager, as_r
     assert "client a: its drain" in host.log
     host.start()
     assert host.read("a", len(data)) == data
+
+
+def test_lost_writes_fail_a_drain_and_a_stop_even_if_the_disk_is_closed(host):
+    server = add_remote(host, "a", write_policy="wt", timeout="1s")
+    host.start()
+    handle = host.connect("a")
+    handle.pwrite(b"lost", 0)
+    server.kill(), server.wait()
+    host.stop("--keep-dirty", status=1)
+    host.start()
+    assert "may have lost" in host.ctl("drain", status=1).stderr
+    assert "may have lost" in host.stop(status=1).stderr
+    host.start()
+    host.ctl("release", "--force", "a")
+    host.stop()
+    host.start()
+    host.ctl("drain")
