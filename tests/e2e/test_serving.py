@@ -134,6 +134,8 @@ def test_nbd_features(host):
     first.cache(MIB, 2 * MIB)
     first.pread(MIB, 2 * MIB)
     assert host.status("a")["read_hit_blocks"] == 256
+    # This exceeds the advertised size, which a newer libnbd would not even send.
+    first.set_strict_mode(0)
     first.pwrite(noise(64 * MIB), 1)
     assert second.pread(64 * MIB, 1) == noise(64 * MIB)
 

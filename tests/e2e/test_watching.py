@@ -154,6 +154,8 @@ def get(port, path="/metrics", method="GET"):
 
 def test_metrics_and_alert_rules_pass_promtool(host):
     promtool, rules = unpacked("prometheus") / "usr/bin/promtool", ROOT / "conf/alerts.yml"
+    if not promtool.exists():  # Debian 13 has it in a package of its own.
+        promtool = unpacked("promtool") / "usr/bin/promtool"
     host.device["path"] = 'a "b" \\c.img'
     host.add("a")
     host.start()
