@@ -86,7 +86,8 @@ static bool allows(const struct guard *guard, const struct stamp *stamp, const s
 {
     const struct witnesses *witnesses = &stamp->witnesses;
     return !(witnesses_within(witnesses, io->offset, io->length) & witnesses_known(witnesses)) &&
-           (!guard->wall_ns || allows_time(stamp, guard->wall_ns(), LEASE_MARGIN_NS));
+           (!guard->wall_ns || !RULE(time_bound_precedes_change) ||
+            allows_time(stamp, guard->wall_ns(), LEASE_MARGIN_NS));
 }
 
 /* Takes from the stamp whatever this change would contradict. */

@@ -50,7 +50,7 @@ static void forget_range(struct op *op)
             if (!dirty_of(client, id))
                 sectors = SECTORS_ALL;
         }
-        if (id)
+        if (id && (op->result == 0 || RULE(failed_change_drops_copies)))
             index_invalidate(client, id, sectors);
         op->cursor++;
     }

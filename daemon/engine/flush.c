@@ -182,7 +182,8 @@ static void report(struct op *op)
     if (op->result == 0 && op->losses != op->client->syncer.losses)
         op->result = -EIO;
     /* FUA vouches only for its own request, which may be the one that mends the loss. */
-    if (op->result == 0 && op->request->type == REQUEST_FLUSH && op->client->syncer.lost.count)
+    if (op->result == 0 && op->request->type == REQUEST_FLUSH && op->client->syncer.lost.count &&
+        RULE(loss_stays_visible))
         op->result = -EIO;
     op->client->syncer.unreported = 0;
     op->then(op);

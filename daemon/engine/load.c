@@ -50,7 +50,7 @@ static bool is_intact(const struct op *op, uint64_t index)
     const struct op_block *block = &op->blocks[index];
     if (block->io.result < 0)
         return false;
-    return engine->params.dataless ||
+    return engine->params.dataless || !RULE(reads_check_data) ||
            slot_of(op->client, block->slot)->checksum ==
                block_checksum(engine->info->cache_id, op->client->id, op->first + index,
                               op->data + index * engine->block_bytes, engine->block_bytes);

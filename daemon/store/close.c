@@ -68,7 +68,7 @@ int store_close(struct store *store, bool (*next_warm)(void *context, struct ent
 
     uint64_t start = round_up(store->log.end, PAGE_BYTES);
     log_restart(store, start, random_next(&store->random), store->log.mirrors);
-    if (write_warm(store, next_warm, warm_count, super->log.start))
+    if (RULE(stop_lists_clean_blocks) && write_warm(store, next_warm, warm_count, super->log.start))
         super->warm = (struct log_range){store->log.nonce, start, store->log.end};
     else
         log_warning("cannot save the list of clean blocks; the next start will be cold");

@@ -5,39 +5,82 @@
 #pragma once
 
 #define RULES(X)                                                                                   \
+    /* A write-back write is answered only once its record is in the journal. */                   \
     X(record_before_answer)                                                                        \
+    /* A change to the disk is answered only once the journal has forgotten what it replaces. */   \
     X(clear_before_answer)                                                                         \
+    /* A commit writes its records before it syncs. */                                             \
     X(record_before_sync)                                                                          \
+    /* A commit syncs the devices that hold the journal. */                                        \
     X(commit_syncs_journal)                                                                        \
+    /* A commit syncs the devices that hold its records' data. */                                  \
     X(commit_syncs_data)                                                                           \
+    /* A slot is reused only after the record that freed it is committed. */                       \
     X(commit_before_reuse)                                                                         \
+    /* A cleaned block is evicted only after the record of its cleaning is committed. */           \
     X(commit_before_evict)                                                                         \
+    /* A superblock names a checkpoint only after that is committed. */                            \
     X(commit_before_root)                                                                          \
+    /* Each copy of a superblock is synced before the next is written. */                          \
     X(root_is_synced)                                                                              \
+    /* A guest's flush waits for the commit of its records. */                                     \
     X(flush_commits)                                                                               \
+    /* A guest's flush also flushes the disk, if changes went there. */                            \
     X(flush_syncs_backing)                                                                         \
+    /* An attach flushes what an earlier process left unflushed on the disk. */                    \
     X(attach_syncs_backing)                                                                        \
+    /* A detach flushes the disk. */                                                               \
     X(detach_syncs_backing)                                                                        \
+    /* The cleaner flushes the disk before a block counts as clean. */                             \
     X(cleaner_syncs_backing)                                                                       \
+    /* A change to the disk over dirty data is flushed before that data is forgotten. */           \
     X(bypass_syncs_backing)                                                                        \
+    /* Overlapping writes reach the disk one after the other. */                                   \
     X(backing_writes_in_order)                                                                     \
+    /* Overlapping requests run in the order of their arrival. */                                  \
     X(requests_in_order)                                                                           \
+    /* Copies in memory are dropped before their block changes. */                                 \
     X(copies_go_before_change)                                                                     \
+    /* Clean copies are dropped even if a change to the disk fails. */                             \
+    X(failed_change_drops_copies)                                                                  \
+    /* Each block that is read from a cache device is checked. */                                  \
+    X(reads_check_data)                                                                            \
+    /* No flush succeeds while the disk may lack an answered write. */                             \
+    X(loss_stays_visible)                                                                          \
+    /* Whoever awaits a client's record is woken only after its commit. */                         \
     X(record_commits_before_wake)                                                                  \
+    /* A cold attach drops the clean blocks before it serves. */                                   \
     X(cold_attach_purges)                                                                          \
+    /* An attach drops the clean blocks that were not confirmed. */                                \
     X(unconfirmed_blocks_go)                                                                       \
+    /* A freeze writes the older dirty data back first. */                                         \
     X(freeze_cleans_first)                                                                         \
+    /* A freeze waits for the changes that are on their way to the disk. */                        \
     X(freeze_awaits_changes)                                                                       \
+    /* A freeze flushes the disk before it reports success. */                                     \
     X(freeze_syncs_backing)                                                                        \
+    /* The cleaner leaves a frozen disk alone. */                                                  \
     X(freeze_rests_cleaner)                                                                        \
+    /* No write reaches a frozen disk. */                                                          \
     X(freeze_bars_writes)                                                                          \
+    /* No zero or trim reaches a frozen disk. */                                                   \
     X(freeze_bars_discards)                                                                        \
+    /* The failure of a freeze is reported before the disk changes. */                             \
     X(freeze_fails_before_change)                                                                  \
+    /* A change waits until a stamp that allows it is committed. */                                \
     X(stamp_precedes_change)                                                                       \
+    /* That holds for the stamp's bound on the file's time too. */                                 \
+    X(time_bound_precedes_change)                                                                  \
+    /* A witness is read only after a flush has made its range durable. */                         \
     X(witness_waits_for_flush)                                                                     \
+    /* Recovery syncs the cache devices before it believes what it reads. */                       \
     X(recovery_syncs_first)                                                                        \
+    /* A record that was not committed counts only if its data matches. */                         \
     X(recovery_checks_data)                                                                        \
-    X(new_log_new_nonce)
+    /* A new log has a new nonce, so that no old record can pass for one of its own. */            \
+    X(new_log_new_nonce)                                                                           \
+    /* A clean stop lists the clean blocks, so that the next start is warm. */                     \
+    X(stop_lists_clean_blocks)
 
 #ifdef NBDCACHE_BREAKABLE_RULES
 #define RULE_ENUMERATOR(name) RULE_##name,

@@ -18,15 +18,19 @@ static const char *const rule_names[] = {RULES(RULE_NAME)};
 
 /* The scenario to try first. A hint only saves time: without one, all scenarios are searched. */
 static const char *const hints[RULE_NONE] = {
+    [RULE_commit_syncs_data] = "three cache devices",
     [RULE_commit_before_evict] = "long, rare flushes",
     [RULE_commit_before_root] = "journal wrap and checkpoints",
-    [RULE_root_is_synced] = "stops and formatting",
+    [RULE_root_is_synced] = "the only device is resized",
     [RULE_flush_syncs_backing] = "write-through",
     [RULE_attach_syncs_backing] = "write-through",
     [RULE_detach_syncs_backing] = "disks are released",
     [RULE_backing_writes_in_order] = "deep queues",
     [RULE_requests_in_order] = "deep queues",
     [RULE_copies_go_before_change] = "read-around, admission and bypass",
+    [RULE_failed_change_drops_copies] = "failing disks",
+    [RULE_reads_check_data] = "clean blocks rot",
+    [RULE_loss_stays_visible] = "lost writes stay visible",
     [RULE_record_commits_before_wake] = "disks are released",
     [RULE_cold_attach_purges] = "disks are released",
     [RULE_unconfirmed_blocks_go] = "disks are released",
@@ -36,9 +40,12 @@ static const char *const hints[RULE_NONE] = {
     [RULE_freeze_rests_cleaner] = "backups",
     [RULE_freeze_bars_writes] = "backups",
     [RULE_freeze_bars_discards] = "backups",
-    [RULE_freeze_fails_before_change] = "backups",
+    [RULE_freeze_fails_before_change] = "backups on a failing SSD",
     [RULE_stamp_precedes_change] = "guarded disks",
+    [RULE_time_bound_precedes_change] = "guarded disks",
     [RULE_witness_waits_for_flush] = "guarded disks",
+    [RULE_recovery_syncs_first] = "three cache devices",
+    [RULE_stop_lists_clean_blocks] = "warming from a hot set",
 };
 
 static void run_seeds(uint64_t seed, uint64_t step, uint64_t points)
