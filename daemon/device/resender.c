@@ -141,7 +141,9 @@ static void disk_answered(struct io *io)
     resender->bytes -= cost_of(io);
     resender->is_flushing &= io->type != IO_FLUSH;
     wake(resender);
-    if (result == 0 && resender->is_stale && reads_kept_range(resender, io))
+    /* What passed the news of a loss has met a disk that lacks the kept changes. */
+    if (result == 0 && resender->is_stale &&
+        (io->type == IO_FLUSH || reads_kept_range(resender, io)))
         result = -ECONNRESET;
     else if (result == -ECONNRESET || (result < 0 && io->type == IO_FLUSH))
         note_loss(resender);

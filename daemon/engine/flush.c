@@ -181,9 +181,7 @@ static void report(struct op *op)
         op->result = op->client->syncer.unreported;
     if (op->result == 0 && op->losses != op->client->syncer.losses)
         op->result = -EIO;
-    /* FUA vouches only for its own request, which may be the one that mends the loss. */
-    if (op->result == 0 && op->request->type == REQUEST_FLUSH && op->client->syncer.lost.count &&
-        RULE(loss_stays_visible))
+    if (op->result == 0 && op->flushes_over_loss && RULE(loss_stays_visible))
         op->result = -EIO;
     op->client->syncer.unreported = 0;
     op->then(op);
@@ -204,6 +202,8 @@ void flush_begin(struct op *op, op_step *then)
 {
     struct client *client = op->client;
     op->then = then;
+    /* FUA vouches only for its own request, which may be the one that mends the loss. */
+    op->flushes_over_loss = op->request->type == REQUEST_FLUSH && client->syncer.lost.count;
     if (client->last_sequence > client->engine->info->committed && RULE(flush_commits))
         store_await_commit(client->engine->store, client->last_sequence, op_waiter(op, committed));
     else

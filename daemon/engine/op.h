@@ -48,7 +48,8 @@ struct op {
     uint64_t cursor;
     uint64_t zero_end; /* of a piece of zeroes that is written part by part, under one lock */
     bool is_last, may_cache, may_widen, reads_ram, is_background;
-    op_step *then; /* after a load, a store or a flush */
+    bool flushes_over_loss; /* a write that mends it later is not covered */
+    op_step *then;          /* after a load, a store or a flush */
     uint64_t purge_count, sync_failures, losses;
     uint64_t reserved, reserved_dirty;
     struct range_lock lock, backing_lock;
