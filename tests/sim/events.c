@@ -61,14 +61,14 @@ static void remove_client(struct world *world, unsigned client)
     rig_attach(rig, client, true);
 }
 
-/* Notes what each client has cached, between its detach and the stop. */
+/* Notes what each client has cached, between the last detach and the stop. */
 static bool stop(struct world *world, struct warm_set *warm_sets)
 {
     bool is_clean = true;
-    for (unsigned i = 0; i < world->scenario->clients; i++) {
+    for (unsigned i = 0; i < world->scenario->clients; i++)
         is_clean &= events_succeeded(world, rig_detach(world->rig, i), "a detach");
+    for (unsigned i = 0; i < world->scenario->clients; i++)
         warm_sets[i] = checks_list_warm(world, i);
-    }
     return events_succeeded(world, rig_close(world->rig), "a stop") && is_clean;
 }
 

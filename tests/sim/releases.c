@@ -31,14 +31,16 @@ static void change_disk(struct world *world, unsigned client)
         write_behind_the_cache(world, client, guests_choose_offset(world, client));
 }
 
-static void grow_disk(struct world *world, unsigned client)
+/* Nobody may write to a sector that is dirty in the cache, even to a part that is new. */
+static void grow_disk(struct world *world, unsigned client, bool is_clean)
 {
     uint32_t unit_bytes = world->scenario->unit_bytes;
     uint64_t old = world_disk_bytes(world, client);
     uint64_t growth = round_down(random_below(&world->random, GROWTH_BYTES_MAX), unit_bytes);
     uint64_t end = min_u64(old + growth, world->scenario->disk_bytes);
     sim_disk_grow(world->rig->disks[client], end);
-    for (uint64_t offset = old; offset < end; offset += unit_bytes)
+    for (uint64_t offset = is_clean ? old : round_up(old, SECTOR_BYTES); offset < end;
+         offset += unit_bytes)
         write_behind_the_cache(world, client, offset);
 }
 
@@ -94,7 +96,7 @@ void releases_cycle(struct world *world, unsigned client)
     if (fate != UNCHANGED && is_clean)
         change_disk(world, client);
     if (fate == GROWN) {
-        grow_disk(world, client);
+        grow_disk(world, client, is_clean);
         attach_confirmed(world->rig, client);
     } else if (fate == UNCHANGED && random_below(&world->random, 2)) {
         attach_warm(world, client);

@@ -106,6 +106,9 @@ bool rot_journal(struct world *world)
     uint64_t end = rig->shape.caches > 1 ? log.end : log.committed;
     if (end <= super.log.start)
         return false;
+    /* The same goes for a commit whose marker a later power loss could still take. */
+    if (rig->shape.caches == 1)
+        sim_disk_sync(ssd);
     uint64_t position = super.log.start + random_below(&world->random, end - super.log.start);
     uint64_t length = random_below(&world->random, 2) ? 1 : 1 + random_below(&world->random, 9000);
     for (end = min_u64(end, position + length); position < end; position++)
