@@ -74,9 +74,14 @@ static void settled(struct op *op)
 static void disk_changed(struct op *op)
 {
     struct client *client = op->client;
-    if (op->result == -ENOTSUP && op->type != REQUEST_WRITE) {
-        if (op->type == REQUEST_TRIM)
-            op->result = 0;
+    /* The disk keeps what it had, which a trimmed range may show, so nothing needs a flush. */
+    if (op->result == -ENOTSUP && op->type == REQUEST_TRIM) {
+        op->result = 0;
+        op->cursor = op->first;
+        forget_range(op);
+        return;
+    }
+    if (op->result == -ENOTSUP && op->type == REQUEST_ZERO) {
         leave_disk(op);
         op_end_piece(op);
         return;

@@ -74,12 +74,15 @@ static void zero_or_trim(struct run *run)
         return;
     assert_int_equal(result, 0);
     uint64_t start = request.offset, end = request.offset + request.length;
-    /* The simulated disk zeroes what it trims, which is whole sectors only. */
+    /* A trim takes whole sectors only. They then show the disk, which zeroes them if it can. */
     if (request.type == REQUEST_TRIM) {
         start = round_up(start, SECTOR_BYTES);
-        end = run->rig->disks[0]->faults.no_trim ? 0 : round_down(end, SECTOR_BYTES);
+        end = round_down(end, SECTOR_BYTES);
     }
-    if (start < end)
+    const struct sim_disk *disk = run->rig->disks[0];
+    if (start < end && request.type == REQUEST_TRIM && disk->faults.no_trim)
+        memcpy(run->array + start, disk->current + start, end - start);
+    else if (start < end)
         memset(run->array + start, 0, end - start);
 }
 
