@@ -5,5 +5,6 @@ disk_dep = declare_dependency(dependencies: disk_needs,
   link_with: static_library('disk', guard_sources,
     'backing.c', 'binding.c', 'binding_open.c', 'binding_publish.c', 'binding_steps.c', 'blank.c',
     'cache.c', 'cache_device.c', 'cache_mount.c', 'claim.c', 'confirm.c', 'file_state.c',
-    'file_system_id.c', 'identity.c', 'locks.c', 'mounts.c', 'recovery.c', 'reserve.c', 'verdict.c', 'watch.c',
+    'file_system_id.c', 'identity.c', 'locks.c', 'mounts.c', 'recovery.c', 'reserve.c', 'verdict.c',
+    'watch.c',
     dependencies: disk_needs))

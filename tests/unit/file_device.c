@@ -8,10 +8,12 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "common/memory.h"
 #include "device/change_order.h"
+#include "disk/locks.h"
 #include "unit.h"
 
 #define FILE_BYTES (256 * KIB)
@@ -219,6 +221,42 @@ TEST(on_smb_one_descriptor_takes_one_lock_and_any_range)
     }
 }
 
+static uint32_t pretended_kind;
+
+/* The linker sends every fstatfs() here. */
+/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+int __real_fstatfs64(int fd, struct statfs *status);
+int __wrap_fstatfs64(int fd, struct statfs *status);
+
+int __wrap_fstatfs64(int fd, struct statfs *status)
+{
+    int result = __real_fstatfs64(fd, status);
+    status->f_type = pretended_kind ?: status->f_type;
+    return result;
+}
+/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+
+TEST(on_smb_both_descriptors_hold_the_one_lock)
+{
+    char path[] = "file-device-XXXXXX";
+    struct file file, other;
+    struct error error;
+    struct flock any_byte = {.l_type = F_WRLCK};
+    close(mkstemp(path));
+    pretended_kind = SMB2;
+    assert_int_equal(file_open(&file, path, 0, &error) | file_open(&other, path, 0, &error), 0);
+    pretended_kind = 0;
+    unlink(path);
+    assert_int_equal(lock_file(&file, false, 0), 0);
+    assert_int_equal(lock_descriptor(file.buffered, false, 0), 0);
+    assert_int_equal(lock_file(&other, false, 0), -EBUSY);
+    lock_admit_readers(&file, false);
+    assert_int_equal(fcntl(other.buffered, F_OFD_GETLK, &any_byte), 0);
+    assert_int_equal(any_byte.l_type, F_UNLCK);
+    file_close(&file);
+    file_close(&other);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -226,6 +264,7 @@ int main(void)
         cmocka_unit_test(a_buffered_write_waits_for_direct_ones_that_may_share_its_pages),
         cmocka_unit_test(the_unit_is_right_where_the_kernel_says_nothing_or_too_little),
         cmocka_unit_test(on_smb_one_descriptor_takes_one_lock_and_any_range),
+        cmocka_unit_test(on_smb_both_descriptors_hold_the_one_lock),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -8,4 +8,5 @@ endforeach
 test('identity', executable('test-identity', 'identity.c', dependencies: [cmocka, disk_dep]),
   suite: 'unit')
 test('file_device', executable('test-file_device', 'file_device.c',
-  dependencies: [cmocka, real_device_dep]), suite: 'unit', timeout: 300)
+  dependencies: [cmocka, disk_dep], link_args: '-Wl,--wrap=fstatfs64'),
+  suite: 'unit', timeout: 300)
