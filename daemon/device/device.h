@@ -4,8 +4,9 @@
  * - Submitting never blocks or fails, and never calls `done` before it returns. Requests complete
  *   in any order, whole or with an error; after an error a written range is undefined.
  * - A completed write outlives the process, but only a later IO_FLUSH makes it outlive the power.
- * - If completed writes may have been lost (a failed fsync, a server that restarted), the next
- *   flush fails. The one after it may succeed without them.
+ * - If completed writes may have been lost (a failed fsync), the next flush fails, and the one
+ *   after it may succeed without them. A failed flush with IO_NOTHING_LOST has lost none. A server
+ *   that restarted fails its next requests with -ECONNRESET. resender.h repairs both.
  * - Any offset and length work, but multiples of 4 KiB are fastest. Callers never have two writes
  *   in flight within one aligned 4 KiB. Reading past the end of a file gives zeroes.
  */
