@@ -242,6 +242,7 @@ static void report_lost_changes(struct remote *remote)
 {
     struct list returned;
     list_init(&returned);
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it loses track of list_remove. */
     LIST_FOR_EACH_SAFE (node, &remote->waiting) {
         if (command_of(node)->io->flags & IO_WITNESS)
             continue;
