@@ -203,3 +203,26 @@ def test_dirty_data_does_not_go_to_a_server_that_was_never_read(host):
     restart(host, server, "file", other)
     assert "no samples" in host.ctl("drain", status=1).stderr
     assert not any(other.read_bytes()[:4096])
+
+
+@pytest.mark.parametrize("policy", ["ro", "wb"])
+def test_a_server_that_is_killed_under_load_loses_nothing(host, policy):
+    disk = host.disk("a")
+    arguments = strict(disk, 16 * KIB, 64 * KIB)
+    server, handle = serve(host, *arguments, write_policy=policy)
+    expected = bytearray(32 * MIB)
+    for turn in range(4):
+        cookies = []
+        for at in range(48):
+            offset, data = at * 300 * KIB + turn * 70001, noise(150 * KIB, turn * 48 + at)
+            expected[offset:offset + len(data)] = data
+            cookies.append(handle.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(data)), offset))
+        cookies.append(handle.aio_flush())
+        while handle.aio_in_flight() > 24:
+            handle.poll(-1)
+        server = restart(host, server, *arguments)
+        while handle.aio_in_flight():
+            handle.poll(-1)
+        assert all(handle.aio_command_completed(cookie) for cookie in cookies)
+    host.stop()
+    assert disk.read_bytes() == expected
