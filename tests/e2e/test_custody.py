@@ -36,8 +36,7 @@ def assert_refuses_another_server(host, server):
     (host.folder / "broken").unlink()
     other = host.disk("other", MIB, noise(MIB, 3))
     host.server("server", "file", other)
-    host.start()
-    assert "recover --force a" in host.log
+    assert "recover --force a" in host.refusal()
     assert other.read_bytes() == noise(MIB, 3)
     host.ctl("recover", "--force", "a")
     assert other.read_bytes().startswith(DATA)
