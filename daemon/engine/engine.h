@@ -106,11 +106,14 @@ void engine_status(const struct engine *engine, struct engine_status *status);
 typedef void client_callback(void *context, int result);
 
 /*
- * One change at a time. A new device is as store_add_member wants it. One that is removed is
- * drained first, and stays if that fails.
+ * One change at a time. A new device is as struct newcomer says; in a cache with no room for it, it
+ * takes a missing one's place. One that is removed is drained first, and stays if that fails.
  */
 void engine_add_device(struct engine *engine, struct device *device, uint64_t generation,
                        client_callback *done, void *context);
+/* As a removal, but unreadable dirty blocks do not stop it: the device then counts as missing. */
+void engine_retire_device(struct engine *engine, const struct device *device, client_callback *done,
+                          void *context);
 void engine_remove_device(struct engine *engine, const struct device *device, client_callback *done,
                           void *context);
 

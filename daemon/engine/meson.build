@@ -2,7 +2,7 @@ engine_sources = store_sources + files(
   'admission.c', 'arena.c', 'around.c', 'bins.c', 'bypass.c', 'census.c', 'clean_run.c',
   'cleaner.c', 'client.c', 'confirm.c', 'devices.c', 'dispatch.c', 'drain.c', 'engine.c',
   'extents.c', 'flush.c', 'freeze.c', 'index.c', 'inspect.c', 'install.c', 'io_queue.c',
-  'journal.c', 'limits.c', 'load.c', 'moves.c', 'op.c', 'placement.c', 'ram.c', 'range_lock.c',
+  'journal.c', 'limits.c', 'load.c', 'moves.c', 'newcomer.c', 'op.c', 'placement.c', 'ram.c', 'range_lock.c',
   'read.c', 'record.c', 'recover.c', 'slot_pool.c', 'space.c', 'sweep.c', 'verify.c',
   'range_set.c', 'waiting_room.c',
   'warmer.c', 'write.c', 'eviction/arc.c', 'eviction/eviction.c',

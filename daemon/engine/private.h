@@ -191,6 +191,7 @@ struct device_change {
     uint64_t generation;
     unsigned member;
     slot_id cursor;
+    bool accepts_loss;
 };
 
 struct warm_walk {
@@ -325,6 +326,10 @@ void journal_put(struct client *client, slot_id id);
 void journal_clear(struct client *client, slot_id id, sector_mask sectors);
 uint64_t journal_begin_warm(struct engine *engine);
 bool journal_next_warm(void *context, struct entry *entry);
+
+/* newcomer.c */
+/* Makes it a member. -ENOSPC if it has no place; -EBUSY while a request holds a block to move. */
+int newcomer_admit(struct engine *engine, const struct newcomer *newcomer);
 
 /* recover.c */
 /* Reads a slot, turning the loop: 0, -EBADMSG for a wrong checksum, or the device's error. */

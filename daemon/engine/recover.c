@@ -140,4 +140,11 @@ void recover_finish(struct engine *engine)
     }
     engine->has_unhashed = false;
     slots_finish_recovery(&engine->slots);
+    /* Only the replay shows what the missing devices held. store_start refuses those left over. */
+    struct store_info *info = engine->info;
+    unsigned left = 0;
+    for (unsigned i = 0; i < info->newcomer_count; i++)
+        if (newcomer_admit(engine, &info->newcomers[i]) < 0)
+            info->newcomers[left++] = info->newcomers[i];
+    info->newcomer_count = left;
 }

@@ -1,6 +1,7 @@
 /*
  * After a reload, makes the cache's devices those of the config, one change at a time. New ones
- * come first. A device changes its size by leaving and coming back.
+ * come first, unless the cache has no place for them. A device changes its size by leaving and
+ * coming back.
  */
 #include <errno.h>
 #include <stdlib.h>
@@ -42,6 +43,71 @@ static void added(void *context, int result)
     end_change(service);
 }
 
+static void note_removal(struct service *service, int result)
+{
+    struct store_params *store = &service->cache.params.store;
+    struct device *device = service->devices.device;
+    if (result < 0) {
+        error_set(&service->devices.error, 0,
+                  "cache device %s stays in use, as its dirty data cannot be written back (%s); "
+                  "keep it in the config, and see 'nbdcachectl status'",
+                  device->name, strerror(-result));
+        fail(service);
+        return;
+    }
+    for (unsigned i = 0; i < store->device_count; i++)
+        if (store->devices[i].device == device)
+            store->devices[i] = store->devices[--store->device_count];
+    log_info("cache device %s is drained and out of use", device->name);
+    device->close(device);
+}
+
+static void add_prepared(struct service *service)
+{
+    struct device_changes *changes = &service->devices;
+    changes->device = changes->newcomer;
+    engine_add_device(service->cache.engine, changes->device, changes->prepared.generation, added,
+                      service);
+}
+
+static void made_place(void *context, int result)
+{
+    struct service *service = context;
+    note_removal(service, result);
+    if (result == 0) {
+        add_prepared(service);
+        return;
+    }
+    service->devices.newcomer->close(service->devices.newcomer);
+    end_change(service);
+}
+
+static const struct device_config *config_of(const struct service *service,
+                                             const struct device *device)
+{
+    for (unsigned i = 0; i < service->config->device_count; i++)
+        if (strcmp(service->config->devices[i].path, device->name) == 0)
+            return &service->config->devices[i];
+    return NULL;
+}
+
+/* In a cache with all the devices that it can have, one that the config has dropped goes first. */
+static bool begin_making_place(struct service *service)
+{
+    struct device_changes *changes = &service->devices;
+    const struct engine_status *cache = &changes->cache;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX && cache->device_count == CACHE_DEVICES_MAX; i++) {
+        if (!cache->devices[i].device || config_of(service, cache->devices[i].device))
+            continue;
+        changes->device = (struct device *)cache->devices[i].device;
+        log_info("draining cache device %s, to make a place for %s", changes->device->name,
+                 changes->newcomer->name);
+        engine_retire_device(service->cache.engine, changes->device, made_place, service);
+        return true;
+    }
+    return false;
+}
+
 static void prepare(struct job *job)
 {
     struct service *service = CONTAINER_OF(job, struct service, devices.job);
@@ -56,11 +122,11 @@ static void prepared(struct job *job)
     struct device_changes *changes = &service->devices;
     workers_free(changes->thread);
     if (changes->result == 0 && !service->cache.is_closing) {
-        changes->device =
+        changes->newcomer =
             file_device_new(&service->real, &changes->prepared.file, changes->wanted.path);
-        changes->device->size_bytes = changes->prepared.size_bytes;
-        engine_add_device(service->cache.engine, changes->device, changes->prepared.generation,
-                          added, service);
+        changes->newcomer->size_bytes = changes->prepared.size_bytes;
+        if (!begin_making_place(service))
+            add_prepared(service);
     } else if (changes->result < 0) {
         fail(service);
         end_change(service);
@@ -80,21 +146,7 @@ static void begin_adding(struct service *service, const struct device_config *wa
 static void removed(void *context, int result)
 {
     struct service *service = context;
-    struct store_params *store = &service->cache.params.store;
-    struct device *device = service->devices.device;
-    if (result < 0) {
-        error_set(&service->devices.error, 0,
-                  "cache device %s stays in use, as its dirty data cannot be written back (%s); "
-                  "keep it in the config, and see 'nbdcachectl status'",
-                  device->name, strerror(-result));
-        fail(service);
-    } else {
-        for (unsigned i = 0; i < store->device_count; i++)
-            if (store->devices[i].device == device)
-                store->devices[i] = store->devices[--store->device_count];
-        log_info("cache device %s is drained and out of use", device->name);
-        device->close(device);
-    }
+    note_removal(service, result);
     end_change(service);
 }
 
@@ -110,13 +162,9 @@ static bool is_open(const struct service *service, const char *path)
 static bool is_wanted(const struct service *service, const struct cache_device_status *status)
 {
     uint32_t block_bytes = service->devices.cache.block_bytes;
-    for (unsigned i = 0; i < service->config->device_count; i++) {
-        const struct device_config *wanted = &service->config->devices[i];
-        if (strcmp(wanted->path, status->device->name) == 0)
-            return !wanted->size_bytes ||
-                   wanted->size_bytes / block_bytes == status->size_bytes / block_bytes;
-    }
-    return false;
+    const struct device_config *wanted = config_of(service, status->device);
+    return wanted && (!wanted->size_bytes ||
+                      wanted->size_bytes / block_bytes == status->size_bytes / block_bytes);
 }
 
 static bool begin_change(struct service *service)

@@ -101,7 +101,7 @@ struct reload {
 struct device_changes {
     bool are_due, is_busy;
     struct error error; /* empty unless one failed */
-    struct device *device;
+    struct device *device, *newcomer;
 
     struct workers *thread;
     struct job job;

@@ -86,6 +86,22 @@ static int place_known(struct store *store, struct candidate *candidate, struct 
     return 0;
 }
 
+static int refuse_as_too_many(const struct device *device, struct error *error)
+{
+    return error_set(error, -EINVAL,
+                     "with %s the cache would pass 16 devices or 2^32 blocks; use fewer "
+                     "devices or a larger block size",
+                     device->name);
+}
+
+static bool lacks_member(const struct store *store)
+{
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        if (store->info.members[i].id && !store->info.members[i].device)
+            return true;
+    return false;
+}
+
 static int place_new(struct store *store, struct candidate *candidate, uint64_t pool_bytes,
                      struct error *error)
 {
@@ -102,19 +118,20 @@ static int place_new(struct store *store, struct candidate *candidate, uint64_t 
     if (geometry.slots == 0)
         return error_set(error, -EINVAL, "cache device %s is too small; give it 4M or more",
                          device->name);
-    if (!member || slots + geometry.slots > POOL_SLOTS_MAX)
-        return error_set(error, -EINVAL,
-                         "with %s the cache would pass 16 devices or 2^32 blocks; use fewer "
-                         "devices or a larger block size",
-                         device->name);
+    bool has_room = member && slots + geometry.slots <= POOL_SLOTS_MAX;
+    if (!has_room && !lacks_member(store))
+        return refuse_as_too_many(device, error);
     /* Marked as ours first, so that a crash while formatting leaves nothing that looks foreign. */
     int result = candidate->holds_cache ? 0 : store_erase(device, error);
     if (result < 0)
         return result;
     store->root.super.generation =
         max_u64(store->root.super.generation, candidate->super.generation + 1);
-    *member = (struct member){
-        .device = device, .id = random_next(&store->random) | 1, .geometry = geometry};
+    if (has_room)
+        *member = (struct member){
+            .device = device, .id = random_next(&store->random) | 1, .geometry = geometry};
+    else
+        store->info.newcomers[store->info.newcomer_count++] = (struct newcomer){.device = device};
     return 0;
 }
 
@@ -203,6 +220,11 @@ int store_start(struct store *store, uint32_t needed, struct error *error)
 {
     if (store->params.inspect)
         return 0;
+    if (store->info.newcomer_count)
+        return error_set(error, -ENOSPC,
+                         "cache device %s cannot take the place of a missing one; it needs room "
+                         "for that one's dirty blocks, and the cache may not pass 2^32 blocks",
+                         store->info.newcomers[0].device->name);
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
         struct member *member = &store->info.members[i];
         if (member->id == 0 || member->device)
@@ -221,25 +243,35 @@ int store_start(struct store *store, uint32_t needed, struct error *error)
     return rewrite_now(store, error);
 }
 
-int store_add_member(struct store *store, struct device *device, uint64_t generation,
-                     uint64_t most_slots)
+struct geometry store_geometry_for(const struct store *store, const struct device *device)
 {
-    struct member *members = store->info.members;
+    const struct member *members = store->info.members;
     uint64_t pool_bytes = device->size_bytes;
-    int index = -ENOSPC;
-    for (int i = CACHE_DEVICES_MAX; i-- > 0;) {
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
         pool_bytes += members[i].device ? members[i].device->size_bytes : 0;
-        index = members[i].id || members[i].device ? index : i;
-    }
-    struct geometry geometry = geometry_for(device->size_bytes, pool_bytes, store->info.block_bytes,
-                                            store->params.journal_bytes);
-    if (index < 0 || geometry.slots == 0 || geometry.slots > most_slots)
-        return -ENOSPC;
-    members[index] = (struct member){
-        .device = device, .id = random_next(&store->random) | 1, .geometry = geometry};
-    store->root.super.generation = max_u64(store->root.super.generation, generation);
+    return geometry_for(device->size_bytes, pool_bytes, store->info.block_bytes,
+                        store->params.journal_bytes);
+}
+
+void store_add_member(struct store *store, unsigned index, const struct newcomer *newcomer)
+{
+    struct member *member = &store->info.members[index];
+    struct superblock *super = &store->root.super;
+    INVARIANT(!member->device);
+    store->rewrite.outlives_member |= member->id != 0;
+    *member = (struct member){.device = newcomer->device,
+                              .id = random_next(&store->random) | 1,
+                              .geometry = store_geometry_for(store, newcomer->device)};
+    /* If the one before it held the log, that says nothing about the room in this one's ring. */
+    super->mirrors &= ~MEMBER_BIT(index);
+    super->generation = max_u64(super->generation, newcomer->generation);
     rewrite_request(store, 0);
-    return index;
+}
+
+void store_abandon_member(struct store *store, unsigned index)
+{
+    store->info.members[index].is_abandoned = true;
+    rewrite_request(store, 0);
 }
 
 /* Its device stays until the new log stands, since the old one may be on it. */

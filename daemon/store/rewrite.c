@@ -33,11 +33,12 @@ void rewrite_request(struct store *store, uint32_t failed)
     } else if (!rewrite->wanted) {
         if (failed)
             log_warning("writing the cache's journal failed; writing it anew");
-        size_rescue(store);
         rewrite->start = round_up(store->log.end, PAGE_BYTES);
         rewrite->nonce = RULE(new_log_new_nonce) ? random_next(&store->random) : 1;
         rewrite->excluded = 0;
     }
+    if (!rewrite->active)
+        size_rescue(store);
     rewrite->wanted = true;
     store_wake(store);
 }
@@ -50,7 +51,7 @@ static bool can_hold_log(const struct store *store, unsigned index)
     bool fits = (store->root.super.mirrors & MEMBER_BIT(index)) ||
                 member->geometry.ring_bytes / RING_SHARES >= checkpoint_bytes(store);
     return member->device && (member->id || index == MEMBER_RESCUE) && fits &&
-           !(store->rewrite.excluded & MEMBER_BIT(index));
+           !member->is_abandoned && !(store->rewrite.excluded & MEMBER_BIT(index));
 }
 
 /* The largest rings among the members in that state. */

@@ -80,7 +80,7 @@ void root_begin(struct store *store, uint32_t members, uint64_t tail, uint64_t c
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
         const struct member *member = &store->info.members[i];
         super->members[i] = (struct member_record){member->id, member->geometry.slots};
-        degraded |= member->id != 0 && (!member->device || member->failed);
+        degraded |= member->id != 0 && (!member->device || member->failed || member->is_abandoned);
     }
     /* A device that was left behind must not pass for the whole cache when it comes back alone. */
     if (store->rewrite.active && store->params.rescue &&

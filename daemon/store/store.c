@@ -196,7 +196,8 @@ uint32_t store_present_members(const struct store *store)
 {
     uint32_t present = 0;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        if (store->info.members[i].device && store->info.members[i].id)
+        if (store->info.members[i].device && store->info.members[i].id &&
+            !store->info.members[i].is_abandoned)
             present |= MEMBER_BIT(i);
     return present;
 }

@@ -42,8 +42,15 @@ struct member {
     uint64_t id;
     struct geometry geometry;
     bool failed, is_leaving; /* either way it takes no new data */
+    bool is_abandoned;       /* about to count as missing, so a new log leaves it alone */
     uint64_t errors;
     unsigned stale_copy; /* the superblock to overwrite first */
+};
+
+/* A device that is blank or a former member, with superblocks of at most that generation. */
+struct newcomer {
+    struct device *device;
+    uint64_t generation;
 };
 
 enum journal_state {
@@ -57,6 +64,9 @@ struct store_info {
     uint64_t cache_id;
     uint32_t block_bytes;
     struct member members[CACHE_DEVICES_MAX + 1];
+    /* At a start: devices that can only take a missing one's place, once the log is replayed. */
+    struct newcomer newcomers[CACHE_DEVICES_MAX];
+    unsigned newcomer_count;
     uint64_t appended, written, committed; /* sequence numbers */
     uint64_t metadata_write_bytes, checkpoints;
     enum journal_state journal;
@@ -108,14 +118,16 @@ uint64_t store_client_cost(const struct store *store, const struct disk_record *
 bool store_has_room(const struct store *store);
 uint64_t store_append(struct store *store, const struct record *record);
 
+/* What a device would get as a new member. */
+struct geometry store_geometry_for(const struct store *store, const struct device *device);
 /*
- * These two need room, and the change is durable once there is room again. A new device must be
- * blank or a former member, with superblocks of at most that generation. Gives its index, or
- * -ENOSPC.
+ * These three need room, or a store that has not started. The change is durable once there is room
+ * again. A newcomer's index is free, or that of a missing member, which can then never come back.
  */
-int store_add_member(struct store *store, struct device *device, uint64_t generation,
-                     uint64_t most_slots);
+void store_add_member(struct store *store, unsigned index, const struct newcomer *newcomer);
 void store_remove_member(struct store *store, unsigned index);
+/* Moves the log off a member that stays on the list, so that its device can be closed. */
+void store_abandon_member(struct store *store, unsigned index);
 
 /* Each wakes from the loop, with -EIO if the journal cannot be written anywhere. */
 void store_await_room(struct store *store, struct waiter *waiter);

@@ -1,0 +1,109 @@
+/*
+ * Finds a place for a new cache device. In a cache at its limits that is the place of a missing
+ * one, whose dirty blocks move to the new device as lost ones, so that reading them still fails.
+ */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "engine/private.h"
+
+static bool has_ids_for(const struct slot_table *table, unsigned member, uint32_t count)
+{
+    const struct slot_pool *pool = &table->pools[member];
+    return count <= pool->end - pool->base || count <= UINT32_MAX - 1 - table->end;
+}
+
+/* A free place is best, since a missing device may yet come back; then the one that loses least. */
+static int choose_place(const struct engine *engine, uint32_t count)
+{
+    const struct slot_pool *pools = engine->slots.pools;
+    int best = -ENOSPC;
+    for (int i = 0; i < (int)CACHE_DEVICES_MAX && count > 0; i++) {
+        const struct member *member = &engine->info->members[i];
+        if (member->device || pools[i].mapped > count ||
+            !has_ids_for(&engine->slots, (unsigned)i, count))
+            continue;
+        if (!member->id)
+            return i;
+        if (best < 0 || pools[i].mapped < pools[best].mapped)
+            best = i;
+    }
+    return best;
+}
+
+static bool is_pinned(const struct slot_table *table, const struct slot_pool *pool)
+{
+    for (slot_id id = pool->base; id < pool->fresh; id++)
+        if (slot_at(table, id)->pins)
+            return true;
+    return false;
+}
+
+/* Unmaps the member's blocks, and gives the number of dirty ones, which it puts in `lost`. */
+static uint64_t take_lost(struct engine *engine, unsigned member, struct entry *lost)
+{
+    const struct slot_pool *pool = &engine->slots.pools[member];
+    uint64_t count = 0;
+    for (slot_id id = pool->base; pool->mapped; id++) {
+        struct slot *slot = slot_at(&engine->slots, id);
+        if (!slot->mapped)
+            continue;
+        struct client *client = engine->by_id[slot->client];
+        if (dirty_of(client, id))
+            lost[count++] = index_entry(engine, id, dirty_of(client, id));
+        index_unmap(client, id);
+    }
+    return count;
+}
+
+/* The checksum stays that of the lost data, so nothing else in the slot can pass for it. */
+static void map_lost(struct engine *engine, struct slot_pool *pool, const struct entry *entry)
+{
+    struct client *client = engine->by_id[entry->client];
+    slot_id id = pool->fresh++;
+    memset(slot_at(&engine->slots, id), 0, engine->slots.stride);
+    slot_at(&engine->slots, id)->checksum = entry->checksum;
+    index_map(client, entry->block, id, 0, entry->sectors, entry->sectors);
+    queue_push(client, QUEUE_MAIN, id);
+    index_set_bad(client, id, true);
+}
+
+static void renew_pool(struct slot_table *table, unsigned member, uint32_t count)
+{
+    struct slot_pool *pool = &table->pools[member];
+    if (count <= pool->end - pool->base)
+        *pool =
+            (struct slot_pool){.base = pool->base, .fresh = pool->base, .end = pool->base + count};
+    else
+        slots_add_pool(table, member, count);
+}
+
+int newcomer_admit(struct engine *engine, const struct newcomer *newcomer)
+{
+    uint32_t count = store_geometry_for(engine->store, newcomer->device).slots;
+    int place = choose_place(engine, count);
+    if (place < 0)
+        return place;
+    unsigned member = (unsigned)place;
+    struct slot_pool *pool = &engine->slots.pools[member];
+    if (is_pinned(&engine->slots, pool))
+        return -EBUSY;
+    struct entry *lost = must_calloc(pool->mapped + 1, sizeof(*lost));
+    uint64_t lost_count = take_lost(engine, member, lost);
+    store_add_member(engine->store, member, newcomer);
+    renew_pool(&engine->slots, member, count);
+    for (uint64_t i = 0; i < lost_count; i++)
+        map_lost(engine, pool, &lost[i]);
+    free(lost);
+    if (lost_count)
+        log_error("cache device %s takes the place of one with %" PRIu64 " dirty blocks; they are "
+                  "lost, and give errors until they are overwritten",
+                  newcomer->device->name, lost_count);
+    index_fit(engine);
+    /* Another device may have had this place. */
+    engine->queues[member].busy_ns = engine->queues[member].done_units = 0;
+    engine_count_capacity(engine);
+    return 0;
+}
