@@ -182,6 +182,49 @@ TEST(a_missing_device_costs_only_its_blocks_until_it_is_back)
     rig_free(rig);
 }
 
+static unsigned count_lost(struct rig *rig)
+{
+    unsigned lost = 0;
+    for (uint64_t block = 0; block < 12; block++) {
+        int value = get(rig, 0, block);
+        assert_true(value == 8 || value == -EIO);
+        lost += value < 0;
+    }
+    return lost;
+}
+
+static void crash_and_count_lost(void *context)
+{
+    struct rig *rig = context;
+    for (enum crash crash = CRASH_PROCESS; crash <= CRASH_POWER; crash++) {
+        struct rig *after = rig_after(rig, crash, rig->sim.now_ns);
+        assert_int_equal(rig_start(after), 0);
+        assert_int_equal(count_lost(after), 6);
+        rig_free(after);
+    }
+}
+
+TEST(a_retired_device_keeps_its_lost_blocks_lost_through_a_crash_at_any_step)
+{
+    struct rig *rig = started((struct rig_shape){.caches = 2}, WRITE_POLICY_WB);
+    struct outcome retired = {0};
+    rig->params.settings.placement = PLACEMENT_ROUND_ROBIN;
+    engine_configure(rig->engine, &rig->params.settings);
+    put_all(rig, 0, 12, 8);
+    assert_int_equal(flush(rig, 0), 0);
+    rot_all_slots(rig);
+    rig->caches[1]->on_change = crash_and_count_lost;
+    rig->caches[1]->context = rig;
+    engine_retire_device(rig->engine, &rig->caches[0]->device, outcome_set, &retired);
+    assert_int_equal(rig_wait(rig, &retired), 0);
+    uint64_t requests = rig->caches[0]->reads + rig->caches[0]->writes;
+    assert_int_equal(cache_status(rig).devices[0].state, CACHE_DEVICE_MISSING);
+    assert_int_equal(count_lost(rig), 6);
+    assert_int_equal(put(rig, 0, 20, 1) | flush(rig, 0), 0);
+    assert_int_equal(rig->caches[0]->reads + rig->caches[0]->writes, requests);
+    rig_free(rig);
+}
+
 static void lose_power_and_open(void *context)
 {
     struct rig *rig = context;
@@ -348,6 +391,7 @@ int main(void)
         cmocka_unit_test(a_retried_rewrite_of_many_pages_tears_no_hole_in_the_attempt_before),
         cmocka_unit_test(a_listed_clean_block_never_hides_a_dirty_one),
         cmocka_unit_test(one_superblock_is_enough_and_a_newer_one_is_refused),
+        cmocka_unit_test(a_retired_device_keeps_its_lost_blocks_lost_through_a_crash_at_any_step),
         cmocka_unit_test(a_missing_device_costs_only_its_blocks_until_it_is_back),
     };
     log_set_level(LOG_LEVEL_SILENT);

@@ -114,6 +114,35 @@ TEST(two_damaged_copies_mend_each_other)
     rig_free(rig);
 }
 
+static void (*submit_to_disk)(struct device *device, struct io *io);
+
+static void submit_with_bad_page(struct device *device, struct io *io)
+{
+    struct sim_disk *ssd = CONTAINER_OF(device, struct sim_disk, device);
+    uint64_t bad = RING_OFFSET + 20 * BLOCK;
+    if (io->type == IO_READ && io->offset <= bad && bad < io->offset + io->length)
+        ssd->faults.read_error = -EIO;
+    else if (io->type == IO_READ)
+        ssd->faults.read_error = 0;
+    submit_to_disk(device, io);
+}
+
+TEST(an_unreadable_page_is_taken_from_the_other_copy_or_reported)
+{
+    for (unsigned caches = 1; caches <= 2; caches++) {
+        struct rig *rig = started((struct rig_shape){.caches = caches, .journal_bytes = 2 * MIB},
+                                  WRITE_POLICY_WB);
+        put_flushed(rig, 0, 30, 1);
+        rig = crashed(rig, CRASH_PROCESS);
+        submit_to_disk = rig->caches[0]->device.submit;
+        rig->caches[0]->device.submit = submit_with_bad_page;
+        assert_int_equal(rig_start(rig), caches == 1 ? -EUCLEAN : 0);
+        for (uint64_t block = 0; block < 30 && caches == 2; block++)
+            assert_int_equal(get(rig, 0, block), 1);
+        rig_free(rig);
+    }
+}
+
 TEST(a_salvage_brings_back_what_lies_behind_the_damage_in_slots_used_again)
 {
     struct rig *rig = started((struct rig_shape){.journal_bytes = 2 * MIB}, WRITE_POLICY_WB);
@@ -170,6 +199,7 @@ int main(void)
         cmocka_unit_test(a_destroyed_tail_is_reported_once_it_is_long_or_a_second_old),
         cmocka_unit_test(the_whole_ring_is_searched_where_the_superblock_gives_no_reach),
         cmocka_unit_test(two_damaged_copies_mend_each_other),
+        cmocka_unit_test(an_unreadable_page_is_taken_from_the_other_copy_or_reported),
         cmocka_unit_test(a_salvage_brings_back_what_lies_behind_the_damage_in_slots_used_again),
         cmocka_unit_test(a_salvage_gives_no_block_to_a_disk_that_lost_its_id_within_the_damage),
     };
