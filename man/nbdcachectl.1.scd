@@ -99,8 +99,8 @@ nbdcachectl - watch, repair and size an nbdcache
 
 # WITH A STOPPED CACHE
 
-*--salvage* uses a damaged journal up to the damage, which may bring back old
-data.
+*--salvage* uses what is left of a damaged journal, before and behind the
+damage. That may bring back old data.
 
 *check*
 	Reads every block against its checksum, and lists dirty data by client. It
