@@ -1,6 +1,6 @@
 /* Damage to the committed log is repaired from its other copy or reported, and never its end. */
 #include <errno.h>
-#include <stdlib.h>
+#include <stdio.h>
 
 #include "common/random.h"
 #include "engine/private.h"
@@ -163,7 +163,7 @@ TEST(a_salvage_brings_back_what_lies_behind_the_damage_in_slots_used_again)
 static void bind_to(struct rig *rig, const char *identity)
 {
     struct disk_record disk = *client_record(rig->clients[0]);
-    strcpy(disk.identity, identity);
+    snprintf(disk.identity, sizeof(disk.identity), "%s", identity);
     store_append(rig->engine->store, &(struct record){.type = RECORD_CLIENT, .disk = &disk});
 }
 
