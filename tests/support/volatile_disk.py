@@ -19,10 +19,11 @@ class VolatileDisk:
         run(f"mkfs.{kind}", "-q", self.medium)
 
     def power_on(self, ignores_flushes=False):
-        liar = ["--filter=fua"] if ignores_flushes else []
+        # The fua filter drops flushes. Behind the cache that only spares the host's own disk.
+        filters = ["fua", "cache"] if ignores_flushes else ["cache", "fua"]
         self.server, uri = self.host.server(
-            "medium", *liar, "--filter=cache", "file", self.medium, "cache=writeback",
-            "cache-min-block-size=4096", *["fuamode=discard"] * ignores_flushes)
+            "medium", *[f"--filter={name}" for name in filters], "file", self.medium,
+            "cache=writeback", "cache-min-block-size=4096", "fuamode=discard")
         self.bridge = subprocess.Popen(["nbdfuse", "-C", "1", self.fuse / "disk", uri],
                                        stderr=subprocess.DEVNULL)
         wait_for((self.fuse / "disk").exists)
