@@ -63,7 +63,9 @@ A reload applies everything but the keys marked "restart", which it names.
 	"4K" (the default) to "64K". A change waits for a start after a full drain.
 
 *dirty_limit*
-	The share of a client's space that may be dirty; "60%".
+	The share of a client's space that may be dirty; "60%". Writes slow down
+	evenly in the last eighth of it. To spare small writes a long wait, it may
+	be exceeded by 256 blocks.
 
 *dirty_age*
 	Write-back starts in time to keep dirty data younger than this; "10m".

@@ -32,6 +32,7 @@ enum io_flag {
     IO_WITNESS = 1 << 4,    /* a read that finds out whether this is still the same disk */
     /* Set by the device on a failed flush: a later one can still cover every completed write. */
     IO_NOTHING_LOST = 1 << 8,
+    IO_AWAITED = 1 << 7, /* a guest's write waits for it */
 };
 
 struct device;

@@ -8,6 +8,7 @@ static void finish(struct op *run)
         struct op_block *block = &run->blocks[i];
         if (block->slot && block->have && block->need) {
             cleaner->batch[cleaner->batch_count++] = block->slot;
+            run->client->engine->written_back++;
             block->slot = 0;
         }
     }
@@ -18,6 +19,36 @@ static void finish(struct op *run)
     run->count = 0;
     cleaner->runs_in_flight--;
     cleaner_wake(run->client);
+    throttle_review(run->client);
+}
+
+static void write_next_span(struct op *run);
+
+/* What a guest has changed on the disk meanwhile must not be overwritten from the buffer. */
+static void relocked(struct op *run)
+{
+    struct client *client = run->client;
+    for (uint64_t i = 0; i < run->count; i++) {
+        struct op_block *block = &run->blocks[i];
+        slot_id id = block->slot && slot_of(client, block->slot)->mapped ? block->slot : 0;
+        if (!id && block->need && dirty_of(client, index_find(client, run->first + i)))
+            client->cleaner.pass_is_whole = false;
+        block->need &= dirty_of(client, id);
+        block->have &= valid_of(client, id);
+    }
+    write_next_span(run);
+}
+
+/* A run may take many writes, and a guest that needs its range waits for one of them at most. */
+static void let_guests_pass(struct op *run)
+{
+    if (!run->is_awaited || run->result < 0) {
+        write_next_span(run);
+        return;
+    }
+    run->is_awaited = false;
+    op_unlock_backing(run);
+    op_lock_backing(run, relocked);
 }
 
 /* A write runs on over clean cached sectors to reach more dirty ones, as that saves a seek. */
@@ -50,7 +81,7 @@ static void write_next_span(struct op *run)
                               .offset = start,
                               .length = (uint32_t)(end - start),
                               .data = op_data_at(run, start)},
-                  write_next_span);
+                  let_guests_pass);
 }
 
 static void locked(struct op *run)
@@ -65,13 +96,14 @@ static void locked(struct op *run)
             run->blocks[i].wish = SECTORS_ALL;
     }
     run->cursor = 0;
-    load_cached(run, write_next_span);
+    load_cached(run, let_guests_pass);
 }
 
 void clean_run_begin(struct op *run, uint64_t first, uint64_t count)
 {
     uint32_t block_bytes = run->client->engine->block_bytes;
     run->result = 0;
+    run->is_awaited = false;
     run->is_background = !cleaner_is_urgent(run->client);
     op_set_piece(run, first * block_bytes, (first + count) * block_bytes);
     run->client->cleaner.runs_in_flight++;

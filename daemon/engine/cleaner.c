@@ -12,6 +12,8 @@
 #define PARKED_SHARE 8
 /* A drain has to end, so each of its batches waits no longer for the disks to have time. */
 #define DRAIN_PATIENCE_NS NS_PER_S
+#define HURRY_NS (20 * NS_PER_MS)
+#define SHARING_NS (100 * NS_PER_MS)
 #define BACK_OFF_FIRST_NS (50 * NS_PER_MS)
 #define BACK_OFF_MAX_NS (5 * NS_PER_S)
 
@@ -29,6 +31,28 @@ void cleaner_press(struct client *client)
         return;
     client->cleaner.pressed = true;
     cleaner_wake(client);
+}
+
+void cleaners_press(struct engine *engine)
+{
+    LIST_FOR_EACH (node, &engine->clients)
+        cleaner_press(client_of(node));
+}
+
+void cleaner_hurry(struct client *client)
+{
+    struct cleaner *cleaner = &client->cleaner;
+    cleaner->hurried_until_ns = loop_now(client->engine->loop) + HURRY_NS;
+    for (unsigned i = 0; i < CLEANER_RUNS; i++)
+        if (cleaner->runs[i].count)
+            op_promote(&cleaner->runs[i]);
+    cleaner_wake(client);
+}
+
+static bool holds_up_writers(const struct client *client)
+{
+    return !list_is_empty(&client->space_waiters) || !list_is_empty(&client->throttle.paused) ||
+           loop_now(client->engine->loop) < client->cleaner.hurried_until_ns;
 }
 
 bool cleaner_can_help(const struct client *client)
@@ -56,7 +80,7 @@ bool cleaner_is_urgent(const struct client *client)
                             (double)max_u64(cleaner->pass_dirty, cleaner->pass_blocks + 1)
                       : 0;
     double grace_ns = (double)client->engine->params.settings.dirty_age_ns / 4 * (0.25 + done / 2);
-    return !list_is_empty(&client->space_waiters) || client->freeze.stage == FREEZE_CLEANING ||
+    return holds_up_writers(client) || client->freeze.stage == FREEZE_CLEANING ||
            loop_now(client->engine->loop) > due_by_age_ns(client) + (uint64_t)grace_ns;
 }
 
@@ -64,7 +88,7 @@ static bool needs_room(struct client *client)
 {
     struct cleaner *cleaner = &client->cleaner;
     uint64_t limit = client_dirty_limit(client);
-    cleaner->hungry = client->dirty > (cleaner->hungry ? limit / 2 : limit - limit / 8);
+    cleaner->hungry = client->dirty > (cleaner->hungry ? limit / 2 : cleaning_threshold(limit));
     return client->dirty > client->lost &&
            (cleaner->hungry || cleaner->pressed ||
             client->eviction.queues[QUEUE_PARKED].count > client->used / PARKED_SHARE);
@@ -90,6 +114,7 @@ static void release_batch(struct client *client)
             index_unmap(client, id);
         } else if (is_clean) {
             slot->journalled = false;
+            overdraft_repay(client);
             if (slot->queue == QUEUE_PARKED)
                 queue_move(client, QUEUE_SPENT, id);
         }
@@ -115,6 +140,9 @@ static void end_batch(struct client *client, int result)
     }
     if (cleaner->reached_end)
         end_pass(cleaner);
+    client->engine->written_back -= cleaner->batch_count;
+    cleaner->batch_count = 0;
+    cleaner->is_late = false;
     cleaner->stage = CLEANER_IDLE;
     client->disk->demotions--;
     cleaner_wake(client);
@@ -183,6 +211,24 @@ static void finish_batch(struct client *client)
         batch_synced(&cleaner->waiter, 0);
 }
 
+static uint64_t room_below(uint64_t limit, uint64_t dirty)
+{
+    return limit - min_u64(limit, dirty);
+}
+
+/* Room comes only at the end of a batch, so that must come before the writers run out. */
+static bool is_room_due(const struct client *client)
+{
+    const struct engine *engine = client->engine;
+    uint64_t limit = client_dirty_limit(client), written = client->cleaner.batch_count;
+    /* A block that is overwritten during its batch takes two slots until the end of that. */
+    uint64_t held = engine->dirty + engine->written_back;
+    uint64_t room =
+        min_u64(room_below(limit, client->dirty), room_below(engine_dirty_room(engine), held));
+    return holds_up_writers(client) &&
+           ((written > room && client->dirty <= limit + written) || overdraft_is_due(client));
+}
+
 static bool start_run(struct client *client, struct op *run)
 {
     const struct engine *engine = client->engine;
@@ -195,7 +241,8 @@ static bool start_run(struct client *client, struct op *run)
         cleaner->reached_end = true;
         return false;
     }
-    if (cleaner->planned_blocks >= most || cleaner->planned_runs == BATCH_RUNS)
+    if (cleaner->planned_blocks >= most || cleaner->planned_runs == BATCH_RUNS ||
+        is_room_due(client))
         return false;
     uint64_t first = cleaner->cursor;
     uint64_t count = index_dirty_run(
@@ -208,11 +255,19 @@ static bool start_run(struct client *client, struct op *run)
     return true;
 }
 
+/* A guest's write to the disk would queue behind every run in flight. */
+static unsigned most_runs(const struct client *client)
+{
+    uint64_t last_ns = client->disk_lane.last_awaited_ns;
+    return last_ns && loop_now(client->engine->loop) < last_ns + SHARING_NS ? 1 : CLEANER_RUNS;
+}
+
 static void continue_batch(struct client *client)
 {
     struct cleaner *cleaner = &client->cleaner;
     bool more = true;
-    for (unsigned i = 0; i < CLEANER_RUNS && more; i++)
+    for (unsigned i = 0; i < CLEANER_RUNS && more && cleaner->runs_in_flight < most_runs(client);
+         i++)
         if (cleaner->runs[i].count == 0)
             more = start_run(client, &cleaner->runs[i]);
     if (!more && cleaner->runs_in_flight == 0)
@@ -235,7 +290,7 @@ static void begin_batch(struct client *client, bool with_lost, uint64_t now_ns)
     client->disk->demotions++;
     cleaner->deferred_since_ns = 0;
     cleaner->pressed = cleaner->reached_end = cleaner->committed = false;
-    cleaner->batch_count = cleaner->batch_cleared = 0;
+    cleaner->batch_cleared = 0;
     cleaner->planned_blocks = cleaner->planned_runs = 0;
     cleaner->error = 0;
     cleaner->sync_failures = client->syncer.failures;

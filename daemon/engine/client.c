@@ -60,6 +60,8 @@ void client_free(struct client *client)
     task_cancel(&client->admission);
     task_cancel(&client->move_timer);
     task_cancel(&client->space_task);
+    task_cancel(&client->space_timer);
+    task_cancel(&client->throttle.timer);
     list_remove(&client->link);
     engine->by_id[client->id] = NULL;
     engine->promised -= client->plan.quota_blocks;
@@ -181,6 +183,8 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     task_init(&client->admission, dispatch_admit);
     task_init(&client->move_timer, move_timer_fired);
     task_init(&client->space_task, space_retry);
+    task_init(&client->space_timer, space_expire);
+    throttle_init(client);
     syncer_init(client);
     cleaner_init(client);
     ram_init(client);

@@ -161,6 +161,8 @@ static void next_piece(struct op *op)
     }
     uint64_t offset = request->offset + request->progress, end = request->offset + request->length;
     op->type = request->type;
+    op->piece_started_ns =
+        request->progress ? loop_now(op->client->engine->loop) : request->submitted_ns;
     if (op->type == REQUEST_ZERO || op->type == REQUEST_TRIM)
         cut_discard(op);
     else
@@ -185,6 +187,8 @@ static void next_piece(struct op *op)
 
 void op_end_piece(struct op *op)
 {
+    if (op->is_throttled && throttle_pauses(op, op_end_piece))
+        return;
     if (op->result == 0 && op->end < op->zero_end) {
         op_yield(op, discard_resume);
         return;
@@ -236,6 +240,7 @@ void dispatch_admit(struct task *task)
         client->active_ops++;
         op->request = request;
         op->losses = client->syncer.losses;
+        op->is_awaited = op->has_waited = false;
         op->is_background = request->flags & REQUEST_BACKGROUND;
         op->result = is_valid(client, request) ? 0 : -EINVAL;
         next_piece(op);

@@ -225,6 +225,9 @@ uint64_t index_dirty_run(const struct client *client, uint64_t block, uint64_t m
             count = at + 1;
         else if (valid_of(client, id) != client->engine->whole_block)
             break;
+        /* The write has to end here anyway, and short runs give room back sooner. */
+        if (!sectors_have(valid_of(client, id), client->engine->block_bytes / SECTOR_BYTES - 1))
+            break;
     }
     return count;
 }

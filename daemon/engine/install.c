@@ -14,6 +14,7 @@ static void map_block(struct op *op, uint64_t index)
     if (!valid)
         return;
     block->fresh = 0;
+    op->is_throttled |= dirty != dirty_of(client, old);
     slot_of(client, id)->checksum = block->checksum;
     index_map(client, op->first + index, id, old, valid, dirty);
     if (old)

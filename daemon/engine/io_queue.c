@@ -9,7 +9,12 @@
 #define MEASURED_UNITS 512
 
 #define WINDOW_UNITS_MAX 128
-#define UNSTATED_TARGET_NS (100 * NS_PER_MS)
+/* A write that goes around dirty data may cross the disk's own queue three times. */
+#define UNSTATED_TARGET_NS (60 * NS_PER_MS)
+#define UNCONTENDED_TARGET_NS (120 * NS_PER_MS)
+#define AWAITED_PATIENCE_NS (30 * NS_PER_MS)
+/* A client with more awaited requests than this is a flood, and gets only its share. */
+#define AWAITED_MAX 8
 /* The mean wait stays this far below a target, as single requests take longer. */
 #define TARGET_SHARE 0.6
 /* A client with a target goes first until it is this far ahead of its share. */
@@ -69,7 +74,9 @@ double io_queue_response_ns(const struct io_queue *queue)
 /* LMST's longest queue: the target times the service rate. */
 static uint64_t window_units(const struct io_queue *queue)
 {
-    double target_ns = (double)(io_queue_target_ns(queue) ?: UNSTATED_TARGET_NS);
+    bool is_contended = loop_now(queue->loop) < queue->contended_until_ns;
+    uint64_t most_ns = is_contended ? UNSTATED_TARGET_NS : UNCONTENDED_TARGET_NS;
+    double target_ns = (double)min_u64(io_queue_target_ns(queue) ?: most_ns, most_ns);
     return (uint64_t)fmin(TARGET_SHARE * target_ns / io_queue_unit_ns(queue), WINDOW_UNITS_MAX);
 }
 
@@ -117,23 +124,43 @@ static struct lane *next_lane(struct io_queue *queue, uint64_t now_ns)
              (lane->target_ns == best->target_ns && lane->served < best->served)))
             best = lane;
     }
-    bool is_limited = best && schedules(queue) && now_ns < queue->contended_until_ns;
+    bool is_limited =
+        best && schedules(queue) && (queue->is_shared || now_ns < queue->contended_until_ns);
     if (is_limited &&
         queue->in_flight_units + units_of(queue, io_of(best->waiting.next)) > window_units(queue))
         return NULL;
     return best;
 }
 
+static void start_in_lane(struct io_queue *queue, struct lane *lane, struct io *io)
+{
+    list_remove(link_of(io));
+    if (list_is_empty(&lane->waiting)) {
+        list_remove(&lane->link);
+        lane->awaited_since_ns = 0;
+    }
+    lane->served += (double)units_of(queue, io) / lane->weight;
+    lane->in_flight++;
+    start(queue, io);
+}
+
+static void start_overdue(struct io_queue *queue, struct lane *lane, uint64_t now_ns)
+{
+    if (!lane->awaited_since_ns || now_ns < lane->awaited_since_ns + AWAITED_PATIENCE_NS ||
+        lane->awaited > AWAITED_MAX)
+        return;
+    lane->awaited_since_ns = 0;
+    LIST_FOR_EACH_SAFE (node, &lane->waiting)
+        if (io_of(node)->flags & IO_AWAITED)
+            start_in_lane(queue, lane, io_of(node));
+}
+
 static void start_guests(struct io_queue *queue, uint64_t now_ns)
 {
-    for (struct lane *lane; !list_is_empty(&queue->lanes) && (lane = next_lane(queue, now_ns));) {
-        struct io *io = io_of(list_pop(&lane->waiting));
-        if (list_is_empty(&lane->waiting))
-            list_remove(&lane->link);
-        lane->served += (double)units_of(queue, io) / lane->weight;
-        lane->in_flight++;
-        start(queue, io);
-    }
+    LIST_FOR_EACH_SAFE (node, &queue->lanes)
+        start_overdue(queue, lane_of(node), now_ns);
+    for (struct lane *lane; !list_is_empty(&queue->lanes) && (lane = next_lane(queue, now_ns));)
+        start_in_lane(queue, lane, io_of(lane->waiting.next));
 }
 
 static void start_background(struct io_queue *queue, uint64_t now_ns)
@@ -173,6 +200,29 @@ static void note_guest(struct io_queue *queue, const struct lane *lane, uint64_t
     queue->guest_requests++;
 }
 
+static void note_awaited(struct lane *lane, struct io *io, uint64_t now_ns)
+{
+    io->flags |= IO_AWAITED;
+    lane->awaited++;
+    lane->last_awaited_ns = now_ns;
+    lane->awaited_since_ns = lane->awaited_since_ns ?: now_ns;
+}
+
+static void join_lane(struct io_queue *queue, struct lane *lane, struct io *io, uint64_t now_ns)
+{
+    note_guest(queue, lane, now_ns);
+    if (!lane->waiting.next || list_is_empty(&lane->waiting)) {
+        /* Neither a rest nor a time alone on the disk is carried over. */
+        lane->served = fmin(fmax(lane->served, queue->virtual_time),
+                            queue->virtual_time + 2 * LEAD_UNITS / lane->weight);
+        list_init(&lane->waiting);
+        list_append(&queue->lanes, &lane->link);
+    }
+    list_append(&lane->waiting, link_of(io));
+    if (io->flags & IO_AWAITED)
+        note_awaited(lane, io, now_ns);
+}
+
 void io_queue_submit(struct io_queue *queue, struct lane *lane, struct device *device,
                      struct io *io)
 {
@@ -183,17 +233,28 @@ void io_queue_submit(struct io_queue *queue, struct lane *lane, struct device *d
     if (io->flags & IO_BACKGROUND) {
         list_append(&queue->background, link_of(io));
         start_background(queue, now_ns);
-        return;
+    } else {
+        join_lane(queue, lane, io, now_ns);
+        start_guests(queue, now_ns);
     }
-    note_guest(queue, lane, now_ns);
-    if (!lane->waiting.next || list_is_empty(&lane->waiting)) {
-        /* Neither a rest nor a time alone on the disk is carried over. */
-        lane->served = fmin(fmax(lane->served, queue->virtual_time),
-                            queue->virtual_time + 2 * LEAD_UNITS / lane->weight);
-        list_init(&lane->waiting);
-        list_append(&queue->lanes, &lane->link);
+}
+
+void io_queue_promote(struct io_queue *queue, struct lane *lane, const void *owner, unsigned flags)
+{
+    uint64_t now_ns = loop_now(queue->loop);
+    note_time(queue, now_ns);
+    LIST_FOR_EACH_SAFE (node, &queue->background) {
+        struct io *io = io_of(node);
+        if (io->owner != owner)
+            continue;
+        list_remove(node);
+        io->flags &= ~(unsigned)IO_BACKGROUND;
+        join_lane(queue, lane, io, now_ns);
     }
-    list_append(&lane->waiting, link_of(io));
+    if ((flags & IO_AWAITED) && lane->waiting.next)
+        LIST_FOR_EACH (node, &lane->waiting)
+            if (io_of(node)->owner == owner && !(io_of(node)->flags & IO_AWAITED))
+                note_awaited(lane, io_of(node), now_ns);
     start_guests(queue, now_ns);
 }
 
@@ -218,6 +279,7 @@ void io_queue_done(struct io_queue *queue, struct lane *lane, const struct io *i
             ((double)(now_ns - submitted_ns) - queue->response_ns) / RESPONSE_REQUESTS;
         queue->guest_requests--;
         lane->in_flight--;
+        lane->awaited -= (io->flags & IO_AWAITED) != 0;
     }
     start_guests(queue, now_ns);
     start_background(queue, now_ns);

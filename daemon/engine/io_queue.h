@@ -2,7 +2,8 @@
  * The line in front of one disk. A disk serves what it was given in its own order, so requests
  * wait here instead once clients compete: by weight, and among those within their share by latency
  * target. Each client may always have one in flight, so a request that hangs stalls nobody else.
- * Background requests get the time that the guests leave.
+ * Background requests get the time that the guests leave. The weights yield to a few requests that
+ * a guest's write waits for, once their client has had no turn for too long.
  */
 #pragma once
 
@@ -12,6 +13,9 @@
 struct lane {
     struct list link, waiting;
     unsigned in_flight;
+    unsigned awaited;          /* waiting or in flight */
+    uint64_t awaited_since_ns; /* 0 if none of those is waiting */
+    uint64_t last_awaited_ns;
     double weight, served; /* units, divided by the weight */
     uint64_t target_ns;    /* 0: none */
 };
@@ -21,6 +25,7 @@ struct io_queue {
     struct loop *loop;
     uint32_t unit_bytes;
     const bool *is_scheduled;
+    bool is_shared; /* another client may come at any moment */
     struct list lanes, background;
     struct task task;
     uint64_t in_flight_units, waiting_units;
@@ -44,6 +49,8 @@ void io_queue_cancel(struct io_queue *queue);
 /* The lane is not used for a request with IO_BACKGROUND. */
 void io_queue_submit(struct io_queue *queue, struct lane *lane, struct device *device,
                      struct io *io);
+/* Moves the waiting requests of that owner into the lane, with these flags. */
+void io_queue_promote(struct io_queue *queue, struct lane *lane, const void *owner, unsigned flags);
 /* Call it first in the request's `done`. */
 void io_queue_done(struct io_queue *queue, struct lane *lane, const struct io *io,
                    uint64_t submitted_ns);

@@ -51,10 +51,27 @@ uint64_t client_dirty_limit(const struct client *client)
     return assured * engine->params.settings.dirty_percent / 100;
 }
 
+bool client_may_overdraw(const struct client *client)
+{
+    return client->plan.write_policy == WRITE_POLICY_WB && can_journal(client) &&
+           client->engine->params.settings.dirty_percent > 0 && !client->drain.errand.waiting &&
+           !client->leaving.done && client->freeze.stage == FREEZE_THAWED;
+}
+
 /* The rest is kept for the records of new clients. */
 uint64_t engine_dirty_limit(const struct engine *engine)
 {
     return store_dirty_capacity(engine->store) / 16 * 15;
+}
+
+uint64_t engine_dirty_room(const struct engine *engine)
+{
+    return min_u64(engine_dirty_limit(engine), engine->capacity);
+}
+
+uint64_t cleaning_threshold(uint64_t dirty_limit)
+{
+    return dirty_limit - dirty_limit / 8;
 }
 
 bool client_may_cache(const struct client *client, uint64_t block)

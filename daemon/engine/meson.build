@@ -4,7 +4,7 @@ engine_sources = store_sources + files(
   'extents.c', 'flush.c', 'freeze.c', 'index.c', 'inspect.c', 'install.c', 'io_queue.c',
   'journal.c', 'limits.c', 'load.c', 'moves.c', 'newcomer.c', 'op.c', 'placement.c', 'ram.c', 'range_lock.c',
   'read.c', 'record.c', 'recover.c', 'slot_pool.c', 'space.c', 'sweep.c', 'verify.c',
-  'range_set.c', 'waiting_room.c',
+  'overdraft.c', 'range_set.c', 'throttle.c', 'waiting_room.c',
   'warmer.c', 'write.c', 'eviction/arc.c', 'eviction/eviction.c',
   'eviction/ghosts.c', 'eviction/lru.c', 'eviction/s3fifo.c')
 engine_needs = [device_dep, judy, libm, xxhash]

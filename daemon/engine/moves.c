@@ -44,12 +44,13 @@ void queues_attach(struct client *client)
                       &engine->params.settings.is_scheduled);
         list_append(&engine->disk_queues, &client->disk->link);
     }
-    client->disk->clients++;
+    client->disk->queue.is_shared = ++client->disk->clients > 1;
 }
 
 void queues_detach(struct client *client)
 {
-    if (--client->disk->clients == 0) {
+    client->disk->queue.is_shared = --client->disk->clients > 1;
+    if (client->disk->clients == 0) {
         io_queue_cancel(&client->disk->queue);
         list_remove(&client->disk->link);
         free(client->disk);

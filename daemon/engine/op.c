@@ -116,6 +116,25 @@ struct waiter *op_waiter(struct op *op, op_step *step)
     return &op->waiter;
 }
 
+/* Whatever a guest waits for, even through another op, is as pressing as the guest. */
+static void hurry_holders(struct list *locks, const struct range_lock *wanted)
+{
+    struct range_lock reach = *wanted;
+    for (struct list *node = wanted->link.prev; node != locks; node = node->prev) {
+        const struct range_lock *lock = CONTAINER_OF(node, struct range_lock, link);
+        if (!range_lock_conflicts(lock, &reach))
+            continue;
+        struct op *holder = CONTAINER_OF(lock->on_grant, struct op, task);
+        holder->is_awaited = true;
+        op_promote(holder);
+        if (!lock->granted) {
+            reach.first = min_u64(reach.first, lock->first);
+            reach.last = max_u64(reach.last, lock->last);
+            reach.exclusive |= lock->exclusive;
+        }
+    }
+}
+
 static void acquire(struct op *op, struct list *locks, struct range_lock *lock, bool exclusive,
                     op_step *step)
 {
@@ -124,8 +143,13 @@ static void acquire(struct op *op, struct list *locks, struct range_lock *lock, 
                                 .exclusive = exclusive,
                                 .on_grant = &op->task};
     op->step = step;
-    if (range_lock_acquire(locks, lock))
+    if (range_lock_acquire(locks, lock)) {
         step(op);
+        return;
+    }
+    op->has_waited = true;
+    if (op->request && !op->is_background)
+        hurry_holders(locks, lock);
 }
 
 void op_lock(struct op *op, bool exclusive, op_step *step)
@@ -146,7 +170,9 @@ void op_unlock_backing(struct op *op)
 
 static unsigned flags_of(const struct op *op)
 {
-    return op->is_background ? IO_BACKGROUND : 0;
+    if (op->is_background)
+        return IO_BACKGROUND;
+    return op->is_awaited || (op->request && op->type == REQUEST_WRITE) ? IO_AWAITED : 0;
 }
 
 static struct lane *lane_for(const struct client *client, struct lane *lane)
@@ -154,6 +180,19 @@ static struct lane *lane_for(const struct client *client, struct lane *lane)
     lane->weight = client->plan.weight;
     lane->target_ns = client->plan.latency_target_ns;
     return lane;
+}
+
+void op_promote(struct op *op)
+{
+    struct client *client = op->client;
+    struct engine *engine = client->engine;
+    if (!op->is_background && !op->is_awaited)
+        return;
+    op->is_background = false;
+    io_queue_promote(&client->disk->queue, lane_for(client, &client->disk_lane), op, flags_of(op));
+    for (unsigned i = 0; op->pending_ios && i < engine->slots.pool_count; i++)
+        io_queue_promote(&engine->queues[i], lane_for(client, &client->ssd_lanes[i]), op,
+                         flags_of(op));
 }
 
 /* The time that the disk spent on earlier requests is not this one's. */

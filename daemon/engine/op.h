@@ -46,9 +46,13 @@ struct op {
     uint64_t offset, end;
     uint64_t first, count; /* blocks */
     uint64_t cursor;
+    uint64_t piece_started_ns; /* for the first piece, when the request came */
     uint64_t zero_end; /* of a piece of zeroes that is written part by part, under one lock */
     bool is_last, may_cache, may_widen, reads_ram, is_background;
     bool flushes_over_loss; /* a write that mends it later is not covered */
+    bool is_throttled;      /* a write that adds to the work of a cleaner or a crowded disk */
+    bool is_awaited;        /* a guest waits for its lock */
+    bool has_waited;        /* for a lock */
     op_step *then;          /* after a load, a store or a flush */
     uint64_t purge_count, sync_failures, losses;
     uint64_t reserved, reserved_dirty;
@@ -77,6 +81,8 @@ struct waiter *op_waiter(struct op *op, op_step *step);
 void op_lock(struct op *op, bool exclusive, op_step *step);
 void op_lock_backing(struct op *op, op_step *step);
 void op_unlock_backing(struct op *op);
+/* Its requests, queued or to come, compete like those of a guest. */
+void op_promote(struct op *op);
 void op_backing_io(struct op *op, struct io io, op_step *step);
 /* For the blocks whose `slot`, or for a write `fresh`, is set. Neighbours share a request. */
 void op_cache_io(struct op *op, enum io_type type, op_step *step);
@@ -122,6 +128,7 @@ void space_reserve_dirty(struct op *op, uint64_t blocks);
 void space_return(struct op *op);
 void space_wake(struct client *client);
 void space_retry(struct task *task);
+void space_expire(struct task *task);
 
 void read_begin(struct op *op);
 void write_begin(struct op *op);

@@ -60,6 +60,9 @@ struct cleaner {
     bool pass_is_whole;
     uint64_t passes, pass_blocks, pass_dirty; /* written in this pass, and dirty at its start */
     uint64_t deferred_since_ns;
+    uint64_t hurried_until_ns;
+    uint64_t debt; /* blocks to clean for writes that overdrew */
+    bool is_late;  /* a writer has given up waiting for this batch */
 
     struct arena arena;
     struct op runs[CLEANER_RUNS];
@@ -72,6 +75,11 @@ struct cleaner {
 
     unsigned failed_batches; /* in a row */
     uint64_t retry_ns;
+};
+
+struct throttle {
+    struct list paused; /* writes, the oldest first */
+    struct task timer;
 };
 
 /* An operation on a client that its caller waits for. */
@@ -169,10 +177,11 @@ struct client {
     struct list idle_ops, queued, locks, backing_locks, space_waiters;
     unsigned active_ops, unanswered;
     bool first_in_line; /* the op that runs now came from the front of space_waiters */
-    struct task tend, admission, space_task, move_timer;
+    struct task tend, admission, space_task, space_timer, move_timer;
 
     struct syncer syncer;
     struct cleaner cleaner;
+    struct throttle throttle;
     struct drain drain;
     struct freeze freeze;
     struct errand leaving; /* a detach or a forget */
@@ -215,7 +224,8 @@ struct engine {
 
     struct slot_table slots;
     uint64_t capacity, dirty, reserved_dirty;
-    uint64_t promised; /* the sum of the quotas */
+    uint64_t written_back; /* in the batches of all cleaners */
+    uint64_t promised;     /* the sum of the quotas */
     uint64_t ram_blocks;
     uint16_t clock;
     uint64_t inserts_this_tick;
@@ -295,7 +305,13 @@ uint64_t client_limit(const struct client *client);
 /* What it is likely to hold once the cache is full. */
 uint64_t client_expected_blocks(const struct client *client);
 uint64_t client_dirty_limit(const struct client *client);
+/* Nothing but its dirty limit or an unfinished drain keeps its writes from the cache. */
+bool client_may_overdraw(const struct client *client);
 uint64_t engine_dirty_limit(const struct engine *engine);
+/* The dirty limits of the clients may add up to more than the journal or the cache holds. */
+uint64_t engine_dirty_room(const struct engine *engine);
+/* Above so many dirty blocks the cleaner makes room. */
+uint64_t cleaning_threshold(uint64_t dirty_limit);
 bool client_may_cache(const struct client *client, uint64_t block);
 
 /* admission.c */
@@ -356,6 +372,9 @@ void cleaner_detach(struct client *client);
 void cleaner_wake(struct client *client);
 /* Someone needs the room that this client's dirty blocks take. */
 void cleaner_press(struct client *client);
+void cleaners_press(struct engine *engine);
+/* A writer is held up for lack of room, so the cleaner stops giving way to guests. */
+void cleaner_hurry(struct client *client);
 void cleaner_restart_clock(struct client *client);
 bool cleaner_can_help(const struct client *client);
 /* A writer waits for it, or it is behind the age of its data. */
@@ -363,6 +382,23 @@ bool cleaner_is_urgent(const struct client *client);
 
 /* clean_run.c */
 void clean_run_begin(struct op *run, uint64_t first, uint64_t count);
+
+/* overdraft.c */
+bool overdraft_allows(const struct op *op);
+/* The blocks that the running batch has written would repay more than is left to draw. */
+bool overdraft_is_due(const struct client *client);
+void overdraft_charge(const struct op *op);
+/* For each block that has become clean. */
+void overdraft_repay(struct client *client);
+
+/* throttle.c */
+/* Its guest has so many writes on their way to the disk that another would wait for long. */
+bool is_disk_crowded(const struct client *client);
+void throttle_init(struct client *client);
+/* Call it when the pause may have become shorter. */
+void throttle_review(struct client *client);
+/* For a write that is done but not answered yet. If true, `then` will be called. */
+bool throttle_pauses(struct op *op, op_step *then);
 
 /* drain.c */
 void drain_advance(struct client *client);

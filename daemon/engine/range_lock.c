@@ -10,10 +10,15 @@ static bool overlap(const struct range_lock *a, const struct range_lock *b)
     return a->first <= b->last && b->first <= a->last;
 }
 
+bool range_lock_conflicts(const struct range_lock *a, const struct range_lock *b)
+{
+    return overlap(a, b) && (a->exclusive || b->exclusive);
+}
+
 static bool is_next(struct list *locks, const struct range_lock *lock)
 {
     for (struct list *node = locks->next; node != &lock->link; node = node->next)
-        if (overlap(lock_of(node), lock) && (lock_of(node)->exclusive || lock->exclusive))
+        if (range_lock_conflicts(lock_of(node), lock))
             return false;
     return true;
 }

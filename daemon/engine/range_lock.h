@@ -14,3 +14,4 @@ struct range_lock {
 /* False if it has to wait; `on_grant` is then deferred when its turn comes. */
 bool range_lock_acquire(struct list *locks, struct range_lock *lock);
 void range_lock_release(struct list *locks, struct range_lock *lock, struct loop *loop);
+bool range_lock_conflicts(const struct range_lock *a, const struct range_lock *b);

@@ -76,6 +76,7 @@ void write_locked(struct op *op)
 {
     const struct engine *engine = op->client->engine;
     op->result = 0;
+    op->is_throttled = false;
     copies_drop(op->client, op->first, op->count);
     op->may_cache = may_cache(op);
     op_clear_blocks(op);

@@ -1,7 +1,7 @@
 cmocka = dependency('cmocka')
 foreach name : ['attach', 'engine', 'faults', 'freeze', 'journal_damage',
   'latency', 'lost_writes', 'random_ops', 'schemes', 'solver',
-    'sweeps']
+    'stalls', 'sweeps']
   program = executable('test-' + name, name + '.c', dependencies: [cmocka, policy_dep, rig_dep])
   test(name, program, suite: 'unit', timeout: 300, env: unperturbed)
 endforeach
