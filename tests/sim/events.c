@@ -123,6 +123,21 @@ static void change_devices(struct world *world)
     }
 }
 
+/* The first device stays, and the others wait until they have lost something. */
+static void retire_device(struct world *world)
+{
+    struct rig *rig = world->rig;
+    unsigned index = 1 + (unsigned)random_below(&world->random, rig->shape.caches - 1);
+    struct outcome retirement = {0};
+    struct engine_status status;
+    engine_status(rig->engine, &status);
+    if (rig->unlisted[index] || status.lost_bytes == 0)
+        return;
+    engine_retire_device(rig->engine, &rig->caches[index]->device, outcome_set, &retirement);
+    rig->unlisted[index] = events_succeeded(world, rig_wait(rig, &retirement), "a retirement");
+    world->tally->retirements++;
+}
+
 static void warm(struct world *world, unsigned client)
 {
     uint64_t *random = &world->random, size = world->rig->shape.disk_bytes;
@@ -171,6 +186,9 @@ static void happen(struct world *world, enum event event, unsigned client)
         break;
     case EVENT_LIVE_DEVICES:
         change_devices(world);
+        break;
+    case EVENT_RETIRE:
+        retire_device(world);
         break;
     case EVENT_WARM:
         warm(world, client);

@@ -29,6 +29,8 @@ static void rot_slot(struct world *world, slot_id id)
 {
     struct engine *engine = world->rig->engine;
     struct device *device = engine->info->members[slot_member(&engine->slots, id)].device;
+    if (!device)
+        return;
     flip_bit(world, CONTAINER_OF(device, struct sim_disk, device),
              slot_offset(engine, id) + random_below(&world->random, engine->block_bytes));
     world->has_rot = true;

@@ -87,6 +87,8 @@ static const struct scenario scenarios[] = {
      .caches = 2},
     {.name = "dirty blocks rot",
      .events = EVENT_DIRTY_ROT | EVENT_PLAN | EVENT_DRAIN | EVENT_RESTART, .block_bytes = 8 * KIB},
+    {.name = "rotten devices are retired", .events = EVENT_DIRTY_ROT | EVENT_RETIRE,
+     .requests_per_event = 8, .caches = 3},
     {.name = "one of two journals rots", .events = EVENT_PLAN | EVENT_RESTART,
      .damage = DAMAGE_JOURNAL, .caches = 2},
     {.name = "the only journal rots", .events = EVENT_PLAN | EVENT_RESTART,

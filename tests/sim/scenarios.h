@@ -26,9 +26,10 @@ enum event {
     EVENT_CLEAN_ROT = 1 << 15,   /* the slots of some clean blocks are damaged */
     EVENT_DIRTY_ROT = 1 << 16,
     EVENT_SERVER_LOSS = 1 << 17, /* a backing disk drops its unflushed writes */
+    EVENT_RETIRE = 1 << 18,      /* a cache device leaves for good, with whatever is unreadable */
 };
 
-#define EVENT_KINDS 18U
+#define EVENT_KINDS 19U
 
 /* What the first crash does to the cache devices, beside cutting their writes short. */
 enum damage {

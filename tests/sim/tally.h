@@ -31,6 +31,7 @@
     X(warm_after_release, "hits after a release")                                                  \
     X(rotten_clean, "rotten clean blocks")                                                         \
     X(rotten_reads, "reads refused for rotten dirty blocks")                                       \
+    X(retirements, "devices retired beside lost blocks")                                           \
     X(journals_survived, "rotten journals replaced by their copies")                               \
     X(journals_refused, "rotten journals refused")
 
