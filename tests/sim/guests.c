@@ -63,6 +63,16 @@ void guests_free_request(struct guest_request *guest)
     *guest = (struct guest_request){0};
 }
 
+/* Neither a trim nor a failed change promises anything, so neither is sent to a server again. */
+static void end_change(const struct guest_request *guest, int result)
+{
+    struct model *model = &guest->world->models[guest->client];
+    if (servers_may_lose(guest->world, guest->client) &&
+        (result < 0 || guest->request.type == REQUEST_TRIM))
+        model_allow_undoing(model, guest->range, guest->number);
+    model_end_change(model, guest->range);
+}
+
 /* As qemu does with werror=stop, so that its guest sees only the last answer. */
 static bool retry_flush(struct guest_request *guest)
 {
@@ -87,7 +97,7 @@ static void answered(struct request *request, int result)
     else
         note_failure(guest, result);
     if (is_change(request))
-        model_end_change(&world->models[guest->client], guest->range);
+        end_change(guest, result);
     uint64_t due_ns = freezes_excuse_until(world, guest->client, request->submitted_ns) + STUCK_NS;
     if (world->rig->sim.now_ns > due_ns && !faults_excuse(world, guest->client))
         world_fail(world, "a request of type %d was stuck", request->type);

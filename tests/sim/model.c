@@ -83,6 +83,12 @@ void model_allow_anything(struct model *model, struct unit_range range, uint32_t
         raise_to(&unit->undefined, change);
 }
 
+void model_allow_undoing(struct model *model, struct unit_range range, uint32_t change)
+{
+    for (struct unit *unit = model->units + range.first; unit < model->units + range.end; unit++)
+        raise_to(&unit->unsteady, change);
+}
+
 void model_answer(struct model *model, struct unit_range range, uint32_t change, bool is_durable)
 {
     for (struct unit *unit = model->units + range.first; unit < model->units + range.end; unit++) {
@@ -164,7 +170,8 @@ enum reading model_note_reading(struct model *model, uint64_t unit, uint32_t rea
                                 const uint8_t *data)
 {
     struct unit *state = &model->units[unit];
-    if (state->changing || state->settled >= read || model->may_lose_unflushed)
+    if (state->changing || state->settled >= read || state->unsteady > state->answered ||
+        model->may_lose_unflushed)
         return READING_FIRST;
     uint32_t before = state->seen;
     state->seen = change_named(data) + 1;

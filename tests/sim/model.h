@@ -15,6 +15,7 @@ struct unit {
     uint32_t flushed;   /* and that even a power loss must keep */
     uint32_t zeroed;    /* the newest that may have left zeroes */
     uint32_t undefined; /* the newest that may have uncovered any earlier value */
+    uint32_t unsteady;  /* the newest that may be undone without a crash */
     uint32_t rotten;    /* the newest request when the unit's only copy was damaged */
     uint32_t settled;   /* the newest request when the last change was answered */
     uint32_t changing;  /* how many changes are in flight */
@@ -43,6 +44,7 @@ void model_begin_change(struct model *model, struct unit_range range);
 void model_end_change(struct model *model, struct unit_range range);
 void model_allow_zeroes(struct model *model, struct unit_range range, uint32_t change);
 void model_allow_anything(struct model *model, struct unit_range range, uint32_t change);
+void model_allow_undoing(struct model *model, struct unit_range range, uint32_t change);
 void model_answer(struct model *model, struct unit_range range, uint32_t change, bool is_durable);
 void model_rot(struct model *model, struct unit_range range);
 
