@@ -48,7 +48,7 @@ static void let_guests_pass(struct op *run)
     }
     run->is_awaited = false;
     op_unlock_backing(run);
-    op_lock_backing(run, relocked);
+    op_lock_backing(run, RULE(cleaner_rechecks_range) ? relocked : write_next_span);
 }
 
 /* A write runs on over clean cached sectors to reach more dirty ones, as that saves a seek. */

@@ -34,6 +34,7 @@
     /* The cleaner flushes the disk before a block counts as clean. */                             \
     X(cleaner_syncs_backing)                                                                       \
     /* A change to the disk over dirty data is flushed before that data is forgotten. */           \
+    X(cleaner_rechecks_range)                                                                      \
     X(bypass_syncs_backing)                                                                        \
     /* Overlapping writes reach the disk one after the other. */                                   \
     X(backing_writes_in_order)                                                                     \

@@ -25,6 +25,7 @@ static const char *const hints[RULE_NONE] = {
     [RULE_flush_syncs_backing] = "write-through",
     [RULE_attach_syncs_backing] = "write-through",
     [RULE_detach_syncs_backing] = "disks are released",
+    [RULE_cleaner_rechecks_range] = "deep queues",
     [RULE_backing_writes_in_order] = "deep queues",
     [RULE_requests_in_order] = "deep queues",
     [RULE_copies_go_before_change] = "read-around, admission and bypass",
