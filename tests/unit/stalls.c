@@ -215,7 +215,8 @@ static struct finding play(const struct scenario *scenario, uint32_t block_bytes
     while (rig->sim.now_ns < start_ns + 6 * NS_PER_S &&
            (writer.answered - before) * BLOCK < scenario->cache_bytes)
         rig_pass_time(rig, 10 * NS_PER_MS);
-    uint64_t writes_per_s = (writer.answered - before) * NS_PER_S / (rig->sim.now_ns - start_ns);
+    uint64_t writes_per_s =
+        (writer.answered - before) * NS_PER_S / max_u64(rig->sim.now_ns - start_ns, 1);
     writer.has_ended = reader.has_ended = neighbour.has_ended = true;
     while (writer.in_flight || reader.in_flight || neighbour.in_flight)
         rig->sim.loop.turn(&rig->sim.loop);
