@@ -177,10 +177,11 @@ static void note_change(struct guest_request *guest)
         model_fill(model, guest->range, guest->number, guest->data);
     else
         model_allow_zeroes(model, guest->range, guest->number);
-    /* The cache drops its blocks, and the disk still has whatever was last written back. */
-    if (type == REQUEST_TRIM && world->rig->disks[guest->client]->faults.no_trim) {
+    /* The cache drops its blocks, and a disk that refuses or loses the trim has older data. */
+    bool is_refused = type == REQUEST_TRIM && world->rig->disks[guest->client]->faults.no_trim;
+    if (is_refused || (type == REQUEST_TRIM && servers_may_lose(world, guest->client))) {
         model_allow_anything(model, guest->range, guest->number);
-        world->tally->refused_trims++;
+        world->tally->refused_trims += is_refused;
     }
 }
 
