@@ -188,14 +188,14 @@ static void pause_ended(struct task *task)
 
 static void note_guest(struct io_queue *queue, const struct lane *lane, uint64_t now_ns)
 {
-    if (lane != queue->last_lane && has_guests(queue, now_ns))
+    if (lane->last_submission != queue->submissions && has_guests(queue, now_ns))
         queue->contended_until_ns = now_ns + ACTIVE_NS;
     if (lane->target_ns &&
         (lane->target_ns <= queue->target_ns || now_ns >= queue->target_until_ns)) {
         queue->target_ns = lane->target_ns;
         queue->target_until_ns = now_ns + ACTIVE_NS;
     }
-    queue->last_lane = lane;
+    lane->last_submission = ++queue->submissions;
     queue->active_until_ns = now_ns + ACTIVE_NS;
     queue->guest_requests++;
 }

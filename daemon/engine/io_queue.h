@@ -16,8 +16,9 @@ struct lane {
     unsigned awaited;          /* waiting or in flight */
     uint64_t awaited_since_ns; /* 0 if none of those is waiting */
     uint64_t last_awaited_ns;
-    double weight, served; /* units, divided by the weight */
-    uint64_t target_ns;    /* 0: none */
+    uint64_t last_submission; /* in the queue's count */
+    double weight, served;    /* units, divided by the weight */
+    uint64_t target_ns;       /* 0: none */
 };
 
 /* Work is counted in units: one for a request, and one more for each `unit_bytes`. */
@@ -37,7 +38,7 @@ struct io_queue {
     double utilisation;         /* the share of time in which a guest waits for the disk */
     double response_ns;         /* of guests' requests */
 
-    const struct lane *last_lane;
+    uint64_t submissions; /* by guests */
     uint64_t active_until_ns, contended_until_ns, target_until_ns, background_from_ns;
     uint64_t target_ns; /* the tightest of the clients at work */
 };
