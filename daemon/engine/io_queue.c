@@ -186,7 +186,7 @@ static void pause_ended(struct task *task)
     start_background(queue, queue->noted_ns);
 }
 
-static void note_guest(struct io_queue *queue, const struct lane *lane, uint64_t now_ns)
+static void note_guest(struct io_queue *queue, struct lane *lane, uint64_t now_ns)
 {
     if (lane->last_submission != queue->submissions && has_guests(queue, now_ns))
         queue->contended_until_ns = now_ns + ACTIVE_NS;
