@@ -199,8 +199,8 @@ static void submit(struct world *world, unsigned client, struct request request)
                                     .client = client,
                                     .busy = true,
                                     .number = ++model->last_request,
-                                    .range = model_range(model, request.offset, covered),
-                                    .data = must_calloc(request.length + 1, 1)};
+                                    .range = model_range(model, request.offset, covered)};
+    guest->data = must_calloc(request.length + 1, 1);
     guest->request.data = guest->data;
     guest->request.done = answered;
     if (is_change(&request))

@@ -1,5 +1,6 @@
 rig_sources = files('rig.c', 'sim_disk.c')
-rig_dep = declare_dependency(include_directories: include_directories('.'), dependencies: engine_dep,
+rig_dep = declare_dependency(include_directories: include_directories('.'),
+  dependencies: engine_dep,
   link_with: static_library('rig', rig_sources, dependencies: engine_dep))
 
 if get_option('fuzz')

@@ -49,7 +49,8 @@ static const struct scenario scenarios[] = {
      .events = EVENT_LIVE_DEVICES | EVENT_PLAN, .caches = 3},
 
     /* Other shapes of caches and of requests. */
-    {.name = "long, 16 KiB blocks", .requests = 1000, .events = OPERATIONS, .block_bytes = 16 * KIB},
+    {.name = "long, 16 KiB blocks", .requests = 1000, .events = OPERATIONS,
+     .block_bytes = 16 * KIB},
     {.name = "long, 64 KiB blocks", .requests = 500, .events = OPERATIONS, .block_bytes = 64 * KIB},
     {.name = "unequal rings", .requests = 600, .flush_percent = 30,
      .events = EVENT_LIVE_DEVICES | EVENT_PLAN | EVENT_RESTART, .caches = 3,
