@@ -130,7 +130,9 @@ void reader_note_progress(struct reader *reader, uint32_t length)
     reader->done_bytes += length;
     if (reader->total_bytes)
         reader->total_bytes = max_u64(reader->total_bytes, reader->done_bytes);
-    if (params->recovering && reader->done_bytes % MIB < length)
+    bool has_news = reader->total_bytes && !reader->has_told_total && reader->done_bytes > MIB;
+    reader->has_told_total |= has_news;
+    if (params->recovering && (has_news || reader->done_bytes % MIB < length))
         params->recovering(params->recovering_context, reader->done_bytes, reader->total_bytes);
 }
 

@@ -19,6 +19,7 @@ struct reader {
     uint64_t first_repair; /* the first position that only another copy had */
     const struct member *repaired;
     uint64_t done_bytes, total_bytes; /* of the whole recovery; the second is 0 until known */
+    bool has_told_total;
     struct disk_record disk;
     struct record record;
 };
