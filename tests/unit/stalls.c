@@ -6,6 +6,7 @@
 #include "guest_io.h"
 
 #define WAIT_MAX_NS (200 * NS_PER_MS)
+#define TWO_TURNS_NS (300 * NS_PER_MS)
 #define DISK_BYTES (4 * GIB)
 #define DEPTH_MAX 32U
 
@@ -36,6 +37,9 @@ struct scenario {
         double weight;
         uint64_t target_ns;
     } neighbour;
+    /* With 64 KiB blocks every slot can be dirty, and writes to one block take turns at the disk.
+     */
+    bool runs_out_of_slots;
 };
 
 /* A disk that holds no data, so that it can be large. A flush takes as long as a seek. */
@@ -229,6 +233,11 @@ static struct finding play(const struct scenario *scenario, uint32_t block_bytes
 static const struct scenario scenarios[] = {
     {"one write at a time", 8 * MIB, MIB, .depth = 1},
     {"a deep queue", 32 * MIB, MIB, .depth = 16},
+    {"a deep queue, a small cache", 8 * MIB, MIB, .depth = 16, .runs_out_of_slots = true},
+    {"both, and a smaller quota", 8 * MIB, MIB, 16, .event = QUOTA_SHRINKS,
+     .runs_out_of_slots = true},
+    {"a small cache, a shared disk", 8 * MIB, MIB, 4,
+     .neighbour = {32, REQUEST_WRITE, true, .weight = 4}, .runs_out_of_slots = true},
     {"a tiny cache", MIB, MIB, .depth = 4},
     {"a large cache", 128 * MIB, 8 * MIB, .depth = 8},
     {"a full journal", 32 * MIB, RIG_JOURNAL_BYTES, .depth = 4},
@@ -264,7 +273,8 @@ TEST(no_write_waits_for_long)
                 struct finding finding = play(&scenarios[i], block_bytes, order);
                 printf(" %5.0f ms %5.0f/s", (double)finding.worst_ns / NS_PER_MS,
                        (double)finding.writes_per_s);
-                stalled += finding.worst_ns > WAIT_MAX_NS;
+                bool waits_twice = scenarios[i].runs_out_of_slots && block_bytes == 64 * KIB;
+                stalled += finding.worst_ns > (waits_twice ? TWO_TURNS_NS : WAIT_MAX_NS);
                 starved += finding.writes_per_s < least_writes_per_s(&scenarios[i], order);
             }
             printf("\n");
