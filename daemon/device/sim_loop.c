@@ -14,6 +14,8 @@ static void sim_turn(struct loop *loop)
     INVARIANT(sim->turns_at_this_time != sim->spin_limit || !sim->spin_limit);
     sim->now_ns = max_u64(sim->now_ns, due_ns);
     loop_run_tasks(loop);
+    if (sim->after_turn)
+        sim->after_turn(sim);
 }
 
 void sim_loop_init(struct sim_loop *sim)

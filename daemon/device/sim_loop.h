@@ -8,6 +8,7 @@ struct sim_loop {
     uint64_t now_ns;
     /* Optional: so many turns with the clock at rest are a busy loop, and abort. */
     uint64_t spin_limit, turns_at_this_time;
+    void (*after_turn)(struct sim_loop *sim); /* optional */
 };
 
 /* A turn with nothing left to run is a deadlock, and aborts. */

@@ -17,6 +17,10 @@
 #define BACK_OFF_FIRST_NS (50 * NS_PER_MS)
 #define BACK_OFF_MAX_NS (5 * NS_PER_S)
 
+_Static_assert(BATCH_BYTES / BLOCK_BYTES_MIN <= CLEANER_BATCH_BLOCKS, "a batch fits its list");
+_Static_assert(CLIENT_OPS + CLEANER_RUNS + 1 < 1U << SLOT_PIN_BITS,
+               "every op of a client, and the batch, can pin one slot at once");
+
 void cleaner_wake(struct client *client)
 {
     if (client->backing)
@@ -125,6 +129,7 @@ static void release_batch(struct client *client)
 static void end_batch(struct client *client, int result)
 {
     struct cleaner *cleaner = &client->cleaner;
+    INVARIANT(cleaner->runs_in_flight == 0 && client->engine->written_back >= cleaner->batch_count);
     release_batch(client);
     result = cleaner->error ? cleaner->error : result;
     if (result < 0) {
@@ -177,6 +182,8 @@ static void clear_batch(struct waiter *waiter, int result)
     }
     for (; cleaner->batch_cleared < cleaner->batch_count; cleaner->batch_cleared++) {
         slot_id id = cleaner->batch[cleaner->batch_cleared];
+        /* The pin keeps the slot from being given to another block meanwhile. */
+        INVARIANT(slot_of(client, id)->pins > 0 && slot_of(client, id)->client == client->id);
         if (!store_has_room(store)) {
             waiter->wake = clear_batch;
             store_await_room(store, waiter);
@@ -247,6 +254,7 @@ static bool start_run(struct client *client, struct op *run)
     uint64_t first = cleaner->cursor;
     uint64_t count = index_dirty_run(
         client, first, min_u64(PIECE_BYTES / engine->block_bytes, most - cleaner->planned_blocks));
+    INVARIANT(count > 0 && cleaner->planned_blocks + count <= CLEANER_BATCH_BLOCKS);
     cleaner->cursor += count;
     cleaner->planned_blocks += count;
     cleaner->planned_runs++;
@@ -277,6 +285,7 @@ static void continue_batch(struct client *client)
 static void begin_batch(struct client *client, bool with_lost, uint64_t now_ns)
 {
     struct cleaner *cleaner = &client->cleaner;
+    INVARIANT(cleaner->stage == CLEANER_IDLE && cleaner->batch_count == 0 && client->backing);
     if (cleaner->cursor == 0) {
         cleaner->pass_start_ns = now_ns;
         cleaner->pass_is_whole = true;

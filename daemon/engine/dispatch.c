@@ -103,6 +103,7 @@ static void retire(struct op *op)
     if (op->memory)
         arena_give(&client->arena, op->memory, op->memory_bytes);
     op->memory = NULL;
+    op->blocks_in_use = 0;
     list_insert_before(client->idle_ops.next, &op->waiter.link);
     client->active_ops--;
     if (!list_is_empty(&client->queued))

@@ -257,6 +257,9 @@ bool client_next_lost(const struct client *client, uint64_t offset, struct byte_
 /* Moves `offset` on to the first dirty sector of the next dirty block. It walks no range. */
 bool client_next_dirty_block(const struct client *client, uint64_t *offset);
 
+/* Recounts every slot, for tests. NULL if all is well; otherwise the condition that is broken. */
+const char *engine_audit(const struct engine *engine);
+
 struct verify_report {
     uint64_t checked_blocks, total_blocks;
     uint64_t bad_clean_blocks, bad_dirty_blocks;

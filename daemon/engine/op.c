@@ -63,8 +63,10 @@ void op_set_piece(struct op *op, uint64_t offset, uint64_t end)
 void op_clear_blocks(struct op *op)
 {
     const struct client *client = op->client;
+    INVARIANT(op->count <= op->memory_blocks);
     for (uint64_t i = 0; i < op->count; i++)
         memset(&op->blocks[i], 0, offsetof(struct op_block, io));
+    op->blocks_in_use = op->count;
     /* Clean data seen before or during a purge must not be cached after it. */
     op->purge_count = client->purge_count - (client->sweep >= SWEEP_CLEAN);
 }

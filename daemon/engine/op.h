@@ -4,12 +4,18 @@
  */
 #pragma once
 
+#include "common/plan.h"
 #include "engine/range_lock.h"
 #include "engine/request.h"
 #include "engine/slot.h"
 
 #define PIECE_BYTES MIB
 #define PIECE_BLOCKS_MAX STORE_BURST_ENTRIES
+
+_Static_assert(PIECE_BYTES / BLOCK_BYTES_MIN <= PIECE_BLOCKS_MAX,
+               "the room that the journal promises is enough for the records of one piece");
+_Static_assert(PIECE_BYTES % BLOCK_BYTES_MAX == 0 && PIECE_BYTES == BIN_BYTES,
+               "a piece holds whole blocks, and can be cut to lie in one bin");
 
 struct op;
 typedef void op_step(struct op *op);
@@ -60,7 +66,7 @@ struct op {
 
     void *memory;
     size_t memory_bytes;
-    uint64_t memory_blocks;
+    uint64_t memory_blocks, blocks_in_use;
     struct op_block *blocks;
     uint8_t *data;
     uint8_t *shadow; /* for a backing read that spans cached sectors */

@@ -5,7 +5,10 @@
 
 static slot_id slot_named(const struct engine *engine, const struct entry *entry)
 {
-    return engine->slots.pools[entry->member].base + entry->slot;
+    const struct slot_pool *pool = &engine->slots.pools[entry->member];
+    /* The store refuses a record that names a slot which does not exist. */
+    INVARIANT(entry->slot < pool->end - pool->base);
+    return pool->base + entry->slot;
 }
 
 int recover_check_entry(struct engine *engine, const struct entry *entry)
@@ -99,6 +102,8 @@ bool recover_record(void *context, const struct record *record, bool committed)
     struct engine *engine = context;
     const struct entry *entry = &record->entry;
     struct client *client = engine->by_id[entry->client];
+    /* A slot that is freed here must not get on a free list, as a later record may name it. */
+    INVARIANT(!engine->slots.ready);
     if (record->type == RECORD_CLIENT) {
         if (!client)
             client = client_new(engine, entry->client, record->disk);

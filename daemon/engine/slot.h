@@ -20,12 +20,18 @@ enum queue_kind {
     QUEUE_COUNT,
 };
 
+#define SLOT_BLOCK_BITS 38
+#define SLOT_CLIENT_BITS 10
+#define SLOT_PIN_BITS 8
+#define SLOT_QUEUE_BITS 2
+#define SLOT_USE_BITS 2
+
 struct __attribute__((packed, aligned(4))) slot {
-    uint64_t block : 38;
-    uint64_t client : 10;
-    uint64_t pins : 8;
-    uint64_t queue : 2;
-    uint64_t uses : 2; /* the eviction policy's */
+    uint64_t block : SLOT_BLOCK_BITS;
+    uint64_t client : SLOT_CLIENT_BITS;
+    uint64_t pins : SLOT_PIN_BITS;
+    uint64_t queue : SLOT_QUEUE_BITS;
+    uint64_t uses : SLOT_USE_BITS; /* the eviction policy's */
     uint64_t mapped : 1;
     uint64_t journalled : 1; /* recovery might still look here */
     uint64_t bad : 1;        /* dirty and unreadable */
@@ -36,6 +42,12 @@ struct __attribute__((packed, aligned(4))) slot {
     uint16_t stamp;  /* the engine's clock at its last use */
     uint8_t masks[]; /* valid sectors, then dirty ones */
 };
+
+_Static_assert(DISK_BYTES_MAX / BLOCK_BYTES_MIN <= UINT64_C(1) << SLOT_BLOCK_BITS,
+               "a slot can name any block of the largest disk");
+_Static_assert(CLIENTS_MAX <= 1U << SLOT_CLIENT_BITS, "a slot can name any client");
+_Static_assert(QUEUE_COUNT <= 1U << SLOT_QUEUE_BITS, "a slot can name any queue");
+_Static_assert(offsetof(struct slot, masks) + 2 <= 28, "a slot of 4 KiB takes 28 bytes of RAM");
 
 struct slot_chain {
     slot_id first, last;

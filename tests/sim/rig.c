@@ -1,10 +1,38 @@
 #include "rig.h"
 
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "common/random.h"
+
+/* An audit visits every slot. Small caches get one after each turn, and large ones ever more
+ * rarely. */
+#define AUDITED_SLOTS_PER_TURN 256U
+
+static void audit_now(const struct rig *rig)
+{
+    const char *fault = rig->engine ? engine_audit(rig->engine) : NULL;
+    if (!fault)
+        return;
+    fprintf(stderr, "seed %" PRIu64 ": the audit found this to be false: %s\n", rig->shape.seed,
+            fault);
+    abort();
+}
+
+static void audit_after_turn(struct sim_loop *sim)
+{
+    struct rig *rig = CONTAINER_OF(sim, struct rig, sim);
+    uint64_t slots = rig->shape.slots * rig->shape.caches;
+    rig->audit_credit +=
+        AUDITED_SLOTS_PER_TURN * AUDITED_SLOTS_PER_TURN / max_u64(slots, AUDITED_SLOTS_PER_TURN) +
+        1;
+    if (rig->audit_credit < slots)
+        return;
+    rig->audit_credit = 0;
+    audit_now(rig);
+}
 
 static struct rig *allocate(struct rig_shape shape)
 {
@@ -13,6 +41,7 @@ static struct rig *allocate(struct rig_shape shape)
     rig->random = shape.seed;
     sim_loop_init(&rig->sim);
     rig->sim.spin_limit = 100000;
+    rig->sim.after_turn = audit_after_turn;
     rig->params.settings = ENGINE_DEFAULT_SETTINGS;
     return rig;
 }
@@ -62,6 +91,7 @@ struct rig *rig_after(const struct rig *rig, enum crash crash, uint64_t seed)
 
 void rig_free(struct rig *rig)
 {
+    audit_now(rig);
     if (rig->engine)
         engine_free(rig->engine);
     for (unsigned i = 0; i < RIG_DISKS; i++)

@@ -43,6 +43,7 @@ struct rig {
     struct rig_wrapper wrapper;
     struct engine_params params;
     struct error error;
+    uint64_t audit_credit; /* in slots */
     struct engine *engine;
     struct client *clients[RIG_CLIENTS];
 };

@@ -5,6 +5,8 @@
 #define USES_MAX 3
 #define USES_TO_PROMOTE 2
 
+_Static_assert(USES_MAX < 1U << SLOT_USE_BITS, "a slot can count that many uses");
+
 static void insert(struct client *client, slot_id id)
 {
     bool was_here = seen_take(&client->eviction.evicted, slot_of(client, id)->block);
