@@ -26,6 +26,10 @@
 
 _Noreturn void invariant_failed(const char *condition, const char *file, int line);
 
+struct byte_range {
+    uint64_t offset, length;
+};
+
 static inline uint64_t min_u64(uint64_t a, uint64_t b)
 {
     return a < b ? a : b;

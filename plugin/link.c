@@ -9,7 +9,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "common/spin.h"
+#include "common/ring/spin.h"
 #include "common/unix_socket.h"
 
 /* A dead daemon wakes nobody, so a sleeper looks at the socket this often. */

@@ -3,7 +3,7 @@
 
 #include <pthread.h>
 
-#include "common/ring.h"
+#include "common/ring/ring.h"
 
 /* Not an errno: the daemon is gone, and the request may or may not have been carried out. */
 #define LINK_BROKEN (-1)

@@ -1,7 +1,7 @@
 /* Finds out who is behind an NBD connection, so that the daemon can tell two guests apart. */
 #pragma once
 
-#include "common/ring.h"
+#include "common/ring/ring.h"
 
 /* Ask before the process is confined. 0 if it is not known. */
 uint64_t own_pid_namespace(void);

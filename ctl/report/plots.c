@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "common/plan.h"
+#include "common/plan/plan.h"
 
 #define CURVE_BELOW 256
 #define CURVE_BEYOND 8

@@ -12,7 +12,7 @@
 
 #include "common/choices.h"
 #include "common/paths.h"
-#include "common/ring.h"
+#include "common/ring/ring.h"
 
 #define DEFAULT_TIMEOUT_NS (30 * NS_PER_S)
 #define DEFAULT_RELEASE_AFTER_NS (2 * NS_PER_S)

@@ -13,7 +13,7 @@
 
 #include "common/bounds.h"
 #include "common/error.h"
-#include "common/tactics.h"
+#include "common/plan/io_policy.h"
 
 #define CONTROL_REQUEST_BYTES_MAX 49152U
 #define CONTROL_RANGES_MAX 1024U

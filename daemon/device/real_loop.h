@@ -5,7 +5,7 @@
 #include <liburing.h>
 #include <pthread.h>
 
-#include "common/spin.h"
+#include "common/ring/spin.h"
 #include "device/loop.h"
 
 /* A source of work that is looked at every turn, so that it need not wake a loop that is awake. */

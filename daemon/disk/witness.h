@@ -6,7 +6,6 @@
  */
 #pragma once
 
-#include "common/tactics.h"
 #include "device/device.h"
 
 #define FIXED_WITNESSES 21U

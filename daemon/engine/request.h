@@ -3,7 +3,7 @@
 
 #include "common/extent.h"
 #include "common/list.h"
-#include "common/pattern.h"
+#include "common/plan/pattern.h"
 
 struct client;
 

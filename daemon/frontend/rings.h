@@ -5,7 +5,7 @@
 #pragma once
 
 #include "common/log.h"
-#include "common/ring.h"
+#include "common/ring/ring.h"
 #include "engine/engine.h"
 #include "frontend/listener.h"
 

@@ -1,7 +1,7 @@
 /* The daemon's end of one ring. Nothing read from its memory is trusted, or read twice. */
 #pragma once
 
-#include "common/ring.h"
+#include "common/ring/ring.h"
 #include "engine/engine.h"
 
 struct session;

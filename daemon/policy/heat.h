@@ -1,7 +1,7 @@
 /* How often each 1 MiB bin of a disk was asked for, now and in the last epochs. */
 #pragma once
 
-#include "common/plan.h"
+#include "common/plan/plan.h"
 
 #define HEAT_EPOCHS 8U
 

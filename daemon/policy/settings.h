@@ -1,7 +1,7 @@
 /* What the user may say about planning. */
 #pragma once
 
-#include "common/plan.h"
+#include "common/plan/plan.h"
 
 /* Name, default, least, most. The defaults are the papers' own where they give one. */
 #define POLICY_PARAMETERS(X)                                                                       \

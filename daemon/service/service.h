@@ -5,7 +5,7 @@
 #pragma once
 
 #include "common/progress.h"
-#include "common/ring.h"
+#include "common/ring/ring.h"
 #include "control/http.h"
 #include "control/server.h"
 #include "disk/binding.h"

@@ -3,7 +3,7 @@
 
 #include <limits.h>
 
-#include "common/plan.h"
+#include "common/plan/plan.h"
 
 #define CUT_EVERYWHERE UINT_MAX /* at every device write and flush, and every answer */
 

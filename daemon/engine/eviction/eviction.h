@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "common/plan.h"
+#include "common/plan/plan.h"
 #include "common/seen.h"
 #include "engine/slot.h"
 

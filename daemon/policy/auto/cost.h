@@ -1,7 +1,7 @@
 /* What a way of caching costs, in terms that hold for any disk. */
 #pragma once
 
-#include "common/plan.h"
+#include "common/plan/plan.h"
 
 struct cost {
     double seeks; /* as many as a read's */

@@ -1,7 +1,7 @@
 /* What the engine and the policies exchange: samples and counters go out, plans come back. */
 #pragma once
 
-#include "common/tactics.h"
+#include "common/plan/io_policy.h"
 
 enum write_policy {
     WRITE_POLICY_AUTO, /* a setting only; a plan names one of the others */

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "common/pattern.h"
+#include "common/plan/pattern.h"
 
 #define STREAM_AHEAD_SHARE 4
 #define AROUND_UNIT_BYTES (16 * KIB)
@@ -29,10 +29,6 @@ struct tactics {
     uint32_t around_bytes, ahead_bytes; /* a miss reads so far ahead, in multiples of the first */
     uint32_t flood_bytes;  /* from this length on, a stream of reads is never admitted at once */
     uint32_t bridge_bytes; /* the cleaner writes this much clean data to save a seek */
-};
-
-struct byte_range {
-    uint64_t offset, length;
 };
 
 static inline bool tactics_admit_at_once(const struct tactics *tactics, struct pattern pattern)

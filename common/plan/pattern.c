@@ -1,4 +1,4 @@
-#include "common/pattern.h"
+#include "common/plan/pattern.h"
 
 #include <string.h>
 
