@@ -7,10 +7,10 @@
 #include "common/plan/pattern.h"
 
 #define STREAM_AHEAD_SHARE 4
-#define AROUND_UNIT_BYTES (16 * KIB)
-#define AROUND_BYTES_MAX MIB
+#define READAHEAD_UNIT_BYTES (16 * KIB)
+#define READAHEAD_BYTES_MAX MIB
 /* For all clients together: blocks that were read, but have not earned the SSD. */
-#define WAITING_ROOM_BYTES (16 * MIB)
+#define READ_BUFFER_BYTES (16 * MIB)
 
 /* When a block that was read from the backing disk goes to the SSD. */
 enum admission {
@@ -23,37 +23,42 @@ enum admission {
 
 extern const char *const admission_names[ADMISSION_COUNT];
 
-struct tactics {
+struct io_policy {
     enum admission admission;
     uint32_t bypass_bytes; /* from this length on, a stream of writes goes around the cache */
-    uint32_t around_bytes, ahead_bytes; /* a miss reads so far ahead, in multiples of the first */
+    uint32_t readahead_unit_bytes,
+        readahead_bytes;   /* a miss reads so far ahead, in multiples of the first */
     uint32_t flood_bytes;  /* from this length on, a stream of reads is never admitted at once */
     uint32_t bridge_bytes; /* the cleaner writes this much clean data to save a seek */
 };
 
-static inline bool tactics_admit_at_once(const struct tactics *tactics, struct pattern pattern)
+static inline bool io_policy_admit_at_once(const struct io_policy *io_policy,
+                                           struct pattern pattern)
 {
-    if (tactics->flood_bytes && pattern.run_bytes > tactics->flood_bytes)
+    if (io_policy->flood_bytes && pattern.run_bytes > io_policy->flood_bytes)
         return false;
-    return tactics->admission == ADMISSION_AT_ONCE ||
-           (tactics->admission == ADMISSION_RANDOM && pattern.run_bytes < STREAM_BYTES_MIN);
+    return io_policy->admission == ADMISSION_AT_ONCE ||
+           (io_policy->admission == ADMISSION_RANDOM && pattern.run_bytes < STREAM_BYTES_MIN);
 }
 
-static inline bool tactics_bypass(const struct tactics *tactics, struct pattern pattern)
+static inline bool io_policy_bypass(const struct io_policy *io_policy, struct pattern pattern)
 {
-    return tactics->bypass_bytes && pattern.run_bytes >= tactics->bypass_bytes;
+    return io_policy->bypass_bytes && pattern.run_bytes >= io_policy->bypass_bytes;
 }
 
 /* What to read for a miss. A long stream is likely to go on, whatever the client's other reads do.
  */
-static inline struct byte_range tactics_widen(const struct tactics *tactics, struct pattern pattern,
-                                              struct byte_range miss)
+static inline struct byte_range io_policy_widen(const struct io_policy *io_policy,
+                                                struct pattern pattern, struct byte_range miss)
 {
-    if (tactics->around_bytes == 0)
+    if (io_policy->readahead_unit_bytes == 0)
         return miss;
-    uint64_t ahead = min_u64(pattern.run_bytes / STREAM_AHEAD_SHARE, AROUND_BYTES_MAX);
-    ahead = ahead > tactics->around_bytes + tactics->ahead_bytes ? ahead : tactics->ahead_bytes;
-    uint64_t start = round_down(miss.offset, tactics->around_bytes);
+    uint64_t ahead = min_u64(pattern.run_bytes / STREAM_AHEAD_SHARE, READAHEAD_BYTES_MAX);
+    ahead = ahead > io_policy->readahead_unit_bytes + io_policy->readahead_bytes
+                ? ahead
+                : io_policy->readahead_bytes;
+    uint64_t start = round_down(miss.offset, io_policy->readahead_unit_bytes);
     return (struct byte_range){
-        start, round_up(miss.offset + miss.length + ahead, tactics->around_bytes) - start};
+        start,
+        round_up(miss.offset + miss.length + ahead, io_policy->readahead_unit_bytes) - start};
 }

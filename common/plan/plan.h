@@ -37,7 +37,10 @@ struct sample {
     struct pattern pattern;
 };
 
-/* Totals since the engine was opened. Fields named _blocks count 4 KiB at any block size. */
+/*
+ * Totals since the engine was opened. Fields named _blocks count 4 KiB at any block size. The names
+ * are those of the JSON, so they must stay.
+ */
 struct client_counters {
     uint64_t read_requests, write_requests, flush_requests, failed_requests;
     uint64_t read_blocks, read_hit_blocks, write_blocks;
@@ -88,7 +91,7 @@ struct client_plan {
     uint64_t latency_target_ns; /* 0: none */
     enum write_policy write_policy;
     enum eviction eviction;
-    struct tactics tactics;
+    struct io_policy io_policy;
 
     /*
      * When set, only these bins (offset / BIN_BYTES, ascending) are cached. The engine loads and

@@ -20,7 +20,7 @@ static json_t *describe_epochs(const struct simulation *simulation, char *const 
                                (json_int_t)decision->quota_blocks * simulation->round.block_bytes,
                                "write_policy", write_policy_names[decision->write_policy],
                                "eviction", eviction_names[decision->eviction]));
-        describe_tactics(json_array_get(clients, decision->client), &decision->tactics);
+        describe_io_policy(json_array_get(clients, decision->client), &decision->io_policy);
     }
     return epochs;
 }
@@ -48,7 +48,7 @@ static json_t *describe_guest(const struct simulation *simulation, size_t index,
     json_put_count(object, "used_bytes", status.used_bytes);
     json_put_bool(object, "misses_latency_target", planned->misses_target);
     json_put_text(object, "reason", planned->reason);
-    describe_tactics(object, &planned->plan.tactics);
+    describe_io_policy(object, &planned->plan.io_policy);
     describe_forecast(object, &planned->forecast);
     if (guest->latencies) {
         json_object_set_new(object, "read", describe_latencies(&guest->latencies[0]));

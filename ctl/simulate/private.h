@@ -18,7 +18,7 @@ struct decision {
     uint64_t time_ns, quota_blocks;
     uint16_t client;
     uint8_t write_policy, eviction;
-    struct tactics tactics;
+    struct io_policy io_policy;
 };
 
 struct simulation {

@@ -143,7 +143,7 @@ static void end_epoch(struct simulation *simulation)
         simulation->guests[i]->quota_sum += (double)planned->quota_blocks;
         simulation->decisions[simulation->decision_count++] =
             (struct decision){simulation->sim.now_ns, planned->quota_blocks, (uint16_t)i,
-                              planned->write_policy,  planned->eviction,     planned->tactics};
+                              planned->write_policy,  planned->eviction,     planned->io_policy};
     }
 }
 

@@ -117,12 +117,12 @@ json_t *describe_latencies(const struct latencies *latencies)
     return object;
 }
 
-void describe_tactics(json_t *object, const struct tactics *tactics)
+void describe_io_policy(json_t *object, const struct io_policy *io_policy)
 {
-    json_put_text(object, "admission", admission_names[tactics->admission]);
-    json_put_count(object, "bypass_bytes", tactics->bypass_bytes);
-    json_put_count(object, "read_around_bytes", tactics->around_bytes);
-    json_put_count(object, "read_ahead_bytes", tactics->ahead_bytes);
+    json_put_text(object, "admission", admission_names[io_policy->admission]);
+    json_put_count(object, "bypass_bytes", io_policy->bypass_bytes);
+    json_put_count(object, "read_around_bytes", io_policy->readahead_unit_bytes);
+    json_put_count(object, "read_ahead_bytes", io_policy->readahead_bytes);
 }
 
 void describe_forecast(json_t *object, const struct forecast *forecast)

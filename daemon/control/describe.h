@@ -15,7 +15,7 @@ json_t *describe_ranges(const struct client *client,
                         size_t most);
 json_t *describe_cache(const struct engine *engine);
 json_t *describe_latencies(const struct latencies *latencies);
-void describe_tactics(json_t *object, const struct tactics *tactics);
+void describe_io_policy(json_t *object, const struct io_policy *io_policy);
 /* Adds nothing unless auto has made one. */
 void describe_forecast(json_t *object, const struct forecast *forecast);
 /* The miss-ratio curve, up to a size well beyond the cache's. */

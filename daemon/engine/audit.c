@@ -116,8 +116,8 @@ static void audit_pool(struct audit *audit, const struct slot_pool *pool)
 {
     uint64_t mapped = 0;
     audit_chain(audit, &pool->free);
-    audit_chain(audit, &pool->limbo);
-    audit_chain(audit, &pool->sealed);
+    audit_chain(audit, &pool->awaiting_commit);
+    audit_chain(audit, &pool->committing);
     for (slot_id id = pool->base; id < pool->fresh; id++) {
         const struct slot *slot = slot_at(&audit->engine->slots, id);
         REQUIRE(slot->pins == audit->slots[id].pins);

@@ -47,7 +47,7 @@ static int recover(struct engine *engine, struct error *error)
     engine->whole_block = sectors_between(0, engine->block_bytes / SECTOR_BYTES);
     engine->scratch = must_alloc_pages(engine->block_bytes);
     slots_init(&engine->slots, engine->info);
-    waiting_init(engine);
+    read_buffer_init(engine);
     engine_count_capacity(engine);
     budget_settle(engine);
     int result = store_replay(engine->store, error);
@@ -119,7 +119,7 @@ void engine_free(struct engine *engine)
     if (engine->store)
         store_free(engine->store);
     slots_destroy(&engine->slots);
-    waiting_destroy(engine);
+    read_buffer_destroy(engine);
     free(engine->scratch);
     free(engine);
 }

@@ -88,7 +88,7 @@ struct engine_status {
     uint64_t ssd_write_bytes; /* metadata included */
     uint64_t ram_bytes, ram_used_bytes;
     uint64_t write_budget_bytes, saved_budget_bytes;
-    uint64_t swept_slots; /* the work of all purges */
+    uint64_t purged_slots; /* the work of all purges */
     uint64_t checkpoints;
     bool was_formatted, was_stopped_cleanly;
     enum journal_state journal;

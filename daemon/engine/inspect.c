@@ -31,7 +31,7 @@ void engine_status(const struct engine *engine, struct engine_status *status)
         .ram_used_bytes = engine->ram_blocks * engine->block_bytes,
         .write_budget_bytes = budget_per_day(engine),
         .saved_budget_bytes = (uint64_t)fmax(budget_savings(engine), 0),
-        .swept_slots = engine->swept_slots,
+        .purged_slots = engine->purged_slots,
         .checkpoints = info->checkpoints,
         .was_formatted = info->was_formatted,
         .was_stopped_cleanly = info->was_stopped_cleanly,
@@ -82,16 +82,16 @@ void client_status(const struct client *client, struct client_status *status)
     *status = (struct client_status){
         .plan = client->plan,
         .write_policy = client_write_policy(client),
-        .draining = client->drain.errand.done != NULL,
+        .draining = client->drain.completion.done != NULL,
         .is_frozen = freeze_bars_disk(&client->freeze),
         .used_bytes = client->used * block_bytes,
         .ram_used_bytes = client->ram.count * block_bytes,
         .dirty_bytes = client->dirty * block_bytes,
         .lost_bytes = client->lost * block_bytes,
-        .lost_write_bytes = range_set_bytes(&client->syncer.lost),
+        .lost_write_bytes = range_set_bytes(&client->flusher.lost),
         .dirty_age_ns =
             client->dirty ? loop_now(client->engine->loop) - client->cleaner.oldest_ns : 0,
-        .warming_bytes = client->warmer.bytes_left,
+        .warming_bytes = client->prefetcher.bytes_left,
         .backing_error = client->backing_error,
         .counters = client->counters,
         .disk_fit = client->disk_fit};

@@ -3,31 +3,31 @@
 
 #include "common/log.h"
 #include "common/seen.h"
-#include "engine/arena.h"
+#include "engine/background/freeze.h"
+#include "engine/base/arena.h"
+#include "engine/base/range_set.h"
 #include "engine/engine.h"
 #include "engine/eviction/eviction.h"
-#include "engine/freeze.h"
-#include "engine/io_queue.h"
-#include "engine/op.h"
-#include "engine/placement.h"
-#include "engine/ram.h"
-#include "engine/range_set.h"
-#include "engine/waiting_room.h"
+#include "engine/op/op.h"
+#include "engine/ram/ram.h"
+#include "engine/ram/read_buffer.h"
+#include "engine/schedule/io_queue.h"
+#include "engine/space/placement.h"
 #include "store/rules.h"
 
 #define COUNTED_BLOCK_BYTES 4096U
 /* So many consecutive blocks share a cache line of the hash table. */
 #define INDEX_NEIGHBOURS 16U
 #define INDEX_CHAIN 3U /* slots for each bucket */
-#define CLIENT_ZONES 4096U
+#define CLIENT_REGIONS 4096U
 #define CLIENT_OPS 64U
 #define MOVE_RETRY_NS (50 * NS_PER_MS)
-#define WARMER_LOADS 4U
+#define PREFETCHER_LOADS 4U
 #define CLEANER_RUNS 4U
 #define CLEANER_BATCH_BLOCKS 4096U
 
 /* Flushes of the backing disk. Those who ask while one runs share the next. */
-struct syncer {
+struct flusher {
     struct io io;
     struct list running, next;
     struct waiter first;
@@ -83,7 +83,7 @@ struct throttle {
 };
 
 /* An operation on a client that its caller waits for. */
-struct errand {
+struct completion {
     client_callback *done;
     void *context;
     struct waiter waiter;
@@ -92,15 +92,15 @@ struct errand {
 };
 
 struct drain {
-    struct errand errand;
+    struct completion completion;
     uint64_t first_pass;
 };
 
-enum sweep_kind {
-    SWEEP_NONE,
-    SWEEP_OUTSIDE_BINS,
-    SWEEP_CLEAN, /* requests wait for this one and the next */
-    SWEEP_ALL,
+enum purge_kind {
+    PURGE_NONE,
+    PURGE_OUTSIDE_BINS,
+    PURGE_CLEAN, /* requests wait for this one and the next */
+    PURGE_ALL,
 };
 
 struct bin_loader {
@@ -110,14 +110,14 @@ struct bin_loader {
     bool in_flight;
 };
 
-struct warmer {
+struct prefetcher {
     struct byte_range *ranges;
     size_t count, next;
     uint64_t bytes_left, evicted_at_start;
-    struct warm_load {
+    struct prefetch {
         struct request request;
         struct client *client; /* while it is in flight */
-    } loads[WARMER_LOADS];
+    } loads[PREFETCHER_LOADS];
 };
 
 /* Clients on one disk share its queue. */
@@ -155,16 +155,16 @@ struct client {
     struct client_plan plan;
     struct client_counters counters;
     uint64_t used, dirty, lost, reserved, reserved_dirty;
-    void *dirty_blocks;           /* a Judy1 set */
-    uint32_t zones[CLIENT_ZONES]; /* cached blocks by region, so that a trim can skip */
+    void *dirty_blocks;               /* a Judy1 set */
+    uint32_t regions[CLIENT_REGIONS]; /* cached blocks by region, so that a trim can skip */
     struct eviction_state eviction;
     struct ram ram;
     struct seen seen_once; /* blocks that were read and not admitted */
     struct pattern_finder patterns;
-    bool has_worked;  /* since the last plan */
-    bool has_flushed; /* since the last sample */
-    void *waiting;    /* a JudyL map of its blocks in the waiting room */
-    struct list arounds;
+    bool has_worked;   /* since the last plan */
+    bool has_flushed;  /* since the last sample */
+    void *read_buffer; /* a JudyL map of its blocks in the waiting room */
+    struct list readaheads;
 
     struct device *backing;
     struct disk_queue *disk;
@@ -177,24 +177,24 @@ struct client {
     struct list idle_ops, queued, locks, backing_locks, space_waiters;
     unsigned active_ops, unanswered;
     bool first_in_line; /* the op that runs now came from the front of space_waiters */
-    struct task tend, admission, space_task, space_timer, move_timer;
+    struct task advance, admission, space_task, space_timer, move_timer;
 
-    struct syncer syncer;
+    struct flusher flusher;
     struct cleaner cleaner;
     struct throttle throttle;
     struct drain drain;
     struct freeze freeze;
-    struct errand leaving; /* a detach or a forget */
+    struct completion leaving; /* a detach or a forget */
     bool detach_has_synced;
-    enum sweep_kind sweep;
+    enum purge_kind purge;
     void *spared_blocks; /* a Judy1 set of those that the running SWEEP_CLEAN keeps */
     uint64_t purge_count;
     struct bin_loader bin_loader;
-    struct warmer warmer;
+    struct prefetcher prefetcher;
 };
 
 struct device_change {
-    struct errand errand;
+    struct completion completion;
     struct task task;
     struct device *device;
     uint64_t generation;
@@ -235,18 +235,18 @@ struct engine {
     struct client *by_id[CLIENTS_MAX];
     struct list clients;
     unsigned served; /* clients that are attached, or were and may be again at any moment */
-    unsigned sweeps;
-    uint64_t swept_slots;
+    unsigned purges;
+    uint64_t purged_slots;
 
     /* A checkpoint's walk over the dirty blocks. */
-    bool parity, walk_is_frozen;
+    bool parity, walk_lists_all;
     unsigned walk_client;
     uint64_t walk_block;
 
     struct io_queue queues[CACHE_DEVICES_MAX];
     struct list disk_queues;
     struct placement placement;
-    struct waiting_room waiting;
+    struct read_buffer read_buffer;
     struct budget budget;
 
     struct warm_walk warm;
@@ -288,7 +288,7 @@ void client_wake(struct client *client);
 void client_wake_later(struct client *client);
 /* Forgets which blocks were read once. */
 void client_reset_seen(struct client *client);
-void errand_finish(struct errand *errand, int result);
+void completion_finish(struct completion *completion, int result);
 
 /* record.c */
 void record_init(struct client *client, const struct disk_record *record);
@@ -355,15 +355,15 @@ bool recover_record(void *context, const struct record *record, bool committed);
 void recover_finish(struct engine *engine);
 
 /* flush.c */
-void syncer_init(struct client *client);
-void syncer_attach(struct client *client);
-void syncer_free(struct client *client);
+void flusher_init(struct client *client);
+void flusher_attach(struct client *client);
+void flusher_free(struct client *client);
 /* For each request that the disk has carried out for a guest, and each that a guest gets back. */
-void syncer_note_disk_io(struct client *client, const struct io *io);
-void syncer_note_answer(const struct op *op);
+void flusher_note_disk_io(struct client *client, const struct io *io);
+void flusher_note_answer(const struct op *op);
 /* Fails the flushes that are waiting, or else the next. */
-void syncer_note_loss(struct client *client, int error);
-void syncer_sync(struct client *client, struct waiter *waiter);
+void flusher_note_loss(struct client *client, int error);
+void flusher_flush(struct client *client, struct waiter *waiter);
 
 /* cleaner.c */
 void cleaner_init(struct client *client);
@@ -404,9 +404,9 @@ bool throttle_pauses(struct op *op, op_step *then);
 void drain_advance(struct client *client);
 
 /* sweep.c */
-void sweep_begin(struct client *client, enum sweep_kind kind);
+void purge_begin(struct client *client, enum purge_kind kind);
 /* Each does a turn's worth, and says whether there is more. */
-bool sweep_advance(struct client *client);
+bool purge_advance(struct client *client);
 bool shrink_advance(struct client *client);
 
 /* bins.c */
@@ -415,4 +415,4 @@ bool bins_contain(const struct client_plan *plan, uint64_t bin);
 void bins_advance(struct client *client);
 
 /* warmer.c */
-void warmer_advance(struct client *client);
+void prefetcher_advance(struct client *client);

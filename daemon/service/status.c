@@ -80,7 +80,7 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
     json_put_count(object, "size_bytes", client ? client_record(client)->size_bytes : 0);
     json_put_text(object, "write_policy", write_policy_names[status.write_policy]);
     json_put_text(object, "eviction", eviction_names[status.plan.eviction]);
-    describe_tactics(object, &status.plan.tactics);
+    describe_io_policy(object, &status.plan.io_policy);
     json_put_bool(object, "draining", status.draining);
     json_put_count(object, "quota_bytes", status.plan.quota_blocks * cache->block_bytes);
     json_put_count(object, "limit_bytes",

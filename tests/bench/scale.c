@@ -150,7 +150,7 @@ static void fill_and_work(uint64_t extents)
     report_turns("with writes and checkpoints");
 
     work(REQUEST_READ, EXTENT_BYTES, extents / 20, extents, 0);
-    plan.tactics.admission = ADMISSION_SECOND_USE;
+    plan.io_policy.admission = ADMISSION_SECOND_USE;
     set_plan(&plan);
     work(REQUEST_READ, EXTENT_BYTES, TIMED_REQUESTS, 2 * extents, 0);
     report_turns("with evictions");

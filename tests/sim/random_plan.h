@@ -21,10 +21,12 @@ static inline void set_random_plan(struct rig *rig, unsigned client)
     plan.ram_blocks = random_below(random, 2) ? random_below(random, capacity) : 0;
     plan.latency_target_ns = random_below(random, 2) ? random_below(random, 2 * NS_PER_MS) : 0;
     if (random_below(random, 3))
-        plan.tactics = (struct tactics){
-            random_below(random, ADMISSION_COUNT),        random_below(random, 3) * 8 * KIB,
-            AROUND_UNIT_BYTES << random_below(random, 4), random_below(random, 2) * 32 * KIB,
-            random_below(random, 2) * 16 * KIB,           random_below(random, 3) * 64 * KIB};
+        plan.io_policy = (struct io_policy){random_below(random, ADMISSION_COUNT),
+                                            random_below(random, 3) * 8 * KIB,
+                                            READAHEAD_UNIT_BYTES << random_below(random, 4),
+                                            random_below(random, 2) * 32 * KIB,
+                                            random_below(random, 2) * 16 * KIB,
+                                            random_below(random, 3) * 64 * KIB};
     rig->params.settings.write_budget.bytes = random_below(random, 8) ? 0 : TIB;
     plan.weight = 1 + (double)random_below(random, 4);
     rig->params.settings.placement = random_below(random, PLACEMENT_KINDS);

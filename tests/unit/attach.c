@@ -146,7 +146,7 @@ TEST(a_first_read_counts_after_a_warm_attach_only)
         detach(rig);
         client_set_plan(rig->clients[0], &plan);
         rig_attach(rig, 0, is_warm);
-        assert_int_equal(waiting_has(rig->clients[0], 5), is_warm);
+        assert_int_equal(read_buffer_has(rig->clients[0], 5), is_warm);
         assert_int_equal(seen_take(&rig->clients[0]->seen_once, 5), is_warm);
         rig_free(rig);
     }

@@ -54,7 +54,7 @@ TEST(the_cleaner_bridges_short_gaps_of_clean_cached_blocks_only)
 {
     struct rig *rig = started((struct rig_shape){.slots = 1024}, WRITE_POLICY_WB);
     struct client_plan plan = rig_plan(WRITE_POLICY_WB);
-    plan.tactics.bridge_bytes = 2 * BLOCK;
+    plan.io_policy.bridge_bytes = 2 * BLOCK;
     client_set_plan(rig->clients[0], &plan);
     put_all(rig, 0, 10, 1);
     assert_int_equal(rig_call(rig, 0, client_drain), 0);
@@ -75,7 +75,7 @@ TEST(read_around_waits_in_ram_and_never_outlives_a_write)
 {
     struct rig *rig = started((struct rig_shape){.slots = 1024}, WRITE_POLICY_RO);
     struct client_plan plan = rig_plan(WRITE_POLICY_RO);
-    plan.tactics.around_bytes = 16 * BLOCK;
+    plan.io_policy.readahead_unit_bytes = 16 * BLOCK;
     client_set_plan(rig->clients[0], &plan);
     assert_int_equal(get(rig, 0, 3), 0);
     assert_int_equal(rig_status(rig, 0).used_bytes, BLOCK);

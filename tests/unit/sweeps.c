@@ -10,11 +10,11 @@ enum {
     EMPTY,
 };
 
-static uint64_t swept_slots(const struct rig *rig)
+static uint64_t purged_slots(const struct rig *rig)
 {
     struct engine_status status;
     engine_status(rig->engine, &status);
-    return status.swept_slots;
+    return status.purged_slots;
 }
 
 static struct request read_of(uint64_t block, uint64_t count)
@@ -41,12 +41,12 @@ static struct rig *filled(void)
 
 static uint64_t work_of_cold_attach(struct rig *rig, unsigned client)
 {
-    uint64_t before = swept_slots(rig);
+    uint64_t before = purged_slots(rig);
     assert_int_equal(rig_detach(rig, client), 0);
     rig_attach(rig, client, false);
     rig_pass_time(rig, NS_PER_S);
     assert_int_equal(rig_status(rig, client).used_bytes, 0);
-    return swept_slots(rig) - before;
+    return purged_slots(rig) - before;
 }
 
 TEST(a_cold_attach_visits_only_the_blocks_of_its_client)
@@ -63,7 +63,7 @@ TEST(forgetting_visits_only_the_blocks_of_its_client)
     struct rig *rig = filled();
     assert_int_equal(rig_detach(rig, SMALL), 0);
     assert_int_equal(rig_call(rig, SMALL, client_forget), 0);
-    assert_int_equal(swept_slots(rig), FEW);
+    assert_int_equal(purged_slots(rig), FEW);
     rig_free(rig);
 }
 
@@ -78,7 +78,7 @@ TEST(a_sweep_of_bins_keeps_those_of_the_plan_and_dirty_blocks)
     client_set_plan(rig->clients[LARGE], &plan);
     rig_pass_time(rig, NS_PER_S);
     assert_in_range(rig_status(rig, LARGE).used_bytes, BIN_BYTES, BIN_BYTES + BLOCK);
-    assert_in_range(swept_slots(rig), 1, MANY + 1);
+    assert_in_range(purged_slots(rig), 1, MANY + 1);
     assert_int_equal(get(rig, LARGE, MANY / 2), 7);
     rig_free(rig);
 }

@@ -44,7 +44,7 @@ static slot_id arc_victim(struct client *client)
 
 static void arc_touch(struct client *client, slot_id id)
 {
-    slot_of(client, id)->stamp = client->engine->clock;
+    slot_of(client, id)->last_use = client->engine->clock;
     queue_move(client, QUEUE_MAIN, id);
 }
 

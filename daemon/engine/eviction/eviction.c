@@ -4,7 +4,7 @@
 #define SPARED_MAX 16384U
 #define SPARED_PER_EVICTION 32U
 /* Dirty blocks that one search may set aside. */
-#define PARKED_MAX 1024U
+#define PENDING_MAX 1024U
 /* The clock ticks this often while the cache fills once, so its 16 bits span 64 fillings. */
 #define TICKS_PER_FILLING 1024
 
@@ -20,8 +20,8 @@ void queue_push(struct client *client, enum queue_kind kind, slot_id id)
     else
         queue->coldest = id;
     queue->hottest = id;
-    if (!queue->unswept)
-        queue->unswept = id;
+    if (!queue->unpurged)
+        queue->unpurged = id;
     queue->count++;
 }
 
@@ -30,8 +30,8 @@ static void relink(struct client *client, slot_id id, slot_id above_colder, slot
 {
     const struct slot *slot = slot_of(client, id);
     struct queue *queue = &client->eviction.queues[slot->queue];
-    if (queue->unswept == id)
-        queue->unswept = above_colder;
+    if (queue->unpurged == id)
+        queue->unpurged = above_colder;
     if (slot->colder)
         slot_of(client, slot->colder)->hotter = above_colder;
     else
@@ -61,7 +61,7 @@ void queue_replace(struct client *client, slot_id old, slot_id id)
     struct slot *to = slot_of(client, id);
     to->queue = from->queue;
     to->uses = from->uses;
-    to->stamp = from->stamp;
+    to->last_use = from->last_use;
     to->colder = from->colder;
     to->hotter = from->hotter;
     relink(client, old, id, id);
@@ -91,14 +91,14 @@ void eviction_insert(struct client *client, slot_id id)
         engine->inserts_this_tick = 0;
         engine->clock++;
     }
-    slot_of(client, id)->stamp = engine->clock;
+    slot_of(client, id)->last_use = engine->clock;
     slot_of(client, id)->uses = 0;
     client->eviction.policy->insert(client, id);
 }
 
 void eviction_touch(struct client *client, slot_id id)
 {
-    if (slot_of(client, id)->queue >= QUEUE_PARKED) {
+    if (slot_of(client, id)->queue >= QUEUE_EVICTION_PENDING) {
         queue_remove(client, id);
         eviction_insert(client, id);
     } else {
@@ -116,14 +116,14 @@ bool eviction_may_spare(struct eviction_state *state)
 bool eviction_evict_one(struct client *client)
 {
     const struct queue *queues = client->eviction.queues;
-    slot_id victim = queues[QUEUE_SPENT].coldest;
+    slot_id victim = queues[QUEUE_EVICTION_READY].coldest;
     client->eviction.spared -= (unsigned)min_u64(client->eviction.spared, SPARED_PER_EVICTION);
-    for (unsigned steps = 0; !victim && steps < PARKED_MAX &&
+    for (unsigned steps = 0; !victim && steps < PENDING_MAX &&
                              (queues[QUEUE_PROBATION].count || queues[QUEUE_MAIN].count);
          steps++) {
         victim = client->eviction.policy->victim(client);
         if (slot_of(client, victim)->journalled) {
-            queue_move(client, QUEUE_PARKED, victim);
+            queue_move(client, QUEUE_EVICTION_PENDING, victim);
             cleaner_wake(client);
             victim = 0;
         }
@@ -142,9 +142,9 @@ int eviction_coldest_age(const struct client *client)
     int oldest = -1;
     for (unsigned kind = 0; kind < QUEUE_COUNT; kind++) {
         slot_id id = client->eviction.queues[kind].coldest;
-        if (!id || kind == QUEUE_PARKED)
+        if (!id || kind == QUEUE_EVICTION_PENDING)
             continue;
-        int age = (uint16_t)(client->engine->clock - slot_of(client, id)->stamp);
+        int age = (uint16_t)(client->engine->clock - slot_of(client, id)->last_use);
         oldest = age > oldest ? age : oldest;
     }
     return oldest;

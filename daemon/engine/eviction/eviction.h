@@ -6,11 +6,11 @@
 
 #include "common/plan/plan.h"
 #include "common/seen.h"
-#include "engine/slot.h"
+#include "engine/map/slot.h"
 
 struct queue {
     slot_id coldest, hottest;
-    slot_id unswept; /* a sweep has yet to see this one, and all that are hotter */
+    slot_id unpurged; /* a sweep has yet to see this one, and all that are hotter */
     uint64_t count;
 };
 

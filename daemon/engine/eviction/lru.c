@@ -8,7 +8,7 @@ static void insert(struct client *client, slot_id id)
 
 static void promote(struct client *client, slot_id id)
 {
-    slot_of(client, id)->stamp = client->engine->clock;
+    slot_of(client, id)->last_use = client->engine->clock;
     queue_move(client, QUEUE_MAIN, id);
 }
 

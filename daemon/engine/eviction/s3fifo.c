@@ -38,7 +38,7 @@ static slot_id victim(struct client *client)
         if ((!from_small && slot->uses == 0) || !eviction_may_spare(state))
             return id;
         slot->uses = from_small ? 0 : slot->uses - 1U;
-        slot->stamp = client->engine->clock;
+        slot->last_use = client->engine->clock;
         queue_move(client, QUEUE_MAIN, id);
     }
 }

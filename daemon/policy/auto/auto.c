@@ -129,10 +129,10 @@ static void apply(const struct planning *planning, struct party *party, double p
         trials->choices[knob] = choose(planning, party, knob, price);
     struct mini_rules rules = trials_rules(trials, KNOB_SIZE, SIZE_SAME);
     plan->eviction = rules.eviction;
-    plan->tactics = rules.tactics;
+    plan->io_policy = rules.io_policy;
     if (trials->choices[KNOB_WRITES] == WRITES_RO) {
         plan->write_policy = WRITE_POLICY_RO;
-        plan->tactics.bypass_bytes = 0;
+        plan->io_policy.bypass_bytes = 0;
     }
 }
 
@@ -159,15 +159,15 @@ bool auto_is_outdated(const struct profile *profile)
                       is_mostly_new(&trials->written, EARLY_PLAN_MIB));
 }
 
-static struct tactics fixed_tactics(const struct planning *planning, const struct party *party)
+static struct io_policy fixed_io_policy(const struct planning *planning, const struct party *party)
 {
     struct disk_speed speed = disk_speed_of(&party->client->disk_fit);
     uint64_t space = min_u64(planning->capacity, party->max) * planning->block_bytes;
     double bridge = BRIDGE_SHARE * WRITE_SEEK_SHARE * speed.seek_ns / speed.kib_ns * KIB;
     if (planning->settings->plain)
-        return (struct tactics){0};
-    return (struct tactics){.flood_bytes = (uint32_t)min_u64(space / FLOOD_SHARE, GIB),
-                            .bridge_bytes = (uint32_t)bridge};
+        return (struct io_policy){0};
+    return (struct io_policy){.flood_bytes = (uint32_t)min_u64(space / FLOOD_SHARE, GIB),
+                              .bridge_bytes = (uint32_t)bridge};
 }
 
 /* Beside its quota a client can expect a part of the common pool, or what it holds of it now. */
@@ -184,7 +184,7 @@ static void set_scale(const struct planning *planning, struct party *party, uint
                   .dirty_share = round->dirty_percent / 100.0,
                   .dirty_age_ns = round->dirty_age_ns / 4 * 3,
                   .block_bytes = planning->block_bytes,
-                  .tactics = fixed_tactics(planning, party)},
+                  .io_policy = fixed_io_policy(planning, party)},
         .most_blocks = most,
         .least_rate = (double)most / HORIZON_CACHES / (double)max_u64(planning->capacity, 1)};
     if (party->profile->trials)
@@ -207,7 +207,7 @@ void plan_auto(struct planning *planning)
         struct trials *trials = party->profile->trials;
         set_scale(planning, party, common);
         if (!trials) {
-            party->plan->tactics = party->profile->scale.rules.tactics;
+            party->plan->io_policy = party->profile->scale.rules.io_policy;
             party_explain(party, "it has had no requests yet, and starts with plain write-back");
             continue;
         }

@@ -9,20 +9,20 @@ static void describe_writes(const struct client_plan *plan, char *text, size_t r
 {
     if (plan->write_policy == WRITE_POLICY_RO)
         snprintf(text, room, "writes go around the cache");
-    else if (plan->tactics.bypass_bytes)
+    else if (plan->io_policy.bypass_bytes)
         snprintf(text, room, "writes are cached, but streams go around from %s on",
-                 size_text(plan->tactics.bypass_bytes).text);
+                 size_text(plan->io_policy.bypass_bytes).text);
     else
         snprintf(text, room, "all writes are cached");
 }
 
-static void describe_around(const struct tactics *tactics, char *text, size_t room)
+static void describe_around(const struct io_policy *io_policy, char *text, size_t room)
 {
-    if (tactics->ahead_bytes)
-        snprintf(text, room, "a miss reads %s ahead", size_text(tactics->ahead_bytes).text);
-    else if (tactics->around_bytes)
+    if (io_policy->readahead_bytes)
+        snprintf(text, room, "a miss reads %s ahead", size_text(io_policy->readahead_bytes).text);
+    else if (io_policy->readahead_unit_bytes)
         snprintf(text, room, "a miss reads the %s around it",
-                 size_text(tactics->around_bytes).text);
+                 size_text(io_policy->readahead_unit_bytes).text);
     else
         snprintf(text, room, "a miss reads nothing more");
 }
@@ -36,9 +36,9 @@ static void describe(const struct client_plan *plan, enum knob knob, char *text,
     if (knob == KNOB_WRITES)
         describe_writes(plan, text, room);
     else if (knob == KNOB_AROUND)
-        describe_around(&plan->tactics, text, room);
+        describe_around(&plan->io_policy, text, room);
     else if (knob == KNOB_ADMISSION)
-        snprintf(text, room, "%s", admissions[plan->tactics.admission]);
+        snprintf(text, room, "%s", admissions[plan->io_policy.admission]);
     else
         snprintf(text, room, "eviction is by %s", eviction_names[plan->eviction]);
 }

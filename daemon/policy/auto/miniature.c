@@ -79,13 +79,13 @@ static void use(struct miniature *mini, const struct mini_rules *rules, mini_id 
 struct cost miniature_read(struct miniature *mini, const struct mini_rules *rules,
                            const struct mini_request *request)
 {
-    bool admits_all = tactics_admit_at_once(&rules->tactics, request->sample->pattern);
+    bool admits_all = io_policy_admit_at_once(&rules->io_policy, request->sample->pattern);
     unsigned missed = 0, stored = 0;
     for (unsigned i = 0; i < request->count; i++) {
         struct mini_block *block = &mini->blocks[request->ids[i]];
         bool is_cached = block->queue != MINI_ABSENT;
         missed += !is_cached;
-        if (!is_cached && rules->tactics.admission == ADMISSION_NEVER)
+        if (!is_cached && rules->io_policy.admission == ADMISSION_NEVER)
             continue;
         if (!is_cached && !admits_all && !take_recent(&block->seen, mini->seen, rules->size)) {
             block->seen = count_on(&mini->seen);
@@ -110,7 +110,7 @@ struct cost miniature_write(struct miniature *mini, const struct mini_rules *rul
                             const struct mini_request *request)
 {
     const struct sample *sample = request->sample;
-    if (tactics_bypass(&rules->tactics, sample->pattern)) {
+    if (io_policy_bypass(&rules->io_policy, sample->pattern)) {
         for (unsigned i = 0; i < request->count; i++)
             miniature_move(mini, request->ids[i], MINI_ABSENT);
         return (struct cost){0};

@@ -30,7 +30,7 @@ struct mini_rules {
     uint64_t dirty_age_ns;
     uint32_t block_bytes;
     enum eviction eviction;
-    struct tactics tactics;
+    struct io_policy io_policy;
 };
 
 /* Starts zeroed, with room in `blocks` for every id. */

@@ -9,7 +9,7 @@ static struct reader_region *region_of(struct reader *reader, uint64_t unit)
     uint32_t number = (uint32_t)(unit / REGION_UNITS + 1);
     struct reader_region *region = &reader->regions[hash_u64(number) % READER_REGIONS];
     if (region->number != number ||
-        reader->arrivals - region->arrival > WAITING_ROOM_BYTES / AROUND_UNIT_BYTES)
+        reader->arrivals - region->arrival > READ_BUFFER_BYTES / READAHEAD_UNIT_BYTES)
         *region = (struct reader_region){0, number, reader->arrivals};
     return region;
 }
@@ -27,23 +27,25 @@ static void trim(struct reader *reader, uint64_t *first, uint64_t *end)
         --*end;
 }
 
-struct cost reader_miss(struct reader *reader, const struct tactics *tactics,
+struct cost reader_miss(struct reader *reader, const struct io_policy *io_policy,
                         const struct sample *sample)
 {
-    struct byte_range range = {sample->offset, min_u64(sample->length, AROUND_BYTES_MAX)};
+    struct byte_range range = {sample->offset, min_u64(sample->length, READAHEAD_BYTES_MAX)};
     uint64_t beyond = sample->length - range.length;
-    if (tactics->around_bytes) {
-        uint64_t first = range.offset / AROUND_UNIT_BYTES;
-        uint64_t end = div_round_up(range.offset + range.length, AROUND_UNIT_BYTES);
+    if (io_policy->readahead_unit_bytes) {
+        uint64_t first = range.offset / READAHEAD_UNIT_BYTES;
+        uint64_t end = div_round_up(range.offset + range.length, READAHEAD_UNIT_BYTES);
         trim(reader, &first, &end);
         if (first == end && !beyond)
             return (struct cost){0};
-        range = (struct byte_range){first * AROUND_UNIT_BYTES, (end - first) * AROUND_UNIT_BYTES};
-        range = tactics_widen(tactics, sample->pattern, range);
-        first = range.offset / AROUND_UNIT_BYTES;
-        end = first + range.length / AROUND_UNIT_BYTES;
+        range =
+            (struct byte_range){first * READAHEAD_UNIT_BYTES, (end - first) * READAHEAD_UNIT_BYTES};
+        range = io_policy_widen(io_policy, sample->pattern, range);
+        first = range.offset / READAHEAD_UNIT_BYTES;
+        end = first + range.length / READAHEAD_UNIT_BYTES;
         trim(reader, &first, &end);
-        range = (struct byte_range){first * AROUND_UNIT_BYTES, (end - first) * AROUND_UNIT_BYTES};
+        range =
+            (struct byte_range){first * READAHEAD_UNIT_BYTES, (end - first) * READAHEAD_UNIT_BYTES};
         for (uint64_t unit = first; unit < end; unit++) {
             struct reader_region *region = region_of(reader, unit);
             region->units |= UINT64_C(1) << unit % REGION_UNITS;

@@ -16,5 +16,5 @@ struct reader {
 };
 
 /* For a read that the cache does not hold. */
-struct cost reader_miss(struct reader *reader, const struct tactics *tactics,
+struct cost reader_miss(struct reader *reader, const struct io_policy *io_policy,
                         const struct sample *sample);

@@ -32,10 +32,10 @@ struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsi
     unsigned choices[KNOBS];
     memcpy(choices, trials->choices, sizeof(choices));
     choices[knob] = option;
-    rules.tactics.admission = choices[KNOB_ADMISSION];
-    rules.tactics.bypass_bytes = bypass_bytes[choices[KNOB_WRITES]];
-    rules.tactics.around_bytes = around_kib[choices[KNOB_AROUND]][0] * KIB;
-    rules.tactics.ahead_bytes = around_kib[choices[KNOB_AROUND]][1] * KIB;
+    rules.io_policy.admission = choices[KNOB_ADMISSION];
+    rules.io_policy.bypass_bytes = bypass_bytes[choices[KNOB_WRITES]];
+    rules.io_policy.readahead_unit_bytes = around_kib[choices[KNOB_AROUND]][0] * KIB;
+    rules.io_policy.readahead_bytes = around_kib[choices[KNOB_AROUND]][1] * KIB;
     rules.eviction = choices[KNOB_EVICTION] ? EVICTION_S3FIFO : EVICTION_LRU;
     rules.size *= sizes[choices[KNOB_SIZE]];
     return rules;
@@ -148,7 +148,7 @@ static void observe_miss(struct trials *trials, const struct sample *sample)
     memset(trials->write_heads, 0, sizeof(trials->write_heads));
     for (unsigned option = 0; option < AROUND_OPTIONS; option++) {
         struct mini_rules rules = trials_rules(trials, KNOB_AROUND, option);
-        struct cost cost = reader_miss(&trials->readers[option], &rules.tactics, sample);
+        struct cost cost = reader_miss(&trials->readers[option], &rules.io_policy, sample);
         cost_add(&trials->costs[KNOB_AROUND][option], cost, 1);
         if (option == trials->choices[KNOB_AROUND])
             cost_add(&tally->cost, cost, 1);
@@ -184,7 +184,7 @@ static void observe_write(struct trials *trials, const struct sample *sample, ui
         struct mini_rules rules = trials_rules(trials, KNOB_WRITES, option);
         struct cost cost = {.ssd_bytes =
                                 (double)(blocks * (rules.block_bytes + JOURNAL_BYTES_PER_BLOCK))};
-        if (tactics_bypass(&rules.tactics, sample->pattern))
+        if (io_policy_bypass(&rules.io_policy, sample->pattern))
             cost = pass_to_disk(&trials->write_heads[option], sample);
         charge_writes(trials, option, cost);
         trials->is_unflushed[option] |= cost.kib > 0;

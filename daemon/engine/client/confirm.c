@@ -1,0 +1,64 @@
+/* Lets the disk layer compare a detached client's clean blocks with a disk that may have changed.
+ */
+#include <Judy.h>
+#include <stdlib.h>
+
+#include "engine/private.h"
+
+/* A slot's checksum covers all of it, so only a whole copy of the disk's bytes can be compared. */
+static bool can_be_compared(const struct client *client, slot_id id)
+{
+    const struct engine *engine = client->engine;
+    return !dirty_of(client, id) && valid_of(client, id) == engine->whole_block &&
+           slot_of(client, id)->block < client->record.size_bytes / engine->block_bytes;
+}
+
+static int by_block(const void *left, const void *right)
+{
+    const struct clean_block *a = left, *b = right;
+    return (a->block > b->block) - (a->block < b->block);
+}
+
+struct clean_block *client_list_clean(const struct client *client, size_t *count)
+{
+    INVARIANT(client->phase == CLIENT_DETACHED);
+    struct clean_block *blocks = must_calloc(client->used + 1, sizeof(*blocks));
+    *count = 0;
+    for (unsigned kind = 0; kind < QUEUE_COUNT && client->purge < PURGE_CLEAN; kind++) {
+        slot_id id = client->eviction.queues[kind].coldest;
+        for (; id; id = slot_of(client, id)->hotter)
+            if (can_be_compared(client, id))
+                blocks[(*count)++] =
+                    (struct clean_block){.block = slot_of(client, id)->block,
+                                         .cache_id = client->engine->info->cache_id,
+                                         .checksum = slot_of(client, id)->checksum,
+                                         .client = client->id};
+    }
+    qsort(blocks, *count, sizeof(*blocks), by_block);
+    return blocks;
+}
+
+bool clean_block_matches(const struct clean_block *block, const void *data, uint32_t block_bytes)
+{
+    return block->checksum ==
+           block_checksum(block->cache_id, block->client, block->block, data, block_bytes);
+}
+
+/* A list that has grown old cannot vouch for what was cached since. */
+static bool is_confirmed(const struct client *client, const struct clean_block *block)
+{
+    slot_id id = index_find(client, block->block);
+    return (block->is_confirmed || !RULE(unconfirmed_blocks_go)) && id && !dirty_of(client, id) &&
+           slot_of(client, id)->checksum == block->checksum;
+}
+
+void client_attach_confirmed(struct client *client, struct device *backing,
+                             const struct clean_block *blocks, size_t count)
+{
+    bool was_purging = client->purge >= PURGE_CLEAN;
+    client_attach(client, backing, false);
+    for (size_t i = 0; i < count && !was_purging; i++)
+        if (is_confirmed(client, &blocks[i]) &&
+            Judy1Set(&client->spared_blocks, blocks[i].block, PJE0) == JERR)
+            out_of_memory();
+}

@@ -1,0 +1,185 @@
+/*
+ * Adds and removes cache devices under load, one at a time. A device leaves once it is empty, and
+ * either change takes effect through a new log, whose superblocks list the members.
+ */
+#include <errno.h>
+
+#include "engine/private.h"
+
+#define SCAN_SLOTS_PER_TURN 16384U
+#define RESCAN_NS (10 * NS_PER_MS)
+#define HOPELESS_BATCHES 4
+
+static struct engine *engine_of(struct waiter *waiter)
+{
+    return CONTAINER_OF(waiter, struct engine, change.completion.waiter);
+}
+
+static void await_store(struct engine *engine, void (*then)(struct waiter *waiter, int result))
+{
+    engine->change.completion.waiter.wake = then;
+    store_await_room(engine->store, &engine->change.completion.waiter);
+}
+
+static void finish(struct waiter *waiter, int result)
+{
+    struct engine *engine = engine_of(waiter);
+    if (engine->closing)
+        return;
+    engine_count_capacity(engine);
+    completion_finish(&engine->change.completion, result);
+}
+
+static void join(struct waiter *waiter, int result)
+{
+    struct engine *engine = engine_of(waiter);
+    struct device_change *change = &engine->change;
+    if (result == 0 && !engine->closing)
+        result = newcomer_admit(engine, &(struct newcomer){change->device, change->generation});
+    /* On success it is a member, whether or not the log can be written. */
+    if (result == -EBUSY)
+        loop_schedule(engine->loop, &change->task, loop_now(engine->loop) + RESCAN_NS);
+    else
+        finish(waiter, result);
+}
+
+static void try_to_join(struct task *task)
+{
+    await_store(CONTAINER_OF(task, struct engine, change.task), join);
+}
+
+void engine_add_device(struct engine *engine, struct device *device, uint64_t generation,
+                       client_callback *done, void *context)
+{
+    INVARIANT(!engine->change.completion.done);
+    engine->change = (struct device_change){.completion = {.done = done, .context = context},
+                                            .device = device,
+                                            .generation = generation};
+    task_init(&engine->change.task, try_to_join);
+    await_store(engine, join);
+}
+
+static void left(struct waiter *waiter, int result)
+{
+    struct engine *engine = engine_of(waiter);
+    if (result == 0 && !engine->closing)
+        engine->info->members[engine->change.member] = (struct member){0};
+    finish(waiter, result);
+}
+
+/* The scan runs once more, as a request may have come to use a lost block meanwhile. */
+static void abandoned(struct waiter *waiter, int result)
+{
+    struct engine *engine = engine_of(waiter);
+    struct member *member = &engine->info->members[engine->change.member];
+    if (result < 0)
+        member->is_abandoned = member->is_leaving = false;
+    if (result < 0 || engine->closing) {
+        finish(waiter, result);
+        return;
+    }
+    engine->change.cursor = engine->slots.pools[engine->change.member].base;
+    loop_defer(engine->loop, &engine->change.task);
+}
+
+static void leave(struct waiter *waiter, int result)
+{
+    struct engine *engine = engine_of(waiter);
+    if (result < 0 || engine->closing) {
+        finish(waiter, result);
+        return;
+    }
+    if (engine->slots.pools[engine->change.member].mapped) {
+        store_abandon_member(engine->store, engine->change.member);
+        await_store(engine, abandoned);
+        return;
+    }
+    engine->slots.pools[engine->change.member] = (struct slot_pool){0};
+    store_remove_member(engine->store, engine->change.member);
+    await_store(engine, left);
+}
+
+/* Drops a clean block; gives the reason if a dirty one cannot be written back. */
+static int vacate(struct engine *engine, slot_id id)
+{
+    const struct slot *slot = slot_at(&engine->slots, id);
+    struct client *client = slot->mapped ? engine->by_id[slot->client] : NULL;
+    if (client && !slot->journalled)
+        index_unmap(client, id);
+    if (!client || !slot->mapped || !dirty_of(client, id))
+        return 0;
+    if (slot->bad && engine->change.accepts_loss)
+        return 0;
+    if (slot->bad || !client->backing)
+        return slot->bad ? -EBADMSG : -ENOTCONN;
+    cleaner_press(client);
+    client->cleaner.overdue = true;
+    return client->cleaner.failed_batches >= HOPELESS_BATCHES ? client->backing_error : 0;
+}
+
+/* Whether every slot is free, or holds a lost block that may stay and that no request uses. */
+static bool is_vacant(const struct engine *engine, const struct slot_pool *pool)
+{
+    uint64_t staying = engine->change.accepts_loss ? pool->mapped : 0;
+    if (pool->free.count + staying < pool->fresh - pool->base)
+        return false;
+    for (slot_id id = pool->base; staying; id++) {
+        const struct slot *slot = slot_at(&engine->slots, id);
+        if (slot->mapped && (!slot->bad || slot->pins))
+            return false;
+        staying -= slot->mapped;
+    }
+    return true;
+}
+
+static void scan(struct task *task)
+{
+    struct engine *engine = CONTAINER_OF(task, struct engine, change.task);
+    struct device_change *change = &engine->change;
+    const struct slot_pool *pool = &engine->slots.pools[change->member];
+    struct member *member = &engine->info->members[change->member];
+    int result = 0;
+    if (engine->closing)
+        return;
+    for (unsigned work = 0;
+         work < SCAN_SLOTS_PER_TURN && change->cursor < pool->fresh && result == 0; work++)
+        result = vacate(engine, change->cursor++);
+    if (result < 0) {
+        member->is_leaving = member->is_abandoned = false;
+        finish(&change->completion.waiter, result);
+    } else if (change->cursor < pool->fresh) {
+        loop_defer(engine->loop, task);
+    } else if (!is_vacant(engine, pool)) {
+        change->cursor = pool->base;
+        store_request_commit(engine->store);
+        loop_schedule(engine->loop, task, loop_now(engine->loop) + RESCAN_NS);
+    } else if (member->is_abandoned && store_has_room(engine->store)) {
+        *member = (struct member){.id = member->id, .geometry.slots = member->geometry.slots};
+        finish(&change->completion.waiter, 0);
+    } else {
+        await_store(engine, member->is_abandoned ? abandoned : leave);
+    }
+}
+
+void engine_remove_device(struct engine *engine, const struct device *device, client_callback *done,
+                          void *context)
+{
+    unsigned member = 0;
+    while (engine->info->members[member].device != device)
+        member++;
+    INVARIANT(!engine->change.completion.done && member < CACHE_DEVICES_MAX);
+    engine->change = (struct device_change){.completion = {.done = done, .context = context},
+                                            .member = member,
+                                            .cursor = engine->slots.pools[member].base};
+    engine->info->members[member].is_leaving = true;
+    engine_health_changed(engine);
+    task_init(&engine->change.task, scan);
+    loop_defer(engine->loop, &engine->change.task);
+}
+
+void engine_retire_device(struct engine *engine, const struct device *device, client_callback *done,
+                          void *context)
+{
+    engine_remove_device(engine, device, done, context);
+    engine->change.accepts_loss = true;
+}

@@ -1,0 +1,237 @@
+/* Brings the sectors that an op needs into its buffer: cached ones checked, the rest from disk. */
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+
+#include "engine/private.h"
+
+static void record_badness(struct client *client, slot_id id, bool bad)
+{
+    index_set_bad(client, id, bad);
+    space_wake(client);
+    /* Otherwise the next checkpoint records it. */
+    if (store_has_room(client->engine->store))
+        journal_put(client, id);
+}
+
+static void note_unreadable(struct op *op, struct op_block *block)
+{
+    struct client *client = op->client;
+    struct engine *engine = client->engine;
+    const struct slot *slot = slot_of(client, block->slot);
+    unsigned member = slot_member(&engine->slots, block->slot);
+    slot_id current = index_find(client, slot->block);
+    /* A newer slot for the block carries the same data on, but this op cannot switch to it. */
+    block->lost = dirty_of(client, current);
+    block->have = 0;
+    if (slot->bad || !slot->mapped)
+        return;
+
+    const char *cause = block->io.result < 0 ? strerror(-block->io.result) : "wrong checksum";
+    const char *device = engine->info->members[member].device->name;
+    if (block->lost) {
+        log_error("client %s: dirty data at bytes %" PRIu64 " to %" PRIu64 " is unreadable on %s "
+                  "(%s); reading it fails until it is overwritten",
+                  client->record.name, (uint64_t)slot->block * engine->block_bytes,
+                  ((uint64_t)slot->block + 1) * engine->block_bytes - 1, device, cause);
+        record_badness(client, block->slot, true);
+    } else {
+        if (log_limit_allows(&engine->log_limit, loop_now(engine->loop)))
+            log_warning("client %s: a clean block is unreadable on %s (%s); using the backing disk",
+                        client->record.name, device, cause);
+        index_unmap(client, block->slot);
+    }
+    engine_count_error(engine, member);
+}
+
+static bool is_intact(const struct op *op, uint64_t index)
+{
+    const struct engine *engine = op->client->engine;
+    const struct op_block *block = &op->blocks[index];
+    if (block->io.result < 0)
+        return false;
+    return engine->params.dataless || !RULE(reads_check_data) ||
+           slot_of(op->client, block->slot)->checksum ==
+               block_checksum(engine->info->cache_id, op->client->id, op->first + index,
+                              op->data + index * engine->block_bytes, engine->block_bytes);
+}
+
+static void check_cached(struct op *op)
+{
+    for (uint64_t i = 0; i < op->count; i++) {
+        struct op_block *block = &op->blocks[i];
+        if (!block->slot)
+            continue;
+        if (!is_intact(op, i))
+            note_unreadable(op, block);
+        else if (slot_of(op->client, block->slot)->bad)
+            record_badness(op->client, block->slot, false);
+    }
+}
+
+static bool is_worth_reading(const struct client *client, const struct op_block *block, slot_id id)
+{
+    const struct engine *engine = client->engine;
+    sector_mask wanted = block->need | block->wish, valid = valid_of(client, id);
+    if (dirty_of(client, id) & wanted)
+        return true;
+    return (valid & wanted) && !(block->need & ~valid) &&
+           member_is_online(engine, slot_member(&engine->slots, id));
+}
+
+static void read_cached(struct op *op, op_step *step)
+{
+    for (uint64_t i = 0; i < op->count; i++) {
+        struct op_block *block = &op->blocks[i];
+        block->from_ram = block->need && op->reads_ram && ram_load(op, i);
+        if (block->from_ram) {
+            block->have = op->client->engine->whole_block;
+            continue;
+        }
+        slot_id id = block->need | block->wish ? index_find(op->client, op->first + i) : 0;
+        if (id && is_worth_reading(op->client, block, id)) {
+            block->slot = id;
+            block->have = valid_of(op->client, id);
+            slot_of(op->client, id)->pins++;
+        } else if (block->need && op->reads_ram && op->may_cache && read_buffer_load(op, i)) {
+            block->from_buffer = true;
+            block->have = op->client->engine->whole_block;
+        }
+    }
+    op_cache_io(op, IO_READ, step);
+}
+
+static void cached_only_read(struct op *op)
+{
+    check_cached(op);
+    op->then(op);
+}
+
+/* Leaves the slots pinned. */
+void load_cached(struct op *op, op_step *then)
+{
+    op->then = then;
+    read_cached(op, cached_only_read);
+}
+
+void load_unpin(struct op *op)
+{
+    for (uint64_t i = 0; i < op->count; i++) {
+        if (op->blocks[i].slot)
+            slot_unpin(op->client->engine, op->blocks[i].slot);
+        op->blocks[i].slot = 0;
+    }
+}
+
+static void copy_missing(struct op *op, uint64_t index)
+{
+    uint32_t block_bytes = op->client->engine->block_bytes;
+    const uint8_t *from = op->readahead
+                              ? (uint8_t *)op->backing_io.data +
+                                    ((op->first + index) * block_bytes - op->backing_io.offset)
+                              : op->shadow + index * block_bytes;
+    sector_mask have = op->blocks[index].have;
+    size_t step = have ? SECTOR_BYTES : block_bytes;
+    for (size_t at = 0; at < block_bytes; at += step)
+        if (!sectors_have(have, at / SECTOR_BYTES))
+            memcpy(op->data + index * block_bytes + at, from + at, step);
+}
+
+static void load_again(struct op *op);
+
+static void fetched(struct op *op)
+{
+    const struct engine *engine = op->client->engine;
+    bool is_apart = op->readahead || (uint8_t *)op->backing_io.data >= op->shadow;
+    for (uint64_t i = 0; i < op->count && op->result == 0; i++) {
+        struct op_block *block = &op->blocks[i];
+        if (!block->fetched)
+            continue;
+        if (is_apart && !engine->params.dataless)
+            copy_missing(op, i);
+        block->have = engine->whole_block & ~block->lost;
+    }
+    /* The fault may lie outside of what the guest asked for. */
+    bool tries_narrowly = op->readahead && op->result < 0;
+    if (op->readahead)
+        readahead_end(op);
+    if (!tries_narrowly) {
+        op->then(op);
+        return;
+    }
+    op->result = 0;
+    op->may_widen = false;
+    load_again(op);
+}
+
+/* One request from the first miss to the last: a disk reads a gap faster than it seeks past it. */
+static void fetch(struct op *op, uint64_t first, uint64_t last)
+{
+    const struct engine *engine = op->client->engine;
+    uint8_t *buffer = op->data;
+    struct io wider;
+    if (op->may_widen && readahead_await(op, op->first + first, load_again))
+        return;
+    if (op->may_widen && readahead_begin(op, op->first + first, op->first + last + 1, &wider)) {
+        op_backing_io(op, wider, fetched);
+        return;
+    }
+    for (uint64_t i = first; i <= last; i++)
+        if (op->blocks[i].have)
+            buffer = op->shadow;
+
+    uint64_t base = op->first * engine->block_bytes;
+    uint64_t start = base + first * engine->block_bytes;
+    uint64_t blocks_end = base + (last + 1) * engine->block_bytes;
+    uint64_t end = min_u64(blocks_end, op->client->record.size_bytes);
+    memset(buffer + (end - base), 0, blocks_end - end);
+    if (op->type == REQUEST_READ && !op->may_cache) {
+        start = max_u64(start, op->offset);
+        end = min_u64(end, op->end);
+    }
+    op_backing_io(op,
+                  (struct io){.type = IO_READ,
+                              .offset = start,
+                              .length = (uint32_t)(end - start),
+                              .data = buffer + (start - base)},
+                  fetched);
+}
+
+static void cached_read(struct op *op)
+{
+    uint64_t first = op->count, last = 0;
+    check_cached(op);
+    load_unpin(op);
+    for (uint64_t i = 0; i < op->count; i++) {
+        struct op_block *block = &op->blocks[i];
+        if (block->need & block->lost)
+            op->result = -EIO;
+        block->fetched = (block->need & ~block->have) != 0;
+        if (block->fetched) {
+            first = min_u64(first, i);
+            last = i;
+        }
+    }
+    if (op->result < 0 || first == op->count) {
+        op->then(op);
+        return;
+    }
+    /* A later read of these blocks waits for the fill instead of missing too. */
+    op->lock.exclusive |= op->may_cache;
+    fetch(op, first, last);
+}
+
+static void load_again(struct op *op)
+{
+    for (uint64_t i = 0; i < op->count; i++) {
+        op->blocks[i].have = op->blocks[i].lost = 0;
+        op->blocks[i].from_buffer = false;
+    }
+    read_cached(op, cached_read);
+}
+
+void load_blocks(struct op *op, op_step *then)
+{
+    op->then = then;
+    read_cached(op, cached_read);
+}

@@ -1,0 +1,82 @@
+/* Reads and cache hints. The guest has its answer before what was missed is cached. */
+#include <string.h>
+
+#include "engine/private.h"
+
+static void count_block(struct op *op, uint64_t index)
+{
+    uint32_t block_bytes = op->client->engine->block_bytes;
+    uint64_t start = max_u64(op->offset, (op->first + index) * block_bytes);
+    uint64_t end = min_u64(op->end, (op->first + index + 1) * block_bytes);
+    uint64_t counted = div_round_up(end, COUNTED_BLOCK_BYTES) - start / COUNTED_BLOCK_BYTES;
+    op->client->counters.read_blocks += counted;
+    if (op->blocks[index].from_ram)
+        op->client->counters.ram_hit_blocks += counted;
+    if (!op->blocks[index].fetched)
+        op->client->counters.read_hit_blocks += counted;
+}
+
+static void loaded(struct op *op)
+{
+    struct client *client = op->client;
+    if (op->result < 0) {
+        op_end_piece(op);
+        return;
+    }
+    bool stores = false;
+    for (uint64_t i = 0; i < op->count; i++) {
+        struct op_block *block = &op->blocks[i];
+        slot_id hit = block->fetched || !block->need ? 0 : index_find(client, op->first + i);
+        if (hit && op->may_cache)
+            eviction_touch(client, hit);
+        if (op->type == REQUEST_READ)
+            count_block(op, i);
+        block->to_store = op->type == REQUEST_READ
+                              ? op->may_cache && admits_read(op, i)
+                              : block->fetched || block->from_ram || block->from_buffer;
+        stores |= block->to_store;
+    }
+    if (op->type == REQUEST_READ) {
+        if (!client->engine->params.dataless)
+            memcpy((uint8_t *)op->request->data + (op->offset - op->request->offset),
+                   op_data_at(op, op->offset), op->end - op->offset);
+        op_answer_early(op);
+    }
+    if (stores && op->type == REQUEST_READ && !move_may_fill(client)) {
+        client->counters.dropped_moves++;
+        stores = false;
+    }
+    if (stores && op->may_cache)
+        install_clean(op);
+    else
+        op_end_piece(op);
+}
+
+/* A hint for more than the client may hold would only push out its own beginning. */
+static bool hint_is_useful(const struct op *op, uint64_t block, sector_mask sectors)
+{
+    const struct client *client = op->client;
+    uint64_t ahead = block - op->request->offset / client->engine->block_bytes;
+    return op->may_cache && ahead < client_limit(client) &&
+           (sectors & ~valid_of(client, index_find(client, block)));
+}
+
+static void locked(struct op *op)
+{
+    op->may_cache = client_may_cache(op->client, op->first);
+    op->may_widen = op->may_cache && op->type == REQUEST_READ;
+    op_clear_blocks(op);
+    for (uint64_t i = 0; i < op->count; i++) {
+        sector_mask sectors = op_touched(op, op->first + i);
+        if (op->type == REQUEST_CACHE && !hint_is_useful(op, op->first + i, sectors))
+            continue;
+        op->blocks[i].need = sectors;
+        op->blocks[i].wish = op->may_cache ? SECTORS_ALL : 0;
+    }
+    load_blocks(op, loaded);
+}
+
+void read_begin(struct op *op)
+{
+    op_lock(op, false, locked);
+}

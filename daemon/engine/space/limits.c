@@ -1,0 +1,82 @@
+/* What a client's plan means now, given the state of the cache and of the client. */
+#include "engine/private.h"
+
+static bool can_journal(const struct client *client)
+{
+    return client->record_is_logged && client->engine->info->journal != JOURNAL_UNWRITABLE;
+}
+
+enum write_policy client_write_policy(const struct client *client)
+{
+    enum write_policy policy = client->plan.write_policy;
+    if (client->engine->capacity == 0)
+        return WRITE_POLICY_OFF;
+    if (policy != WRITE_POLICY_OFF && freeze_wants_dirty(&client->freeze) && can_journal(client))
+        return WRITE_POLICY_WB;
+    if (policy == WRITE_POLICY_WB &&
+        (client->drain.completion.done || client->leaving.done ||
+         client->freeze.stage != FREEZE_THAWED || !can_journal(client)))
+        return WRITE_POLICY_WT;
+    return policy;
+}
+
+uint64_t client_limit(const struct client *client)
+{
+    if (client_write_policy(client) == WRITE_POLICY_OFF)
+        return 0;
+    return min_u64(client->plan.limit_blocks, client->engine->capacity);
+}
+
+uint64_t client_expected_blocks(const struct client *client)
+{
+    const struct engine *engine = client->engine;
+    uint64_t share = engine->capacity / max_u64(engine->served, 1);
+    return min_u64(client_limit(client),
+                   max_u64(max_u64(client->plan.quota_blocks, client->used), share));
+}
+
+/*
+ * Lent space does not count, as dirty blocks there could not be handed back at once. A frozen
+ * client has nowhere else to write, and leaves only the room that overwriting needs.
+ */
+uint64_t client_dirty_limit(const struct client *client)
+{
+    const struct engine *engine = client->engine;
+    if (client_write_policy(client) != WRITE_POLICY_WB)
+        return 0;
+    if (freeze_wants_dirty(&client->freeze))
+        return client_limit(client) * 7 / 8;
+    uint64_t common = engine->capacity - min_u64(engine->capacity, engine->promised);
+    uint64_t assured = min_u64(client_limit(client), client->plan.quota_blocks + common);
+    return assured * engine->params.settings.dirty_percent / 100;
+}
+
+bool client_may_overdraw(const struct client *client)
+{
+    return client->plan.write_policy == WRITE_POLICY_WB && can_journal(client) &&
+           client->engine->params.settings.dirty_percent > 0 && !client->drain.completion.waiting &&
+           !client->leaving.done && client->freeze.stage == FREEZE_THAWED;
+}
+
+/* The rest is kept for the records of new clients. */
+uint64_t engine_dirty_limit(const struct engine *engine)
+{
+    return store_dirty_capacity(engine->store) / 16 * 15;
+}
+
+uint64_t engine_dirty_room(const struct engine *engine)
+{
+    return min_u64(engine_dirty_limit(engine), engine->capacity);
+}
+
+uint64_t cleaning_threshold(uint64_t dirty_limit)
+{
+    return dirty_limit - dirty_limit / 8;
+}
+
+bool client_may_cache(const struct client *client, uint64_t block)
+{
+    return client_limit(client) > 0 &&
+           (!client->plan.by_bins ||
+            bins_contain(&client->plan, block * client->engine->block_bytes / BIN_BYTES));
+}
