@@ -1,12 +1,29 @@
+# The folders mirror the source. A test is one line: its path without ".c", and what it links.
+# Each program is built as tests/unit/test-NAME, so no two files may share a name.
+unit_tests = {
+  'device/file_device': [disk_dep, declare_dependency(link_args: '-Wl,--wrap=fstatfs64')],
+  'device/lost_writes': rig_dep,
+
+  'disk/identity': disk_dep,
+
+  'engine/attach': rig_dep,
+  'engine/engine': rig_dep,
+  'engine/faults': rig_dep,
+  'engine/freeze': rig_dep,
+  'engine/latency': rig_dep,
+  'engine/random_ops': rig_dep,
+  'engine/stalls': rig_dep,
+  'engine/sweeps': rig_dep,
+
+  'policy/schemes': policy_dep,
+  'policy/solver': policy_dep,
+
+  'store/journal_damage': rig_dep,
+}
+
 cmocka = dependency('cmocka')
-foreach name : ['attach', 'engine', 'faults', 'freeze', 'journal_damage',
-  'latency', 'lost_writes', 'random_ops', 'schemes', 'solver',
-    'stalls', 'sweeps']
-  program = executable('test-' + name, name + '.c', dependencies: [cmocka, policy_dep, rig_dep])
+foreach path, needs : unit_tests
+  name = path.split('/')[-1]
+  program = executable('test-' + name, path + '.c', dependencies: [cmocka, libm, needs])
   test(name, program, suite: 'unit', timeout: 300, env: unperturbed)
 endforeach
-test('identity', executable('test-identity', 'identity.c', dependencies: [cmocka, disk_dep]),
-  suite: 'unit')
-test('file_device', executable('test-file_device', 'file_device.c',
-  dependencies: [cmocka, disk_dep], link_args: '-Wl,--wrap=fstatfs64'),
-  suite: 'unit', timeout: 300)
