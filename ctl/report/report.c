@@ -32,15 +32,15 @@ static json_t *plan_at(const json_t *client, double seconds)
     return point;
 }
 
-json_t *report_of_daemon(json_t *outlook)
+json_t *report_of_daemon(json_t *status)
 {
-    json_t *report = pick(outlook, (const char *[]){"partitioner", "sizing", NULL});
+    json_t *report = pick(status, (const char *[]){"partitioner", "sizing", NULL});
     json_t *clients = json_array(), *client;
     size_t index;
-    json_array_foreach (json_object_get(outlook, "clients"), index, client) {
+    json_array_foreach (json_object_get(status, "clients"), index, client) {
         json_t *history = json_object_get(client, "history");
         const json_t *last = json_array_get(history, json_array_size(history) - 1);
-        double now = json_real_at(outlook, "uptime_seconds");
+        double now = json_real_at(status, "uptime_seconds");
         /* The history was fetched after the status, and may be the newer. */
         if (json_real_at(last, "seconds") < now)
             json_array_append_new(history, plan_at(client, now));
@@ -50,8 +50,8 @@ json_t *report_of_daemon(json_t *outlook)
     }
     json_put_text(report, "source", "daemon");
     json_put_count(report, "cache_bytes",
-                   json_count_at(json_object_get(outlook, "cache"), "capacity_bytes"));
-    json_put_real(report, "seconds", json_real_at(outlook, "uptime_seconds"));
+                   json_count_at(json_object_get(status, "cache"), "capacity_bytes"));
+    json_put_real(report, "seconds", json_real_at(status, "uptime_seconds"));
     json_object_set_new(report, "clients", clients);
     return report;
 }
@@ -115,8 +115,8 @@ int run_report(const struct arguments *arguments)
 {
     const char *path = first_word(arguments);
     struct error error;
-    json_t *source =
-        path ? load_json(path, INPUT_BYTES_MAX, &error) : fetch_outlook(arguments, NULL, &error);
+    json_t *source = path ? load_json(path, INPUT_BYTES_MAX, &error)
+                          : fetch_status_with_curves(arguments, NULL, &error);
     json_t *report = source ? (path ? report_of_simulation : report_of_daemon)(source) : NULL;
     if (path && !source)
         error_append(&error, ". ", "For a trace, use 'nbdcachectl simulate --report FILE'");

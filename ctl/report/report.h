@@ -8,7 +8,7 @@
 
 /* From what `simulate --json` prints. NULL if it is not that. */
 json_t *report_of_simulation(json_t *simulation);
-json_t *report_of_daemon(json_t *outlook);
+json_t *report_of_daemon(json_t *status);
 /* One page that needs no other file, and has no script. */
 void report_write_page(FILE *stream, const void *report);
 /* Something that a report should not replace. */

@@ -15,11 +15,12 @@ static json_t *describe_epochs(const struct simulation *simulation, char *const 
                                                     "clients", clients));
         }
         json_array_append_new(
-            clients, json_pack("{s:o, s:I, s:s, s:s}", "name", json_text(names[decision->client]),
-                               "quota_bytes",
-                               (json_int_t)decision->quota_blocks * simulation->round.block_bytes,
-                               "write_policy", write_policy_names[decision->write_policy],
-                               "eviction", eviction_names[decision->eviction]));
+            clients,
+            json_pack("{s:o, s:I, s:s, s:s}", "name", json_text(names[decision->client]),
+                      "quota_bytes",
+                      (json_int_t)decision->quota_blocks * simulation->plan_input.block_bytes,
+                      "write_policy", write_policy_names[decision->write_policy], "eviction",
+                      eviction_names[decision->eviction]));
         describe_io_policy(json_array_get(clients, decision->client), &decision->io_policy);
     }
     return epochs;
@@ -29,7 +30,7 @@ static json_t *describe_guest(const struct simulation *simulation, size_t index,
                               struct client_counters *sum)
 {
     const struct guest *guest = simulation->guests[index];
-    const struct planned_client *planned = &simulation->round.clients[index];
+    const struct planned_client *planned = &simulation->plan_input.clients[index];
     double mean_quota = simulation->epochs ? guest->quota_sum / (double)simulation->epochs
                                            : (double)planned->plan.quota_blocks;
     json_t *object = json_object();
@@ -42,9 +43,9 @@ static json_t *describe_guest(const struct simulation *simulation, size_t index,
     json_put_text(object, "write_policy", write_policy_names[planned->plan.write_policy]);
     json_put_text(object, "eviction", eviction_names[planned->plan.eviction]);
     json_put_count(object, "quota_bytes",
-                   planned->plan.quota_blocks * simulation->round.block_bytes);
+                   planned->plan.quota_blocks * simulation->plan_input.block_bytes);
     json_put_count(object, "mean_quota_bytes",
-                   (uint64_t)(mean_quota * simulation->round.block_bytes));
+                   (uint64_t)(mean_quota * simulation->plan_input.block_bytes));
     json_put_count(object, "used_bytes", status.used_bytes);
     json_put_bool(object, "misses_latency_target", planned->misses_target);
     json_put_text(object, "reason", planned->reason);
@@ -59,17 +60,18 @@ static json_t *describe_guest(const struct simulation *simulation, size_t index,
 
 json_t *describe_simulation(const struct simulation *simulation, char *const *names)
 {
-    const struct round *round = &simulation->round;
+    const struct plan_input *input = &simulation->plan_input;
     json_t *total = json_object(), *clients = json_array(), *devices = json_array();
     struct client_counters sum = {0};
     struct engine_status status;
     double hdd_us = 0, ssd_us = 0;
     engine_status(simulation->engine, &status);
-    for (size_t i = 0; i < round->count; i++) {
+    for (size_t i = 0; i < input->count; i++) {
         json_t *client = describe_guest(simulation, i, names[i], &sum);
         json_object_set_new(
             client, "curve",
-            describe_outlook(planner_outlook(simulation->planner, round->clients[i].id), &status));
+            describe_sizing_curve(planner_sizing_curve(simulation->planner, input->clients[i].id),
+                                  &status));
         json_array_append_new(clients, client);
         hdd_us += simulation->guests[i]->disk.busy_us;
     }
@@ -88,7 +90,7 @@ json_t *describe_simulation(const struct simulation *simulation, char *const *na
     json_put_real(total, "ssd_busy_seconds", ssd_us / 1e6);
     return json_pack("{s:f, s:s, s:I, s:o, s:o, s:o, s:o}", "seconds",
                      (double)simulation->sim.now_ns / NS_PER_S, "partitioner",
-                     partitioner_name(round->settings.partitioner), "cache_bytes",
-                     (json_int_t)round->capacity_bytes, "total", total, "devices", devices,
+                     partitioner_name(input->settings.partitioner), "cache_bytes",
+                     (json_int_t)input->capacity_bytes, "total", total, "devices", devices,
                      "clients", clients, "epochs", describe_epochs(simulation, names));
 }

@@ -28,7 +28,7 @@ struct simulation {
     struct engine_settings settings;
     struct engine *engine;
     struct planner *planner;
-    struct round round;
+    struct plan_input plan_input;
     struct guest *guests[CLIENTS_MAX];
     uint64_t epochs, next_epoch_ns;
     struct decision *decisions;

@@ -2,7 +2,7 @@
 #include <stdio.h>
 
 #include "common/outcome.h"
-#include "control/round.h"
+#include "control/plan_input.h"
 #include "simulate/private.h"
 
 /* Nothing changes any more after so many idle epochs, and a bad time could ask for millions. */
@@ -25,7 +25,7 @@ static void observe(void *context, const struct sample *sample)
 static void add_ssds(struct simulation *simulation, struct store_params *store)
 {
     const struct hardware *hardware = &simulation->hardware;
-    uint64_t blocks = simulation->round.capacity_bytes / store->block_bytes, left = blocks;
+    uint64_t blocks = simulation->plan_input.capacity_bytes / store->block_bytes, left = blocks;
     for (unsigned i = 0; i < hardware->ssd_count && left; i++) {
         struct model_disk *ssd = &simulation->ssds[i];
         uint64_t own = (uint64_t)(hardware->shares[i] * (double)blocks) + 1;
@@ -50,13 +50,13 @@ struct simulation *simulation_new(const struct config *config, const struct hard
     simulation->hardware = *hardware;
     simulation->settings = config->engine;
     simulation->planner = planner_new();
-    simulation->round =
-        (struct round){.settings = config->policy,
-                       .capacity_bytes = round_down(cache_bytes, config->block_bytes),
-                       .block_bytes = config->block_bytes,
+    simulation->plan_input =
+        (struct plan_input){.settings = config->policy,
+                            .capacity_bytes = round_down(cache_bytes, config->block_bytes),
+                            .block_bytes = config->block_bytes,
 
-                       .clients = must_calloc(CLIENTS_MAX, sizeof(struct planned_client))};
-    simulation->round.settings.partitioner = partitioner;
+                            .clients = must_calloc(CLIENTS_MAX, sizeof(struct planned_client))};
+    simulation->plan_input.settings.partitioner = partitioner;
     simulation->next_epoch_ns = config->policy.epoch_ns;
     struct engine_params params = {.store = {.loop = loop, .block_bytes = config->block_bytes},
                                    .settings = config->engine,
@@ -74,14 +74,14 @@ void simulation_free(struct simulation *simulation)
 {
     if (simulation->engine)
         engine_free(simulation->engine);
-    for (size_t i = 0; i < simulation->round.count; i++) {
+    for (size_t i = 0; i < simulation->plan_input.count; i++) {
         free(simulation->guests[i]->latencies);
         free(simulation->guests[i]);
     }
     for (struct list *node; (node = list_pop(&simulation->flights));)
         free(CONTAINER_OF(node, struct flight, link));
     planner_free(simulation->planner);
-    free(simulation->round.clients);
+    free(simulation->plan_input.clients);
     free(simulation->decisions);
     free(simulation);
 }
@@ -89,10 +89,10 @@ void simulation_free(struct simulation *simulation)
 int simulation_add_client(struct simulation *simulation, const struct client_settings *settings,
                           struct error *error)
 {
-    struct round *round = &simulation->round;
+    struct plan_input *input = &simulation->plan_input;
     struct disk_record record = {0};
     struct client *client;
-    snprintf(record.name, sizeof(record.name), "%zu", round->count);
+    snprintf(record.name, sizeof(record.name), "%zu", input->count);
     int result = client_create(simulation->engine, &record, &client, error);
     if (result < 0)
         return result;
@@ -103,8 +103,8 @@ int simulation_add_client(struct simulation *simulation, const struct client_set
         guest->latencies = must_calloc(2, sizeof(*guest->latencies));
     guest->client = client;
     client_attach(client, &guest->disk.device, true);
-    simulation->guests[round->count] = guest;
-    round->clients[round->count++] =
+    simulation->guests[input->count] = guest;
+    input->clients[input->count++] =
         (struct planned_client){.id = client_id(client), .settings = *settings};
     simulation->needs_plan = true;
     return 0;
@@ -117,29 +117,29 @@ static void settle(struct simulation *simulation)
 
 static void plan(struct simulation *simulation, bool ends_epoch)
 {
-    struct round *round = &simulation->round;
-    round_take_cache(round, simulation->engine, &simulation->settings, simulation->sim.now_ns);
-    for (size_t i = 0; i < round->count; i++)
-        round_take_client(round, &round->clients[i], simulation->guests[i]->client);
-    round->ends_epoch = ends_epoch;
-    planner_plan(simulation->planner, round);
-    for (size_t i = 0; i < round->count; i++)
-        client_set_plan(simulation->guests[i]->client, &round->clients[i].plan);
+    struct plan_input *input = &simulation->plan_input;
+    plan_input_take_cache(input, simulation->engine, &simulation->settings, simulation->sim.now_ns);
+    for (size_t i = 0; i < input->count; i++)
+        plan_input_take_client(input, &input->clients[i], simulation->guests[i]->client);
+    input->ends_epoch = ends_epoch;
+    planner_plan(simulation->planner, input);
+    for (size_t i = 0; i < input->count; i++)
+        client_set_plan(simulation->guests[i]->client, &input->clients[i].plan);
     simulation->needs_plan = false;
     settle(simulation);
 }
 
 static void end_epoch(struct simulation *simulation)
 {
-    const struct round *round = &simulation->round;
+    const struct plan_input *input = &simulation->plan_input;
     sim_loop_run_until(&simulation->sim, simulation->next_epoch_ns);
     plan(simulation, true);
     simulation->epochs++;
-    simulation->next_epoch_ns += round->settings.epoch_ns;
+    simulation->next_epoch_ns += input->settings.epoch_ns;
     simulation->decisions = must_realloc(
-        simulation->decisions, simulation->decision_count + round->count, sizeof(struct decision));
-    for (size_t i = 0; i < round->count; i++) {
-        const struct client_plan *planned = &round->clients[i].plan;
+        simulation->decisions, simulation->decision_count + input->count, sizeof(struct decision));
+    for (size_t i = 0; i < input->count; i++) {
+        const struct client_plan *planned = &input->clients[i].plan;
         simulation->guests[i]->quota_sum += (double)planned->quota_blocks;
         simulation->decisions[simulation->decision_count++] =
             (struct decision){simulation->sim.now_ns, planned->quota_blocks, (uint16_t)i,
@@ -174,10 +174,10 @@ void simulation_play(struct simulation *simulation, size_t client,
             end_epoch(simulation);
         else
             simulation->next_epoch_ns =
-                round_up(request->time_ns + 1, simulation->round.settings.epoch_ns);
+                round_up(request->time_ns + 1, simulation->plan_input.settings.epoch_ns);
     }
     sim_loop_run_until(&simulation->sim, request->time_ns);
-    if (simulation->needs_plan || planner_wants_round(simulation->planner))
+    if (simulation->needs_plan || planner_wants_plan(simulation->planner))
         plan(simulation, false);
     struct flight *flight = must_calloc(1, sizeof(*flight));
     *flight = (struct flight){.request = {.type = request->is_write ? REQUEST_WRITE : REQUEST_READ,
@@ -195,7 +195,7 @@ void simulation_play(struct simulation *simulation, size_t client,
 json_t *simulation_finish(struct simulation *simulation, char *const *names)
 {
     await_flights(simulation, 0);
-    for (size_t i = 0; i < simulation->round.count; i++) {
+    for (size_t i = 0; i < simulation->plan_input.count; i++) {
         struct outcome drain = {0};
         client_drain(simulation->guests[i]->client, outcome_set, &drain);
         while (!drain.done)

@@ -76,5 +76,5 @@ static void print_reasons(FILE *stream, const json_t *status)
 
 int run_explain(const struct arguments *arguments)
 {
-    return show_status(arguments, fetch_outlook, print_reasons);
+    return show_status(arguments, fetch_status_with_curves, print_reasons);
 }

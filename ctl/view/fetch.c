@@ -23,7 +23,8 @@ json_t *fetch_status(const struct arguments *arguments, const char *name, struct
 }
 
 /* A call for each, so that none holds the daemon up. One that is not served has no curve. */
-json_t *fetch_outlook(const struct arguments *arguments, const char *name, struct error *error)
+json_t *fetch_status_with_curves(const struct arguments *arguments, const char *name,
+                                 struct error *error)
 {
     json_t *status = fetch_status(arguments, NULL, error), *client;
     size_t index;

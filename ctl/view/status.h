@@ -7,7 +7,8 @@
 /* fetch.c. These give NULL on an error. With a name, the other clients are left out. */
 json_t *fetch_status(const struct arguments *arguments, const char *name, struct error *error);
 /* The same, with each client's curve and history, and the advice on size that follows from all. */
-json_t *fetch_outlook(const struct arguments *arguments, const char *name, struct error *error);
+json_t *fetch_status_with_curves(const struct arguments *arguments, const char *name,
+                                 struct error *error);
 
 typedef json_t *status_fetcher(const struct arguments *arguments, const char *name,
                                struct error *error);

@@ -145,19 +145,20 @@ void describe_forecast(json_t *object, const struct forecast *forecast)
                   "price_seconds_per_gb", forecast->price_ns));
 }
 
-json_t *describe_outlook(const struct outlook *outlook, const struct engine_status *cache)
+json_t *describe_sizing_curve(const struct sizing_curve *sizing_curve,
+                              const struct engine_status *cache)
 {
-    double ratios[OUTLOOK_STEPS], shown = 0;
+    double ratios[SIZING_CURVE_STEPS], shown = 0;
     json_t *points = json_array();
-    outlook_hit_ratios(outlook, ratios);
-    for (unsigned step = 0; step < OUTLOOK_STEPS; step++) {
-        uint64_t bytes = outlook_size(step) * cache->block_bytes;
+    sizing_curve_hit_ratios(sizing_curve, ratios);
+    for (unsigned step = 0; step < SIZING_CURVE_STEPS; step++) {
+        uint64_t bytes = sizing_curve_size(step) * cache->block_bytes;
         if (ratios[step] < shown + CURVE_RESOLUTION || bytes > CURVE_CACHES * cache->capacity_bytes)
             continue;
         shown = ratios[step];
         json_array_append_new(
             points, json_pack("{s:I, s:f}", "bytes", (json_int_t)bytes, "miss_ratio", 1 - shown));
     }
-    return json_pack("{s:f, s:o}", "read_bytes", outlook->reads * cache->block_bytes, "points",
+    return json_pack("{s:f, s:o}", "read_bytes", sizing_curve->reads * cache->block_bytes, "points",
                      points);
 }

@@ -1,7 +1,7 @@
 policy_needs = [common_dep, judy, libm]
 policy_dep = declare_dependency(dependencies: policy_needs,
   link_with: static_library('policy',
-    'curve.c', 'heat.c', 'outlook.c', 'planner.c', 'profile.c', 'ram.c', 'reuse.c', 'settings.c', 'sharing.c',
+    'curve.c', 'heat.c', 'sizing_curve.c', 'planner.c', 'profile.c', 'ram.c', 'reuse.c', 'settings.c', 'sharing.c',
     'solver.c',
     'auto/auto.c', 'auto/cost.c', 'auto/explain.c', 'auto/miniature.c', 'auto/quotas.c',
     'auto/reader.c', 'auto/trials.c',

@@ -19,10 +19,10 @@ struct planner {
     uint32_t block_bytes;
     size_t heat_bins;
     uint64_t epoch, planned_ns;
-    bool wants_round;
+    bool wants_plan;
     struct profile *profiles[CLIENTS_MAX];
-    struct party *parties;
-    size_t party_count;
+    struct plan_client *clients;
+    size_t client_count;
     struct zones_state zones;
 };
 
@@ -31,18 +31,18 @@ struct planner *planner_new(void)
     return must_calloc(1, sizeof(struct planner));
 }
 
-static void free_parties(struct planner *planner)
+static void free_clients(struct planner *planner)
 {
-    for (size_t i = 0; i < planner->party_count; i++)
-        free(planner->parties[i].bins);
-    free(planner->parties);
+    for (size_t i = 0; i < planner->client_count; i++)
+        free(planner->clients[i].bins);
+    free(planner->clients);
 }
 
 void planner_free(struct planner *planner)
 {
     for (size_t id = 0; id < CLIENTS_MAX; id++)
         profile_free(planner->profiles[id]);
-    free_parties(planner);
+    free_clients(planner);
     free(planner);
 }
 
@@ -56,26 +56,26 @@ void planner_observe(struct planner *planner, const struct sample *sample)
         heat_observe(&profile->heat, sample, 2 * planner->heat_bins);
     if (planner->settings.partitioner->plan == plan_auto) {
         auto_observe(profile, sample);
-        planner->wants_round |= auto_is_outdated(profile);
+        planner->wants_plan |= auto_is_outdated(profile);
     }
 }
 
-bool planner_wants_round(const struct planner *planner)
+bool planner_wants_plan(const struct planner *planner)
 {
-    return planner->wants_round;
+    return planner->wants_plan;
 }
 
-const struct outlook *planner_outlook(const struct planner *planner, uint16_t client)
+const struct sizing_curve *planner_sizing_curve(const struct planner *planner, uint16_t client)
 {
-    static const struct outlook none = {0};
-    return planner->profiles[client] ? &planner->profiles[client]->outlook : &none;
+    static const struct sizing_curve none = {0};
+    return planner->profiles[client] ? &planner->profiles[client]->sizing_curve : &none;
 }
 
-void party_explain(struct party *party, const char *format, ...)
+void plan_client_explain(struct plan_client *client, const char *format, ...)
 {
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(party->client->reason, sizeof(party->client->reason), format, arguments);
+    vsnprintf(client->planned->reason, sizeof(client->planned->reason), format, arguments);
     va_end(arguments);
 }
 
@@ -84,11 +84,11 @@ double blocks_in_mib(const struct planning *planning, uint64_t blocks)
     return (double)blocks * planning->block_bytes / MIB;
 }
 
-static void match_profiles(struct planner *planner, const struct round *round)
+static void match_profiles(struct planner *planner, const struct plan_input *input)
 {
     bool is_present[CLIENTS_MAX] = {0};
-    for (size_t i = 0; i < round->count; i++) {
-        const struct planned_client *client = &round->clients[i];
+    for (size_t i = 0; i < input->count; i++) {
+        const struct planned_client *client = &input->clients[i];
         struct profile **profile = &planner->profiles[client->id];
         is_present[client->id] = true;
         if (!*profile || (*profile)->serial != client->serial) {
@@ -96,7 +96,7 @@ static void match_profiles(struct planner *planner, const struct round *round)
             *profile = profile_new(client->serial);
         }
         (*profile)->reuse.horizon =
-            max_u64(HORIZON_CACHES * round->capacity_bytes, HORIZON_BYTES_MIN) / round->block_bytes;
+            max_u64(HORIZON_CACHES * input->capacity_bytes, HORIZON_BYTES_MIN) / input->block_bytes;
     }
     for (size_t id = 0; id < CLIENTS_MAX; id++) {
         if (!is_present[id]) {
@@ -114,41 +114,41 @@ static double aging_of(const struct planner *planner)
     return planner->epoch % (uint64_t)settings->aging_epochs == 0 ? 0.5 : 1;
 }
 
-static struct party party_of(struct planner *planner, const struct round *round,
-                             struct planned_client *client)
+static struct plan_client plan_client_of(struct planner *planner, const struct plan_input *input,
+                                         struct planned_client *planned)
 {
-    const struct client_settings *settings = &client->settings;
-    struct profile *profile = planner->profiles[client->id];
-    outlook_age(&profile->outlook, round->now_ns - planner->planned_ns);
-    if (round->ends_epoch)
-        profile_end_epoch(profile, &client->counters);
-    if (round->settings.partitioner->plan != plan_auto) {
+    const struct client_settings *settings = &planned->settings;
+    struct profile *profile = planner->profiles[planned->id];
+    sizing_curve_age(&profile->sizing_curve, input->now_ns - planner->planned_ns);
+    if (input->ends_epoch)
+        profile_end_epoch(profile, &planned->counters);
+    if (input->settings.partitioner->plan != plan_auto) {
         trials_free(profile->trials);
         profile->trials = NULL;
     }
-    if (!round->settings.partitioner->uses_heat)
+    if (!input->settings.partitioner->uses_heat)
         heat_clear(&profile->heat);
-    else if (round->ends_epoch)
+    else if (input->ends_epoch)
         heat_end_epoch(&profile->heat, aging_of(planner), planner->heat_bins);
 
     uint64_t max =
-        min_u64(amount_bytes(settings->max, round->capacity_bytes), round->capacity_bytes);
+        min_u64(amount_bytes(settings->max, input->capacity_bytes), input->capacity_bytes);
     if (settings->write_policy == WRITE_POLICY_OFF)
         max = 0;
-    uint64_t min = min_u64(amount_bytes(settings->min, round->capacity_bytes), max);
-    client->misses_target = false;
-    client->forecast = (struct forecast){0};
-    client->plan = (struct client_plan){.limit_blocks = max / round->block_bytes,
-                                        .weight = settings->weight,
-                                        .latency_target_ns = settings->latency_target_ns,
-                                        .write_policy = WRITE_POLICY_WB,
-                                        .eviction = EVICTION_LRU};
-    return (struct party){.client = client,
-                          .plan = &client->plan,
-                          .profile = profile,
-                          .min = min / round->block_bytes,
-                          .max = max / round->block_bytes,
-                          .weight = settings->weight};
+    uint64_t min = min_u64(amount_bytes(settings->min, input->capacity_bytes), max);
+    planned->misses_target = false;
+    planned->forecast = (struct forecast){0};
+    planned->plan = (struct client_plan){.limit_blocks = max / input->block_bytes,
+                                         .weight = settings->weight,
+                                         .latency_target_ns = settings->latency_target_ns,
+                                         .write_policy = WRITE_POLICY_WB,
+                                         .eviction = EVICTION_LRU};
+    return (struct plan_client){.planned = planned,
+                                .plan = &planned->plan,
+                                .profile = profile,
+                                .min = min / input->block_bytes,
+                                .max = max / input->block_bytes,
+                                .weight = settings->weight};
 }
 
 /* The cache may have lost a device since the minimums were checked. */
@@ -156,53 +156,53 @@ static void fit_minimums(struct planning *planning)
 {
     uint64_t total = 0;
     for (size_t i = 0; i < planning->count; i++)
-        total += planning->parties[i].min;
+        total += planning->clients[i].min;
     for (size_t i = 0; i < planning->count && total > planning->capacity; i++)
-        planning->parties[i].min =
-            (uint64_t)((unsigned __int128)planning->parties[i].min * planning->capacity / total);
+        planning->clients[i].min =
+            (uint64_t)((unsigned __int128)planning->clients[i].min * planning->capacity / total);
 }
 
-static void obey_settings(struct party *party)
+static void obey_settings(struct plan_client *client)
 {
-    const struct client_settings *settings = &party->client->settings;
+    const struct client_settings *settings = &client->planned->settings;
     if (settings->write_policy != WRITE_POLICY_AUTO)
-        party->plan->write_policy = settings->write_policy;
+        client->plan->write_policy = settings->write_policy;
     if (settings->eviction != EVICTION_AUTO)
-        party->plan->eviction = settings->eviction;
-    party->profile->quota = party->plan->quota_blocks;
+        client->plan->eviction = settings->eviction;
+    client->profile->quota = client->plan->quota_blocks;
 }
 
-void planner_plan(struct planner *planner, struct round *round)
+void planner_plan(struct planner *planner, struct plan_input *input)
 {
-    if (planner->settings.partitioner != round->settings.partitioner)
-        planner->zones = (struct zones_state){.private_share = round->settings.private_share};
-    planner->settings = round->settings;
-    planner->block_bytes = round->block_bytes;
-    planner->heat_bins = max_u64(HEAT_CACHES * round->capacity_bytes / BIN_BYTES, HEAT_BINS_MIN);
-    planner->epoch += round->ends_epoch;
-    match_profiles(planner, round);
-    free_parties(planner);
-    planner->parties = must_calloc(round->count, sizeof(*planner->parties));
-    planner->party_count = round->count;
-    for (size_t i = 0; i < round->count; i++)
-        planner->parties[i] = party_of(planner, round, &round->clients[i]);
+    if (planner->settings.partitioner != input->settings.partitioner)
+        planner->zones = (struct zones_state){.private_share = input->settings.private_share};
+    planner->settings = input->settings;
+    planner->block_bytes = input->block_bytes;
+    planner->heat_bins = max_u64(HEAT_CACHES * input->capacity_bytes / BIN_BYTES, HEAT_BINS_MIN);
+    planner->epoch += input->ends_epoch;
+    match_profiles(planner, input);
+    free_clients(planner);
+    planner->clients = must_calloc(input->count, sizeof(*planner->clients));
+    planner->client_count = input->count;
+    for (size_t i = 0; i < input->count; i++)
+        planner->clients[i] = plan_client_of(planner, input, &input->clients[i]);
 
     struct planning planning = {.settings = &planner->settings,
-                                .capacity = round->capacity_bytes / round->block_bytes,
-                                .block_bytes = round->block_bytes,
-                                .ends_epoch = round->ends_epoch,
-                                .parties = planner->parties,
-                                .count = round->count,
+                                .capacity = input->capacity_bytes / input->block_bytes,
+                                .block_bytes = input->block_bytes,
+                                .ends_epoch = input->ends_epoch,
+                                .clients = planner->clients,
+                                .count = input->count,
                                 .zones = &planner->zones,
-                                .round = round,
-                                .round_ns = round->now_ns - planner->planned_ns};
-    planner->planned_ns = round->now_ns;
-    planner->wants_round = false;
+                                .input = input,
+                                .since_plan_ns = input->now_ns - planner->planned_ns};
+    planner->planned_ns = input->now_ns;
+    planner->wants_plan = false;
     fit_minimums(&planning);
     if (planning.count)
-        round->settings.partitioner->plan(&planning);
-    if (planning.count && round->ram_bytes)
-        plan_ram(&planning, round->ram_bytes / round->block_bytes);
-    for (size_t i = 0; i < round->count; i++)
-        obey_settings(&planner->parties[i]);
+        input->settings.partitioner->plan(&planning);
+    if (planning.count && input->ram_bytes)
+        plan_ram(&planning, input->ram_bytes / input->block_bytes);
+    for (size_t i = 0; i < input->count; i++)
+        obey_settings(&planner->clients[i]);
 }

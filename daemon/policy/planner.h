@@ -1,8 +1,8 @@
 /* Turns samples and counters into a plan for each client. It does no IO, and has no thread. */
 #pragma once
 
-#include "policy/outlook.h"
 #include "policy/settings.h"
+#include "policy/sizing_curve.h"
 
 #define REASON_BYTES 200U
 
@@ -31,13 +31,13 @@ struct planned_client {
     struct disk_fit disk_fit;
     uint64_t used_blocks;
 
-    struct client_plan plan; /* its bins are the planner's, until the next round */
+    struct client_plan plan; /* its bins are the planner's, until the next plan */
     bool misses_target;      /* no size that could be had meets its latency target */
     char reason[REASON_BYTES];
     struct forecast forecast;
 };
 
-struct round {
+struct plan_input {
     struct policy_settings settings;
     uint64_t capacity_bytes;
     uint32_t block_bytes;
@@ -52,10 +52,10 @@ struct round {
 
 struct planner *planner_new(void);
 void planner_free(struct planner *planner);
-/* Ignores clients that the last round did not have. */
+/* Ignores clients that the last plan did not have. */
 void planner_observe(struct planner *planner, const struct sample *sample);
 /* The load has changed too much to wait for the epoch's end. */
-bool planner_wants_round(const struct planner *planner);
-void planner_plan(struct planner *planner, struct round *round);
-/* Up to the last sample. It is empty for a client that the last round did not have. */
-const struct outlook *planner_outlook(const struct planner *planner, uint16_t client);
+bool planner_wants_plan(const struct planner *planner);
+void planner_plan(struct planner *planner, struct plan_input *input);
+/* Up to the last sample. It is empty for a client that the last plan did not have. */
+const struct sizing_curve *planner_sizing_curve(const struct planner *planner, uint16_t client);

@@ -63,14 +63,14 @@ void profile_observe(struct profile *profile, const struct policy_settings *sett
         begin_epoch(profile, settings);
     profile->accesses += (double)(end - first);
     profile->reuses.touched[sample->is_write] += (double)(end - first);
-    profile->outlook.reads += sample->is_write ? 0 : (double)(end - first);
+    profile->sizing_curve.reads += sample->is_write ? 0 : (double)(end - first);
     for (uint64_t block = first; block < end; block++) {
         struct access access;
         if (!reuse_touch(&profile->reuse, block, sample->is_write, &access))
             continue;
         reuses_add(&profile->reuses, &access);
         if (!sample->is_write)
-            outlook_add(&profile->outlook, &access);
+            sizing_curve_add(&profile->sizing_curve, &access);
         profile->classes[access.kind] += access.weight;
         if (access.entry->uses < UINT8_MAX &&
             access.entry->uses++ == (unsigned)settings->reuse_count)

@@ -4,8 +4,8 @@
 #include "policy/auto/trials.h"
 #include "policy/curve.h"
 #include "policy/heat.h"
-#include "policy/outlook.h"
 #include "policy/settings.h"
+#include "policy/sizing_curve.h"
 
 #define PROFILE_ENTRIES 8192U
 
@@ -13,7 +13,7 @@ struct profile {
     uint64_t serial;
     struct reuse reuse;
     struct reuses reuses; /* earlier epochs fade */
-    struct outlook outlook;
+    struct sizing_curve sizing_curve;
     struct heat heat;
     struct trials *trials; /* from its first request under auto on */
     struct trial_scale scale;

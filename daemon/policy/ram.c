@@ -7,15 +7,15 @@
 /* This share goes by weight alone, so that every client has a probation area. */
 #define EVEN_SHARE 4
 
-static double reads_of(const struct party *party)
+static double reads_of(const struct plan_client *client)
 {
-    return party->profile->reuses.touched[0];
+    return client->profile->reuses.touched[0];
 }
 
 static void keep_quotas_as_minimums(struct planning *ram)
 {
     for (size_t i = 0; i < ram->count; i++)
-        ram->parties[i].min = ram->parties[i].plan->quota_blocks;
+        ram->clients[i].min = ram->clients[i].plan->quota_blocks;
 }
 
 void plan_ram(struct planning *planning, uint64_t capacity)
@@ -27,15 +27,15 @@ void plan_ram(struct planning *planning, uint64_t capacity)
     settings.min_blocks = 0;
     ram.settings = &settings;
     ram.capacity = capacity;
-    ram.parties = must_calloc(planning->count, sizeof(*ram.parties));
+    ram.clients = must_calloc(planning->count, sizeof(*ram.clients));
     for (size_t i = 0; i < ram.count; i++) {
-        const struct party *party = &planning->parties[i];
-        weights[i] = party->weight;
-        ram.parties[i] = (struct party){.client = &drafts[i],
-                                        .plan = &drafts[i].plan,
-                                        .profile = party->profile,
-                                        .max = party->max ? capacity : 0,
-                                        .weight = party->weight};
+        const struct plan_client *client = &planning->clients[i];
+        weights[i] = client->weight;
+        ram.clients[i] = (struct plan_client){.planned = &drafts[i],
+                                              .plan = &drafts[i].plan,
+                                              .profile = client->profile,
+                                              .max = client->max ? capacity : 0,
+                                              .weight = client->weight};
     }
     share_out(&ram, capacity / EVEN_SHARE, weights, NULL);
     keep_quotas_as_minimums(&ram);
@@ -43,8 +43,8 @@ void plan_ram(struct planning *planning, uint64_t capacity)
     keep_quotas_as_minimums(&ram);
     share_out(&ram, capacity, weights, NULL);
     for (size_t i = 0; i < ram.count; i++)
-        planning->parties[i].plan->ram_blocks = drafts[i].plan.quota_blocks;
-    free(ram.parties);
+        planning->clients[i].plan->ram_blocks = drafts[i].plan.quota_blocks;
+    free(ram.clients);
     free(drafts);
     free(weights);
 }

@@ -5,8 +5,8 @@
 #include "policy/profile.h"
 
 /* Sizes are in cache blocks. */
-struct party {
-    struct planned_client *client;
+struct plan_client {
+    struct planned_client *planned;
     struct client_plan *plan;
     struct profile *profile;
     uint64_t min, max; /* the minimums fit together */
@@ -25,11 +25,11 @@ struct planning {
     uint64_t capacity;
     uint32_t block_bytes;
     bool ends_epoch;
-    struct party *parties;
+    struct plan_client *clients;
     size_t count;
     struct zones_state *zones;
-    const struct round *round;
-    uint64_t round_ns;                   /* since the last one */
+    const struct plan_input *input;
+    uint64_t since_plan_ns;              /* since the last one */
     double total_weight, working_weight; /* auto's */
 };
 
@@ -39,7 +39,7 @@ struct partitioner {
     bool uses_heat;
 };
 
-void party_explain(struct party *party, const char *format, ...) PRINTF_LIKE(2);
+void plan_client_explain(struct plan_client *client, const char *format, ...) PRINTF_LIKE(2);
 double blocks_in_mib(const struct planning *planning, uint64_t blocks);
 
 /* Sets quotas in proportion to `claims`, each within its min and its `ceilings` entry. */
@@ -47,16 +47,16 @@ void share_out(struct planning *planning, uint64_t total, const double *claims,
                const uint64_t *ceilings);
 /* Each gets its demand if they all fit, and otherwise a share in proportion to it and its weight.
  */
-void share_by_demand(struct planning *planning,
-                     uint64_t (*demand)(const struct planning *planning, struct party *party));
+void share_by_demand(struct planning *planning, uint64_t (*demand)(const struct planning *planning,
+                                                                   struct plan_client *client));
 /* Each gets the top of its curve if they all fit, and otherwise what gives the most in sum. */
 void share_by_curves(struct planning *planning, enum curve_kind kind,
-                     double (*worth)(const struct party *party));
+                     double (*worth)(const struct plan_client *client));
 void raise_minimums(struct planning *planning);
 /* Ends lending, if the settings ask for that. */
 void hold_to_quotas(struct planning *planning);
 /* The client's curve, with each size raised by the doubt that sampling leaves. */
-void party_curve(const struct party *party, enum curve_kind kind, struct curve *curve);
+void plan_client_curve(const struct plan_client *client, enum curve_kind kind, struct curve *curve);
 uint64_t working_set_of(const struct planning *planning, const struct curve *curve);
 
 /* After any scheme. */

@@ -162,7 +162,7 @@ static void advance_call(struct service *service, struct call *call)
     else if (verb == CONTROL_WARM)
         hotset_advance_warming(service, call);
     else if (verb == CONTROL_OUTLOOK)
-        outlook_advance_call(service, call);
+        sizing_curve_advance_call(service, call);
     else if (verb == CONTROL_RELEASE)
         release_advance_call(service, call);
     else if (verb == CONTROL_FREEZE)

@@ -1,12 +1,12 @@
 /*
  * The loop's side of the epoch thread. Samples go over in batches, and are dropped if the thread
- * falls behind. A round goes over with all that it needs, and comes back as plans.
+ * falls behind. A plan input goes over whole, and comes back as plans.
  */
 #include <stdlib.h>
 #include <string.h>
 
 #include "common/log.h"
-#include "control/round.h"
+#include "control/plan_input.h"
 #include "service/service.h"
 
 #define BATCH_SAMPLES 2048U
@@ -18,7 +18,7 @@ struct sample_batch {
     struct epochs *epochs;
     size_t count;
     uint64_t bytes;
-    bool wants_round;
+    bool wants_plan;
     struct sample samples[BATCH_SAMPLES];
 };
 
@@ -32,7 +32,7 @@ static void study_batch(struct job *job)
     struct sample_batch *batch = batch_of(&job->link);
     for (size_t i = 0; i < batch->count; i++)
         planner_observe(batch->epochs->planner, &batch->samples[i]);
-    batch->wants_round = planner_wants_round(batch->epochs->planner);
+    batch->wants_plan = planner_wants_plan(batch->epochs->planner);
 }
 
 static void batch_studied(struct job *job)
@@ -40,7 +40,7 @@ static void batch_studied(struct job *job)
     struct epochs *epochs = batch_of(&job->link)->epochs;
     epochs->batches_out--;
     list_append(&epochs->free_batches, &job->link);
-    if (batch_of(&job->link)->wants_round && !epochs->is_planning)
+    if (batch_of(&job->link)->wants_plan && !epochs->is_planning)
         epochs_replan(CONTAINER_OF(epochs, struct service, epochs));
 }
 
@@ -80,10 +80,10 @@ void epochs_observe(struct service *service, const struct sample *sample)
         send_batch(epochs);
 }
 
-static void plan_round(struct job *job)
+static void make_plan(struct job *job)
 {
     struct epochs *epochs = CONTAINER_OF(job, struct epochs, job);
-    planner_plan(epochs->planner, &epochs->round);
+    planner_plan(epochs->planner, &epochs->plan_input);
 }
 
 static void apply_plan(struct guest *guest, const struct planned_client *planned)
@@ -93,61 +93,63 @@ static void apply_plan(struct guest *guest, const struct planned_client *planned
     if (planned->misses_target && !guest->misses_target)
         log_warning("client %s cannot meet its latency target: %s", guest->config.name,
                     planned->reason);
-    if (service->epochs.round.ends_epoch || guest->history.count == 0)
-        history_add(&guest->history, (struct history_point){monotonic_ns() - service->started_ns,
-                                                            planned->plan.quota_blocks *
-                                                                service->epochs.round.block_bytes,
-                                                            planned->plan.write_policy});
+    if (service->epochs.plan_input.ends_epoch || guest->history.count == 0)
+        history_add(&guest->history,
+                    (struct history_point){monotonic_ns() - service->started_ns,
+                                           planned->plan.quota_blocks *
+                                               service->epochs.plan_input.block_bytes,
+                                           planned->plan.write_policy});
     guest->misses_target = planned->misses_target;
     guest->is_planned = true;
     guest->forecast = planned->forecast;
     memcpy(guest->reason, planned->reason, sizeof(guest->reason));
 }
 
-static void begin_round(struct service *service);
+static void begin_plan(struct service *service);
 
-static void round_planned(struct job *job)
+static void plan_made(struct job *job)
 {
     struct service *service = CONTAINER_OF(job, struct service, epochs.job);
     struct epochs *epochs = &service->epochs;
     LIST_FOR_EACH (node, &service->guests)
-        for (size_t i = 0; i < epochs->round.count; i++)
-            if (guest_of(node)->client && guest_of(node)->serial == epochs->round.clients[i].serial)
-                apply_plan(guest_of(node), &epochs->round.clients[i]);
-    free(epochs->round.clients);
-    epochs->count += epochs->round.ends_epoch;
+        for (size_t i = 0; i < epochs->plan_input.count; i++)
+            if (guest_of(node)->client &&
+                guest_of(node)->serial == epochs->plan_input.clients[i].serial)
+                apply_plan(guest_of(node), &epochs->plan_input.clients[i]);
+    free(epochs->plan_input.clients);
+    epochs->count += epochs->plan_input.ends_epoch;
     epochs->is_planning = false;
     if (epochs->wants_plan)
-        begin_round(service);
+        begin_plan(service);
     service_wake(service);
 }
 
-static void begin_round(struct service *service)
+static void begin_plan(struct service *service)
 {
     struct epochs *epochs = &service->epochs;
-    struct round *round = &epochs->round;
+    struct plan_input *input = &epochs->plan_input;
 
     epochs->wants_plan = false;
     if (service->is_stopping)
         return;
 
-    *round = (struct round){.settings = service->config->policy,
-                            .ends_epoch = epochs->epoch_is_due,
-                            .clients = must_calloc(CLIENTS_MAX, sizeof(*round->clients))};
-    round_take_cache(round, service->cache.engine, &service->config->engine, monotonic_ns());
+    *input = (struct plan_input){.settings = service->config->policy,
+                                 .ends_epoch = epochs->epoch_is_due,
+                                 .clients = must_calloc(CLIENTS_MAX, sizeof(*input->clients))};
+    plan_input_take_cache(input, service->cache.engine, &service->config->engine, monotonic_ns());
     LIST_FOR_EACH (node, &service->guests) {
         const struct guest *guest = guest_of(node);
         if (!guest->client)
             continue;
-        struct planned_client *planned = &round->clients[round->count++];
+        struct planned_client *planned = &input->clients[input->count++];
         *planned =
             (struct planned_client){.serial = guest->serial, .settings = guest->config.settings};
-        round_take_client(round, planned, guest->client);
+        plan_input_take_client(input, planned, guest->client);
     }
     send_batch(epochs);
     epochs->epoch_is_due = false;
     epochs->is_planning = true;
-    epochs->job = (struct job){.run = plan_round, .done = round_planned};
+    epochs->job = (struct job){.run = make_plan, .done = plan_made};
     workers_submit(epochs->thread, &epochs->job);
 }
 
@@ -155,7 +157,7 @@ void epochs_replan(struct service *service)
 {
     service->epochs.wants_plan = true;
     if (!service->epochs.is_planning)
-        begin_round(service);
+        begin_plan(service);
 }
 
 void epochs_restart_timer(struct service *service)

@@ -3,23 +3,23 @@
 #include "control/describe.h"
 #include "service/service.h"
 
-struct outlook_job {
+struct sizing_curve_job {
     struct job job;
     struct service *service;
     uint64_t mark; /* of the call that it is for */
     uint16_t client;
-    struct outlook outlook;
+    struct sizing_curve sizing_curve;
 };
 
-static void copy_outlook(struct job *job)
+static void copy_sizing_curve(struct job *job)
 {
-    struct outlook_job *own = CONTAINER_OF(job, struct outlook_job, job);
-    own->outlook = *planner_outlook(own->service->epochs.planner, own->client);
+    struct sizing_curve_job *own = CONTAINER_OF(job, struct sizing_curve_job, job);
+    own->sizing_curve = *planner_sizing_curve(own->service->epochs.planner, own->client);
 }
 
 static void answer(struct job *job)
 {
-    struct outlook_job *own = CONTAINER_OF(job, struct outlook_job, job);
+    struct sizing_curve_job *own = CONTAINER_OF(job, struct sizing_curve_job, job);
     struct service *service = own->service;
     struct engine_status cache;
     engine_status(service->cache.engine, &cache);
@@ -29,15 +29,16 @@ static void answer(struct job *job)
             continue;
         const struct guest *guest = service_find_guest(service, call->request.client);
         call_finish(call,
-                    json_pack("{s:o, s:o}", "curve", describe_outlook(&own->outlook, &cache),
-                              "history", guest ? describe_history(&guest->history) : json_array()),
+                    json_pack("{s:o, s:o}", "curve",
+                              describe_sizing_curve(&own->sizing_curve, &cache), "history",
+                              guest ? describe_history(&guest->history) : json_array()),
                     NULL);
     }
     service->epochs.jobs_out--;
     free(own);
 }
 
-void outlook_advance_call(struct service *service, struct call *call)
+void sizing_curve_advance_call(struct service *service, struct call *call)
 {
     const struct guest *guest = service_find_guest(service, call->request.client);
     if (call->mark)
@@ -46,8 +47,8 @@ void outlook_advance_call(struct service *service, struct call *call)
         call_finish(call, NULL, "that client is not served");
         return;
     }
-    struct outlook_job *own = must_calloc(1, sizeof(*own));
-    own->job = (struct job){.run = copy_outlook, .done = answer};
+    struct sizing_curve_job *own = must_calloc(1, sizeof(*own));
+    own->job = (struct job){.run = copy_sizing_curve, .done = answer};
     own->service = service;
     own->mark = call->mark = ++service->next_serial;
     own->client = client_id(guest->client);

@@ -84,7 +84,7 @@ struct epochs {
     unsigned batches_out, jobs_out;
 
     struct job job;
-    struct round round;
+    struct plan_input plan_input;
     bool is_planning, wants_plan, epoch_is_due;
 };
 
@@ -272,7 +272,7 @@ void hotset_advance_listing(struct service *service, struct call *call);
 void hotset_advance_warming(struct service *service, struct call *call);
 
 /* outlook.c */
-void outlook_advance_call(struct service *service, struct call *call);
+void sizing_curve_advance_call(struct service *service, struct call *call);
 
 /* status.c */
 json_t *status_of(struct service *service);

@@ -10,7 +10,7 @@
 #include "common/outcome.h"
 #include "common/random.h"
 #include "common/units.h"
-#include "control/round.h"
+#include "control/plan_input.h"
 #include "device/file_device.h"
 
 #define DISK_BYTES (64 * TIB)
@@ -196,22 +196,22 @@ static void time_a_plan(void)
 {
     static struct planned_client clients[PLANNED_CLIENTS];
     struct planner *planner = planner_new();
-    struct round round = {.settings = policy_default_settings(),
-                          .ends_epoch = true,
-                          .clients = clients,
-                          .count = PLANNED_CLIENTS};
-    round_take_cache(&round, engine, &ENGINE_DEFAULT_SETTINGS, NS_PER_S);
+    struct plan_input input = {.settings = policy_default_settings(),
+                               .ends_epoch = true,
+                               .clients = clients,
+                               .count = PLANNED_CLIENTS};
+    plan_input_take_cache(&input, engine, &ENGINE_DEFAULT_SETTINGS, NS_PER_S);
     for (uint16_t id = 0; id < PLANNED_CLIENTS; id++)
         clients[id] = (struct planned_client){.id = id, .settings = CLIENT_DEFAULT_SETTINGS};
-    planner_plan(planner, &round);
-    uint64_t extents = 2 * round.capacity_bytes / PLANNED_CLIENTS / EXTENT_BYTES;
+    planner_plan(planner, &input);
+    uint64_t extents = 2 * input.capacity_bytes / PLANNED_CLIENTS / EXTENT_BYTES;
     for (uint64_t i = 0; i < PLANNED_CLIENTS * extents / 2; i++)
         planner_observe(planner,
                         &(struct sample){.offset = offset_of(random_below(&random_state, extents)),
                                          .length = EXTENT_BYTES,
                                          .client = i % PLANNED_CLIENTS});
     uint64_t start_ns = monotonic_ns();
-    planner_plan(planner, &round);
+    planner_plan(planner, &input);
     printf("  a plan for %u clients takes %.2f s\n", PLANNED_CLIENTS,
            (double)(monotonic_ns() - start_ns) / NS_PER_S);
     planner_free(planner);

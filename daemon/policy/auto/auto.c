@@ -30,12 +30,12 @@
 /* A bridge may take this share of the time of the seek that it saves. */
 #define BRIDGE_SHARE 0.5
 
-static bool is_allowed(const struct planning *planning, const struct party *party, enum knob knob,
-                       unsigned option)
+static bool is_allowed(const struct planning *planning, const struct plan_client *client,
+                       enum knob knob, unsigned option)
 {
-    const struct client_settings *settings = &party->client->settings;
-    bool has_budget = planning->round->write_budget_bytes > 0;
-    bool may_filter = has_budget || !auto_is_new(planning, party);
+    const struct client_settings *settings = &client->planned->settings;
+    bool has_budget = planning->input->write_budget_bytes > 0;
+    bool may_filter = has_budget || !auto_is_new(planning, client);
     if (knob == KNOB_WRITES && settings->write_policy != WRITE_POLICY_AUTO)
         return option == (settings->write_policy == WRITE_POLICY_RO ? WRITES_RO : 0);
     if (knob == KNOB_EVICTION && settings->eviction != EVICTION_AUTO)
@@ -52,11 +52,11 @@ static bool is_allowed(const struct planning *planning, const struct party *part
     return knob == KNOB_AROUND || may_filter;
 }
 
-static unsigned choose(const struct planning *planning, const struct party *party, enum knob knob,
-                       double price)
+static unsigned choose(const struct planning *planning, const struct plan_client *client,
+                       enum knob knob, double price)
 {
-    const struct trials *trials = party->profile->trials;
-    struct disk_speed speed = disk_speed_of(&party->client->disk_fit);
+    const struct trials *trials = client->profile->trials;
+    struct disk_speed speed = disk_speed_of(&client->planned->disk_fit);
     bool knows_enough =
         (knob == KNOB_AROUND ? &trials->misses : &trials->all)->requests >= EVIDENCE_TO_CHOOSE;
     unsigned best = 0;
@@ -65,7 +65,7 @@ static unsigned choose(const struct planning *planning, const struct party *part
         struct cost cost = trials->costs[knob][option];
         double total = knows_enough ? cost_disk_ns(cost, speed) + price * cost.ssd_bytes + 1 : 1;
         total *= option == trials->choices[knob] ? 1 - HYSTERESIS : 1;
-        if (total < least && is_allowed(planning, party, knob, option)) {
+        if (total < least && is_allowed(planning, client, knob, option)) {
             least = total;
             best = option;
         }
@@ -77,56 +77,56 @@ static unsigned choose(const struct planning *planning, const struct party *part
 static double ssd_bytes_per_ns(const struct planning *planning, double price)
 {
     double bytes = 0;
-    for (const struct party *party = planning->parties; party < planning->parties + planning->count;
-         party++) {
-        const struct trials *trials = party->profile->trials;
-        if (!trials || party->max == 0)
+    for (const struct plan_client *client = planning->clients;
+         client < planning->clients + planning->count; client++) {
+        const struct trials *trials = client->profile->trials;
+        if (!trials || client->max == 0)
             continue;
         const struct cost *admissions = trials->costs[KNOB_ADMISSION];
         double own =
-            trials->costs[KNOB_WRITES][choose(planning, party, KNOB_WRITES, price)].ssd_bytes +
-            admissions[choose(planning, party, KNOB_ADMISSION, price)].ssd_bytes -
+            trials->costs[KNOB_WRITES][choose(planning, client, KNOB_WRITES, price)].ssd_bytes +
+            admissions[choose(planning, client, KNOB_ADMISSION, price)].ssd_bytes -
             admissions[trials->choices[KNOB_ADMISSION]].ssd_bytes;
-        bytes += fmax(own, 0) * trials->all.in_round / trials->all.requests;
+        bytes += fmax(own, 0) * trials->all.since_plan / trials->all.requests;
     }
-    return bytes / (double)max_u64(planning->round_ns, 1);
+    return bytes / (double)max_u64(planning->since_plan_ns, 1);
 }
 
 static double usual_price(const struct planning *planning)
 {
     double seek_ns = 0, working = 0;
-    for (const struct party *party = planning->parties; party < planning->parties + planning->count;
-         party++) {
-        working += party->profile->trials != NULL;
-        seek_ns += party->profile->trials ? disk_speed_of(&party->client->disk_fit).seek_ns : 0;
+    for (const struct plan_client *client = planning->clients;
+         client < planning->clients + planning->count; client++) {
+        working += client->profile->trials != NULL;
+        seek_ns += client->profile->trials ? disk_speed_of(&client->planned->disk_fit).seek_ns : 0;
     }
     return planning->settings->wear_price * seek_ns / fmax(working, 1) / MIB;
 }
 
 static double find_price(const struct planning *planning)
 {
-    const struct round *round = planning->round;
+    const struct plan_input *input = planning->input;
     double price = usual_price(planning);
-    if (round->write_budget_bytes == 0)
+    if (input->write_budget_bytes == 0)
         return price;
     double allowed =
-        (double)round->write_budget_bytes / NS_PER_DAY +
-        (double)round->saved_budget_bytes / SPENDING_EPOCHS / (double)planning->settings->epoch_ns;
+        (double)input->write_budget_bytes / NS_PER_DAY +
+        (double)input->saved_budget_bytes / SPENDING_EPOCHS / (double)planning->settings->epoch_ns;
     double factor = PRICE_FACTOR_MIN;
     while (factor < PRICE_FACTOR_MAX && ssd_bytes_per_ns(planning, price * factor) > allowed)
         factor *= PRICE_STEP;
     /* The options are coarse. While savings last, the next more generous one uses them up. */
     double per_epoch =
-        (double)round->write_budget_bytes * (double)planning->settings->epoch_ns / NS_PER_DAY;
-    return price * factor / ((double)round->saved_budget_bytes > per_epoch / 2 ? PRICE_STEP : 1);
+        (double)input->write_budget_bytes * (double)planning->settings->epoch_ns / NS_PER_DAY;
+    return price * factor / ((double)input->saved_budget_bytes > per_epoch / 2 ? PRICE_STEP : 1);
 }
 
-static void apply(const struct planning *planning, struct party *party, double price)
+static void apply(const struct planning *planning, struct plan_client *client, double price)
 {
-    struct trials *trials = party->profile->trials;
-    struct client_plan *plan = party->plan;
+    struct trials *trials = client->profile->trials;
+    struct client_plan *plan = client->plan;
     for (enum knob knob = 0; knob < KNOBS; knob++)
-        trials->choices[knob] = choose(planning, party, knob, price);
+        trials->choices[knob] = choose(planning, client, knob, price);
     struct mini_rules rules = trials_rules(trials, KNOB_SIZE, SIZE_SAME);
     plan->eviction = rules.eviction;
     plan->io_policy = rules.io_policy;
@@ -147,8 +147,8 @@ void auto_observe(struct profile *profile, const struct sample *sample)
 
 static bool is_mostly_new(const struct evidence *evidence, double least)
 {
-    return evidence->in_round >= least &&
-           evidence->in_round > evidence->requests * EARLY_PLAN_SHARE;
+    return evidence->since_plan >= least &&
+           evidence->since_plan > evidence->requests * EARLY_PLAN_SHARE;
 }
 
 bool auto_is_outdated(const struct profile *profile)
@@ -159,10 +159,11 @@ bool auto_is_outdated(const struct profile *profile)
                       is_mostly_new(&trials->written, EARLY_PLAN_MIB));
 }
 
-static struct io_policy fixed_io_policy(const struct planning *planning, const struct party *party)
+static struct io_policy fixed_io_policy(const struct planning *planning,
+                                        const struct plan_client *client)
 {
-    struct disk_speed speed = disk_speed_of(&party->client->disk_fit);
-    uint64_t space = min_u64(planning->capacity, party->max) * planning->block_bytes;
+    struct disk_speed speed = disk_speed_of(&client->planned->disk_fit);
+    uint64_t space = min_u64(planning->capacity, client->max) * planning->block_bytes;
     double bridge = BRIDGE_SHARE * WRITE_SEEK_SHARE * speed.seek_ns / speed.kib_ns * KIB;
     if (planning->settings->plain)
         return (struct io_policy){0};
@@ -171,49 +172,50 @@ static struct io_policy fixed_io_policy(const struct planning *planning, const s
 }
 
 /* Beside its quota a client can expect a part of the common pool, or what it holds of it now. */
-static void set_scale(const struct planning *planning, struct party *party, uint64_t common)
+static void set_scale(const struct planning *planning, struct plan_client *client, uint64_t common)
 {
-    const struct round *round = planning->round;
+    const struct plan_input *input = planning->input;
     uint64_t size =
-        max_u64(party->plan->quota_blocks + common / 2, auto_share(planning, party, false));
+        max_u64(client->plan->quota_blocks + common / 2, auto_share(planning, client, false));
     size_t most = min_u64(max_u64(SAMPLE_BLOCKS_IN_ALL / planning->count, SAMPLE_BLOCKS_MIN),
                           SAMPLE_BLOCKS_MAX);
-    party->profile->scale = (struct trial_scale){
-        .rules = {.size = (double)min_u64(max_u64(size, party->client->used_blocks),
-                                          party->plan->limit_blocks),
-                  .dirty_share = round->dirty_percent / 100.0,
-                  .dirty_age_ns = round->dirty_age_ns / 4 * 3,
+    client->profile->scale = (struct trial_scale){
+        .rules = {.size = (double)min_u64(max_u64(size, client->planned->used_blocks),
+                                          client->plan->limit_blocks),
+                  .dirty_share = input->dirty_percent / 100.0,
+                  .dirty_age_ns = input->dirty_age_ns / 4 * 3,
                   .block_bytes = planning->block_bytes,
-                  .io_policy = fixed_io_policy(planning, party)},
+                  .io_policy = fixed_io_policy(planning, client)},
         .most_blocks = most,
         .least_rate = (double)most / HORIZON_CACHES / (double)max_u64(planning->capacity, 1)};
-    if (party->profile->trials)
-        party->profile->trials->scale = party->profile->scale;
+    if (client->profile->trials)
+        client->profile->trials->scale = client->profile->scale;
 }
 
 void plan_auto(struct planning *planning)
 {
-    struct party *end = planning->parties + planning->count;
+    struct plan_client *end = planning->clients + planning->count;
     uint64_t common = planning->capacity;
-    for (struct party *party = planning->parties; party < end; party++) {
-        planning->total_weight += party->max ? party->weight : 0;
-        planning->working_weight += party->max && party->profile->trials ? party->weight : 0;
+    for (struct plan_client *client = planning->clients; client < end; client++) {
+        planning->total_weight += client->max ? client->weight : 0;
+        planning->working_weight += client->max && client->profile->trials ? client->weight : 0;
     }
     auto_set_quotas(planning, usual_price(planning));
     double price = find_price(planning);
-    for (struct party *party = planning->parties; party < end; party++)
-        common -= party->plan->quota_blocks;
-    for (struct party *party = planning->parties; party < end; party++) {
-        struct trials *trials = party->profile->trials;
-        set_scale(planning, party, common);
+    for (struct plan_client *client = planning->clients; client < end; client++)
+        common -= client->plan->quota_blocks;
+    for (struct plan_client *client = planning->clients; client < end; client++) {
+        struct trials *trials = client->profile->trials;
+        set_scale(planning, client, common);
         if (!trials) {
-            party->plan->io_policy = party->profile->scale.rules.io_policy;
-            party_explain(party, "it has had no requests yet, and starts with plain write-back");
+            client->plan->io_policy = client->profile->scale.rules.io_policy;
+            plan_client_explain(client,
+                                "it has had no requests yet, and starts with plain write-back");
             continue;
         }
-        apply(planning, party, price);
-        auto_explain(planning, party, price);
-        trials->all.in_round = trials->misses.in_round = trials->written.in_round = 0;
+        apply(planning, client, price);
+        auto_explain(planning, client, price);
+        trials->all.since_plan = trials->misses.since_plan = trials->written.since_plan = 0;
         if (planning->ends_epoch)
             trials_end_epoch(trials, planning->settings->history);
     }

@@ -43,31 +43,32 @@ static void describe(const struct client_plan *plan, enum knob knob, char *text,
         snprintf(text, room, "eviction is by %s", eviction_names[plan->eviction]);
 }
 
-static const char *why(const struct planning *planning, const struct party *party, enum knob knob)
+static const char *why(const struct planning *planning, const struct plan_client *client,
+                       enum knob knob)
 {
-    const struct client_settings *settings = &party->client->settings;
+    const struct client_settings *settings = &client->planned->settings;
     if ((knob == KNOB_WRITES && settings->write_policy != WRITE_POLICY_AUTO) ||
         (knob == KNOB_EVICTION && settings->eviction != EVICTION_AUTO) ||
         (knob != KNOB_WRITES && knob != KNOB_EVICTION && planning->settings->plain))
         return "the config says so";
-    if (knob <= KNOB_ADMISSION && auto_is_new(planning, party) &&
-        !planning->round->write_budget_bytes)
+    if (knob <= KNOB_ADMISSION && auto_is_new(planning, client) &&
+        !planning->input->write_budget_bytes)
         return "it has not filled its share of the cache yet";
-    return party->profile->trials->choices[knob] ? "that costs least"
-                                                 : "nothing else costs clearly less";
+    return client->profile->trials->choices[knob] ? "that costs least"
+                                                  : "nothing else costs clearly less";
 }
 
-void auto_explain(const struct planning *planning, struct party *party, double price)
+void auto_explain(const struct planning *planning, struct plan_client *client, double price)
 {
     static const char *const topics[KNOBS] = {"writes", "admission", "eviction", NULL,
                                               "read_around"};
-    const struct trials *trials = party->profile->trials;
-    struct disk_speed speed = disk_speed_of(&party->client->disk_fit);
-    struct forecast *forecast = &party->client->forecast;
-    struct client_plan plan = *party->plan;
+    const struct trials *trials = client->profile->trials;
+    struct disk_speed speed = disk_speed_of(&client->planned->disk_fit);
+    struct forecast *forecast = &client->planned->forecast;
+    struct client_plan plan = *client->plan;
     const struct cost *sizes = trials->costs[KNOB_SIZE];
     double uncached_ns = fmax(cost_disk_ns(trials->uncached, speed), 1);
-    plan.eviction = party->client->settings.eviction ?: plan.eviction;
+    plan.eviction = client->planned->settings.eviction ?: plan.eviction;
     *forecast =
         (struct forecast){.disk_share = cost_disk_ns(sizes[SIZE_SAME], speed) / uncached_ns,
                           .half_disk_share = cost_disk_ns(sizes[SIZE_HALF], speed) / uncached_ns,
@@ -83,7 +84,7 @@ void auto_explain(const struct planning *planning, struct party *party, double p
         double usual_ns = cost_disk_ns(usual, speed);
         *verdict = (struct verdict){
             .topic = topics[knob],
-            .reason = why(planning, party, knob),
+            .reason = why(planning, client, knob),
             .disk_gain = usual_ns > 0 ? 1 - cost_disk_ns(chosen, speed) / usual_ns : 0,
             .wear_gain = usual.ssd_bytes > 0 ? 1 - chosen.ssd_bytes / usual.ssd_bytes : 0};
         describe(&plan, knob, verdict->choice, sizeof(verdict->choice));

@@ -124,7 +124,7 @@ static void add_evidence(struct evidence *evidence, double amount)
 {
     evidence->requests += amount;
     evidence->in_epoch += amount;
-    evidence->in_round += amount;
+    evidence->since_plan += amount;
 }
 
 static struct cost pass_to_disk(uint64_t *head, const struct sample *sample)

@@ -39,7 +39,7 @@ struct trial_scale {
 
 /* How many requests the costs stand for. */
 struct evidence {
-    double requests, in_epoch, in_round;
+    double requests, in_epoch, since_plan;
 };
 
 struct trials {

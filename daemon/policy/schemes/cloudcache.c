@@ -1,11 +1,11 @@
 /* Each client gets the blocks that it used more than N times in an epoch (Rao's survey, 3.2.1). */
 #include "policy/scheme.h"
 
-static uint64_t reuse_working_set(const struct planning *planning, struct party *party)
+static uint64_t reuse_working_set(const struct planning *planning, struct plan_client *client)
 {
-    uint64_t size = (uint64_t)party->profile->reused_blocks;
-    party_explain(party, "it used %.1f MiB more than %.0f times in an epoch",
-                  blocks_in_mib(planning, size), planning->settings->reuse_count);
+    uint64_t size = (uint64_t)client->profile->reused_blocks;
+    plan_client_explain(client, "it used %.1f MiB more than %.0f times in an epoch",
+                        blocks_in_mib(planning, size), planning->settings->reuse_count);
     return size;
 }
 

@@ -8,9 +8,9 @@
 
 #include "policy/scheme.h"
 
-static void choose_write_policy(const struct planning *planning, struct party *party)
+static void choose_write_policy(const struct planning *planning, struct plan_client *client)
 {
-    const double *classes = party->profile->classes;
+    const double *classes = client->profile->classes;
     double total = 0;
     for (size_t i = 0; i < ACCESS_CLASSES; i++)
         total += classes[i];
@@ -18,8 +18,8 @@ static void choose_write_policy(const struct planning *planning, struct party *p
         return;
     double write_ratio = (classes[ACCESS_WAW] + classes[ACCESS_WAR]) / total;
     if (write_ratio >= planning->settings->write_threshold)
-        party->plan->write_policy = WRITE_POLICY_RO;
-    char *reason = party->client->reason;
+        client->plan->write_policy = WRITE_POLICY_RO;
+    char *reason = client->planned->reason;
     snprintf(reason + strlen(reason), REASON_BYTES - strlen(reason),
              "; %.0f%% of its accesses overwrite, and from %.0f%% writes go around the cache",
              100 * write_ratio, 100 * planning->settings->write_threshold);
@@ -29,7 +29,7 @@ void plan_eci(struct planning *planning)
 {
     share_by_curves(planning, CURVE_USEFUL, NULL);
     for (size_t i = 0; i < planning->count; i++)
-        choose_write_policy(planning, &planning->parties[i]);
+        choose_write_policy(planning, &planning->clients[i]);
 }
 
 void plan_centaur(struct planning *planning)

@@ -13,14 +13,15 @@ void plan_fair(struct planning *planning)
     double *claims = must_calloc(planning->count, sizeof(*claims));
     raise_minimums(planning);
     for (size_t i = 0; i < planning->count; i++) {
-        struct party *party = &planning->parties[i];
+        struct plan_client *client = &planning->clients[i];
         struct curve curve;
-        party_curve(party, CURVE_ALL, &curve);
+        plan_client_curve(client, CURVE_ALL, &curve);
         equations[i] = miss_equation_fit(&curve, working_set_of(planning, &curve));
-        weights[i] = party->weight;
-        party_explain(party, "its fair share; its misses stop falling at %.1f MiB, at %.0f%%",
-                      blocks_in_mib(planning, (uint64_t)equations[i].full_size),
-                      100 * equations[i].least_misses);
+        weights[i] = client->weight;
+        plan_client_explain(client,
+                            "its fair share; its misses stop falling at %.1f MiB, at %.0f%%",
+                            blocks_in_mib(planning, (uint64_t)equations[i].full_size),
+                            100 * equations[i].least_misses);
     }
     miss_equation_shares(equations, weights, planning->count, (double)planning->capacity, claims);
     for (size_t i = 0; i < planning->count; i++)

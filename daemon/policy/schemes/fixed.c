@@ -8,8 +8,8 @@ static void share_by_weight(struct planning *planning, double share, const char 
 {
     double *claims = must_calloc(planning->count, sizeof(*claims));
     for (size_t i = 0; i < planning->count; i++) {
-        claims[i] = share > 0 ? planning->parties[i].weight : 0;
-        party_explain(&planning->parties[i], "%s", reason);
+        claims[i] = share > 0 ? planning->clients[i].weight : 0;
+        plan_client_explain(&planning->clients[i], "%s", reason);
     }
     share_out(planning, (uint64_t)(share * (double)planning->capacity), claims, NULL);
     free(claims);
@@ -24,7 +24,7 @@ void plan_static(struct planning *planning)
 {
     share_by_weight(planning, 1, "a fixed share by its weight");
     for (size_t i = 0; i < planning->count; i++)
-        planning->parties[i].plan->limit_blocks = planning->parties[i].plan->quota_blocks;
+        planning->clients[i].plan->limit_blocks = planning->clients[i].plan->quota_blocks;
 }
 
 void plan_hybrid(struct planning *planning)
@@ -33,9 +33,9 @@ void plan_hybrid(struct planning *planning)
                     "a reserved share by its weight, and the use of a common pool");
     uint64_t common = planning->capacity;
     for (size_t i = 0; i < planning->count; i++)
-        common -= planning->parties[i].plan->quota_blocks;
+        common -= planning->clients[i].plan->quota_blocks;
     for (size_t i = 0; i < planning->count; i++) {
-        struct client_plan *plan = planning->parties[i].plan;
+        struct client_plan *plan = planning->clients[i].plan;
         plan->limit_blocks = min_u64(plan->limit_blocks, plan->quota_blocks + common);
     }
 }

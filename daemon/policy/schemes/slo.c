@@ -8,33 +8,34 @@
 #define SAFETY 0.95
 
 /* Equation 4.3, with a disk whose latency is exponential about its measured mean. */
-static double tolerable_misses(const struct planning *planning, const struct party *party)
+static double tolerable_misses(const struct planning *planning, const struct plan_client *client)
 {
-    double target_ns = (double)party->client->settings.latency_target_ns;
-    double too_slow = exp(-target_ns / party->profile->disk_latency_ns);
+    double target_ns = (double)client->planned->settings.latency_target_ns;
+    double too_slow = exp(-target_ns / client->profile->disk_latency_ns);
     return fmin(1, SAFETY * planning->settings->slo_probability / fmax(too_slow, 1e-300));
 }
 
-static uint64_t size_for_target(const struct planning *planning, struct party *party)
+static uint64_t size_for_target(const struct planning *planning, struct plan_client *client)
 {
     struct curve curve;
-    if (party->client->settings.latency_target_ns == 0 || party->profile->reuses.touched[0] == 0)
+    if (client->planned->settings.latency_target_ns == 0 || client->profile->reuses.touched[0] == 0)
         return 0;
-    party_curve(party, CURVE_READS, &curve);
-    return curve_size_for(&curve, 1 - tolerable_misses(planning, party));
+    plan_client_curve(client, CURVE_READS, &curve);
+    return curve_size_for(&curve, 1 - tolerable_misses(planning, client));
 }
 
-static void explain(const struct planning *planning, struct party *party, uint64_t needed)
+static void explain(const struct planning *planning, struct plan_client *client, uint64_t needed)
 {
-    double percent = 100 * tolerable_misses(planning, party);
-    if (party->client->settings.latency_target_ns == 0)
-        party_explain(party, "it has no latency target, and shares what is left");
+    double percent = 100 * tolerable_misses(planning, client);
+    if (client->planned->settings.latency_target_ns == 0)
+        plan_client_explain(client, "it has no latency target, and shares what is left");
     else if (needed == UINT64_MAX)
-        party_explain(party, "its target allows %.1f%% misses, and no size gives so few", percent);
+        plan_client_explain(client, "its target allows %.1f%% misses, and no size gives so few",
+                            percent);
     else
-        party_explain(party, "its target allows %.1f%% misses, which takes %.1f MiB%s", percent,
-                      blocks_in_mib(planning, needed),
-                      party->client->misses_target ? ", and that cannot be had" : "");
+        plan_client_explain(client, "its target allows %.1f%% misses, which takes %.1f MiB%s",
+                            percent, blocks_in_mib(planning, needed),
+                            client->planned->misses_target ? ", and that cannot be had" : "");
 }
 
 void plan_slo(struct planning *planning)
@@ -44,30 +45,30 @@ void plan_slo(struct planning *planning)
     bool anyone_shares = false;
     raise_minimums(planning);
     for (size_t i = 0; i < planning->count; i++) {
-        needs[i] = size_for_target(planning, &planning->parties[i]);
-        spare -= planning->parties[i].min;
+        needs[i] = size_for_target(planning, &planning->clients[i]);
+        spare -= planning->clients[i].min;
     }
     /* The smallest needs for their weight go first, which meets the most targets. */
     for (size_t turn = 0; turn < planning->count; turn++) {
         size_t next = planning->count;
         for (size_t i = 0; i < planning->count; i++)
             if (claims[i] == 0 && (next == planning->count ||
-                                   (double)needs[i] / planning->parties[i].weight <
-                                       (double)needs[next] / planning->parties[next].weight))
+                                   (double)needs[i] / planning->clients[i].weight <
+                                       (double)needs[next] / planning->clients[next].weight))
                 next = i;
-        struct party *party = &planning->parties[next];
-        uint64_t extra = needs[next] - min_u64(needs[next], party->min);
-        claims[next] = party->weight;
-        party->client->misses_target = needs[next] > party->max || extra > spare;
-        if (!party->client->misses_target) {
-            party->min += extra;
+        struct plan_client *client = &planning->clients[next];
+        uint64_t extra = needs[next] - min_u64(needs[next], client->min);
+        claims[next] = client->weight;
+        client->planned->misses_target = needs[next] > client->max || extra > spare;
+        if (!client->planned->misses_target) {
+            client->min += extra;
             spare -= extra;
         }
-        anyone_shares |= party->client->misses_target || needs[next] == 0;
-        explain(planning, party, needs[next]);
+        anyone_shares |= client->planned->misses_target || needs[next] == 0;
+        explain(planning, client, needs[next]);
     }
     for (size_t i = 0; i < planning->count && anyone_shares; i++)
-        if (needs[i] && !planning->parties[i].client->misses_target)
+        if (needs[i] && !planning->clients[i].planned->misses_target)
             claims[i] = 0;
     share_out(planning, planning->capacity, claims, NULL);
     hold_to_quotas(planning);

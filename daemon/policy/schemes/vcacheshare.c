@@ -2,9 +2,9 @@
 #include "policy/scheme.h"
 
 /* The useful curve is the first two factors already. */
-static double intensity_and_latency(const struct party *party)
+static double intensity_and_latency(const struct plan_client *client)
 {
-    return party->profile->accesses * party->profile->disk_latency_ns;
+    return client->profile->accesses * client->profile->disk_latency_ns;
 }
 
 void plan_vcacheshare(struct planning *planning)

@@ -4,16 +4,17 @@
 /* FIFO has to win by this share of the accesses, so that noise does not flip the choice. */
 #define FIFO_LEAD 0.01
 
-static uint64_t working_set(const struct planning *planning, struct party *party)
+static uint64_t working_set(const struct planning *planning, struct plan_client *client)
 {
-    const struct profile *profile = party->profile;
+    const struct profile *profile = client->profile;
     struct curve curve;
-    party_curve(party, CURVE_ALL, &curve);
+    plan_client_curve(client, CURVE_ALL, &curve);
     uint64_t size = working_set_of(planning, &curve);
     if (profile->fifo_hits > profile->lru_hits + FIFO_LEAD * profile->accesses)
-        party->plan->eviction = EVICTION_FIFO;
-    party_explain(party, "its working set is %.1f MiB; at its last size LRU hit %.0f and FIFO %.0f",
-                  blocks_in_mib(planning, size), profile->lru_hits, profile->fifo_hits);
+        client->plan->eviction = EVICTION_FIFO;
+    plan_client_explain(client,
+                        "its working set is %.1f MiB; at its last size LRU hit %.0f and FIFO %.0f",
+                        blocks_in_mib(planning, size), profile->lru_hits, profile->fifo_hits);
     return size;
 }
 

@@ -24,7 +24,7 @@ static int compare_rank(const void *left, const void *right)
         return a->last_zone == ZONE_NONE ? 1 : -1;
     if (a->bin->number != b->bin->number)
         return a->bin->number < b->bin->number ? -1 : 1;
-    return (a->party > b->party) - (a->party < b->party);
+    return (a->client > b->client) - (a->client < b->client);
 }
 
 void selection_fill(struct selection *selection, enum zone zone, ranking *rank, size_t count,
@@ -34,13 +34,13 @@ void selection_fill(struct selection *selection, enum zone zone, ranking *rank, 
     size_t *added = must_calloc(planning->count, sizeof(*added));
     for (size_t i = 0; i < selection->count; i++) {
         rank(selection, &selection->candidates[i]);
-        selection->candidates[i].score *= selection->candidates[i].party->weight;
+        selection->candidates[i].score *= selection->candidates[i].client->weight;
     }
     qsort(selection->candidates, selection->count, sizeof(struct candidate), compare_rank);
     for (size_t i = 0; i < selection->count && count > 0; i++) {
         const struct candidate *candidate = &selection->candidates[i];
-        size_t owner = (size_t)(candidate->party - planning->parties);
-        uint64_t most = zone == ZONE_MINIMUM ? candidate->party->min : candidate->party->max;
+        size_t owner = (size_t)(candidate->client - planning->clients);
+        uint64_t most = zone == ZONE_MINIMUM ? candidate->client->min : candidate->client->max;
         if (candidate->tier < 0 || candidate->bin->zone != ZONE_NONE ||
             added[owner] == count_each ||
             selection->taken[owner] >= most / blocks_per_bin(selection))
@@ -67,17 +67,17 @@ void selection_begin(struct selection *selection, struct planning *planning)
     uint64_t room = planning->capacity - planning->capacity / HEADROOM_SHARE;
     size_t count = 0;
     for (size_t i = 0; i < planning->count; i++) {
-        count += planning->parties[i].profile->heat.count;
-        room -= min_u64(room, planning->parties[i].min);
+        count += planning->clients[i].profile->heat.count;
+        room -= min_u64(room, planning->clients[i].min);
     }
     selection->room = room / blocks_per_bin(selection);
     selection->candidates = must_calloc(count, sizeof(struct candidate));
-    for (struct party *party = planning->parties; party < planning->parties + planning->count;
-         party++) {
-        for (size_t i = 0; i < party->profile->heat.count; i++) {
-            struct bin *bin = &party->profile->heat.bins[i];
+    for (struct plan_client *client = planning->clients;
+         client < planning->clients + planning->count; client++) {
+        for (size_t i = 0; i < client->profile->heat.count; i++) {
+            struct bin *bin = &client->profile->heat.bins[i];
             selection->candidates[selection->count++] =
-                (struct candidate){.bin = bin, .party = party, .last_zone = bin->zone};
+                (struct candidate){.bin = bin, .client = client, .last_zone = bin->zone};
             bin->zone = ZONE_NONE;
         }
     }
@@ -90,29 +90,29 @@ static int compare_numbers(const void *left, const void *right)
     return (a > b) - (a < b);
 }
 
-static void plan_party(const struct selection *selection, struct party *party)
+static void give_bins(const struct selection *selection, struct plan_client *client)
 {
-    const struct heat *heat = &party->profile->heat;
+    const struct heat *heat = &client->profile->heat;
     size_t count = 0, public_count = 0;
-    party->bins = must_calloc(heat->count, sizeof(*party->bins));
+    client->bins = must_calloc(heat->count, sizeof(*client->bins));
     for (size_t i = 0; i < heat->count; i++) {
         if (heat->bins[i].zone != ZONE_NONE)
-            party->bins[count++] = heat->bins[i].number;
+            client->bins[count++] = heat->bins[i].number;
         public_count += heat->bins[i].zone == ZONE_PUBLIC;
     }
-    qsort(party->bins, count, sizeof(*party->bins), compare_numbers);
-    party->plan->by_bins = true;
-    party->plan->bins = party->bins;
-    party->plan->bin_count = count;
-    party->plan->quota_blocks = max_u64(count * blocks_per_bin(selection), party->min);
-    party_explain(party, "of its %zu known bins of 1 MiB, %zu are kept long and %zu for now",
-                  heat->count, count - public_count, public_count);
+    qsort(client->bins, count, sizeof(*client->bins), compare_numbers);
+    client->plan->by_bins = true;
+    client->plan->bins = client->bins;
+    client->plan->bin_count = count;
+    client->plan->quota_blocks = max_u64(count * blocks_per_bin(selection), client->min);
+    plan_client_explain(client, "of its %zu known bins of 1 MiB, %zu are kept long and %zu for now",
+                        heat->count, count - public_count, public_count);
 }
 
 void selection_finish(struct selection *selection)
 {
     for (size_t i = 0; i < selection->planning->count; i++)
-        plan_party(selection, &selection->planning->parties[i]);
+        give_bins(selection, &selection->planning->clients[i]);
     free(selection->candidates);
     free(selection->taken);
 }

@@ -5,7 +5,7 @@
 
 struct candidate {
     struct bin *bin;
-    struct party *party;
+    struct plan_client *client;
     enum zone last_zone;
     int tier; /* ranks before the score; a negative one rules the bin out */
     double score;
@@ -16,7 +16,7 @@ struct selection {
     struct candidate *candidates;
     size_t count;
     size_t room;   /* bins for the scheme, after the clients' minimums */
-    size_t *taken; /* by party */
+    size_t *taken; /* by client */
 };
 
 typedef void ranking(const struct selection *selection, struct candidate *candidate);

@@ -5,7 +5,7 @@
 #define BLOCK UINT64_C(4096)
 
 static struct planned_client clients[2];
-static struct round round_of_test;
+static struct plan_input input;
 static struct planner *planner;
 
 static void begin(const char *partitioner, uint64_t capacity_bytes)
@@ -15,12 +15,12 @@ static void begin(const char *partitioner, uint64_t capacity_bytes)
     planner = planner_new();
     for (uint16_t id = 0; id < 2; id++)
         clients[id] = (struct planned_client){.id = id, .settings = CLIENT_DEFAULT_SETTINGS};
-    round_of_test = (struct round){
+    input = (struct plan_input){
         policy_default_settings(), capacity_bytes, BLOCK, false, clients, .count = 2};
-    round_of_test.settings.partitioner = partitioner_find(partitioner);
-    round_of_test.settings.min_blocks = 0;
-    planner_plan(planner, &round_of_test);
-    round_of_test.ends_epoch = true;
+    input.settings.partitioner = partitioner_find(partitioner);
+    input.settings.min_blocks = 0;
+    planner_plan(planner, &input);
+    input.ends_epoch = true;
 }
 
 static void loop(uint16_t client, uint64_t first, uint64_t blocks, unsigned passes, bool is_write)
@@ -32,7 +32,7 @@ static void loop(uint16_t client, uint64_t first, uint64_t blocks, unsigned pass
 
 static void expect_quotas(uint64_t first, uint64_t second)
 {
-    planner_plan(planner, &round_of_test);
+    planner_plan(planner, &input);
     assert_int_equal(clients[0].plan.quota_blocks, first);
     assert_int_equal(clients[1].plan.quota_blocks, second);
 }
@@ -46,7 +46,7 @@ static void heat(uint16_t client, const char *requests)
 
 static void expect_bins(const char *first, const char *second)
 {
-    planner_plan(planner, &round_of_test);
+    planner_plan(planner, &input);
     for (size_t i = 0; i < 2; i++) {
         char bins[16] = "";
         INVARIANT(clients[i].plan.bin_count < sizeof(bins));
@@ -93,7 +93,7 @@ TEST(eci_takes_the_larger_step_and_judges_writes_anew)
     expect_quotas(0, 95);
     assert_int_equal(clients[0].plan.write_policy, WRITE_POLICY_RO);
     loop(0, 0, 10, 2, false);
-    planner_plan(planner, &round_of_test);
+    planner_plan(planner, &input);
     assert_int_equal(clients[0].plan.write_policy, WRITE_POLICY_WB);
 }
 
@@ -104,7 +104,7 @@ TEST(wss)
     loop(0, 0, 60, 3, true);
     loop(1, 0, 180, 3, false);
     expect_quotas(60, 180);
-    round_of_test.capacity_bytes = 120 * BLOCK;
+    input.capacity_bytes = 120 * BLOCK;
     expect_quotas(30, 90);
 }
 
@@ -226,7 +226,7 @@ TEST(min_and_max_hold_under_every_partitioner)
         clients[0].settings.min.bytes = 10 * MIB;
         clients[1].settings.max.share = 0.25;
         loop(1, 0, 3000, 3, false);
-        planner_plan(planner, &round_of_test);
+        planner_plan(planner, &input);
         assert_in_range(clients[0].plan.quota_blocks, 2560, 4096 - clients[1].plan.quota_blocks);
         assert_in_range(clients[1].plan.limit_blocks, clients[1].plan.quota_blocks, 1024);
     }
