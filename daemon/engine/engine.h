@@ -170,6 +170,9 @@ void client_detach(struct client *client, client_callback *done, void *context);
 /* Drops a detached client and its blocks, DIRTY ONES TOO. It is freed before `done` is called. */
 void client_forget(struct client *client, client_callback *done, void *context);
 
+/* Writes, zeroes and trims are then answered with -EROFS. Dirty blocks are still written back. */
+void client_set_read_only(struct client *client, bool is_read_only);
+
 /* Copies the plan. Until the first, a client has CLIENT_DEFAULT_PLAN. */
 void client_set_plan(struct client *client, const struct client_plan *plan);
 

@@ -161,6 +161,7 @@ struct client {
     struct ram ram;
     struct seen seen_once; /* blocks that were read and not admitted */
     struct pattern_finder patterns;
+    bool is_read_only;
     bool has_worked;   /* since the last plan */
     bool has_flushed;  /* since the last sample */
     void *read_buffer; /* a JudyL map of its blocks in the waiting room */

@@ -41,5 +41,11 @@ struct request {
     struct pattern pattern;
 };
 
+static inline bool request_changes_data(const struct request *request)
+{
+    return request->type == REQUEST_WRITE || request->type == REQUEST_ZERO ||
+           request->type == REQUEST_TRIM;
+}
+
 /* The client must be attached. Any number of requests may be in flight. */
 void engine_submit(struct client *client, struct request *request);

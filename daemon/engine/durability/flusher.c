@@ -40,9 +40,8 @@ void flusher_note_answer(const struct op *op)
 {
     const struct request *request = op->request;
     struct flusher *flusher = &op->client->flusher;
-    bool changes = request->type == REQUEST_WRITE || request->type == REQUEST_ZERO ||
-                   request->type == REQUEST_TRIM;
-    if (!flusher->lost.count || !changes || op->result < 0 || op->losses != flusher->losses)
+    if (!flusher->lost.count || !request_changes_data(request) || op->result < 0 ||
+        op->losses != flusher->losses)
         return;
     range_set_remove(&flusher->lost, request->offset, request->offset + request->length);
     if (!flusher->lost.count)

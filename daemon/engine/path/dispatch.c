@@ -26,11 +26,23 @@ static bool is_valid(const struct client *client, const struct request *request)
            (request->length > 0 || request->type != REQUEST_EXTENTS);
 }
 
+/* 0, or the error with which the request is answered without being carried out. */
+static int refusal_of(const struct client *client, const struct request *request)
+{
+    if (client->is_read_only && request_changes_data(request))
+        return -EROFS;
+    return is_valid(client, request) ? 0 : -EINVAL;
+}
+
+void client_set_read_only(struct client *client, bool is_read_only)
+{
+    client->is_read_only = is_read_only;
+}
+
 static bool needs_flush(const struct request *request)
 {
-    bool changes = request->type == REQUEST_WRITE || request->type == REQUEST_ZERO ||
-                   request->type == REQUEST_TRIM;
-    return request->type == REQUEST_FLUSH || (changes && (request->flags & REQUEST_FUA));
+    return request->type == REQUEST_FLUSH ||
+           (request_changes_data(request) && (request->flags & REQUEST_FUA));
 }
 
 static void observe(struct client *client, const struct request *request)
@@ -61,7 +73,7 @@ void engine_submit(struct client *client, struct request *request)
     list_append(&client->queued, &request->link);
     admit_soon(client);
     if ((request->type == REQUEST_READ || request->type == REQUEST_WRITE) && request->length &&
-        is_valid(client, request)) {
+        refusal_of(client, request) == 0) {
         request->pattern = pattern_of(&client->patterns, request->type == REQUEST_WRITE,
                                       request->offset, request->length, client->unanswered > 0);
         if (client->engine->params.observe)
@@ -243,7 +255,7 @@ void dispatch_admit(struct task *task)
         op->losses = client->flusher.losses;
         op->is_awaited = op->has_waited = false;
         op->is_background = request->flags & REQUEST_BACKGROUND;
-        op->result = is_valid(client, request) ? 0 : -EINVAL;
+        op->result = refusal_of(client, request);
         next_piece(op);
     }
 }
