@@ -17,7 +17,7 @@
 #include "common/child.h"
 #include "common/clock.h"
 #include "common/ring/ring.h"
-#include "disk/blank.h"
+#include "disk/cache/blank.h"
 #include "disk/locks.h"
 #include "frontend/programs.h"
 #include "view/status.h"

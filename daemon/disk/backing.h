@@ -3,9 +3,9 @@
 
 #include "config/config.h"
 #include "device/real_loop.h"
-#include "disk/claim.h"
-#include "disk/file_state.h"
-#include "disk/identity.h"
+#include "disk/evidence/claim.h"
+#include "disk/evidence/file_state.h"
+#include "disk/evidence/identity.h"
 
 #define LOCK_PATIENCE_NS (3 * NS_PER_S)
 

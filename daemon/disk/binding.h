@@ -7,9 +7,9 @@
  */
 #pragma once
 
-#include "disk/confirm.h"
-#include "disk/verdict.h"
-#include "disk/watch.h"
+#include "disk/evidence/confirm.h"
+#include "disk/evidence/verdict.h"
+#include "disk/watch/watch.h"
 
 struct binding;
 

@@ -1,10 +1,13 @@
 disk_needs = [blkid, config_dep, engine_dep, real_device_dep]
 # These know only the loop and the engine, so the crash sweep builds them too.
-guard_sources = files('guard.c', 'stamp.c', 'witness.c')
+guard_sources = files('evidence/stamp.c', 'evidence/witness.c', 'watch/guard.c')
 disk_dep = declare_dependency(dependencies: disk_needs,
-  link_with: static_library('disk', guard_sources,
-    'backing.c', 'binding.c', 'binding_open.c', 'binding_publish.c', 'binding_steps.c', 'blank.c',
-    'cache.c', 'cache_device.c', 'cache_mount.c', 'claim.c', 'confirm.c', 'file_state.c',
-    'file_system_id.c', 'identity.c', 'locks.c', 'mounts.c', 'recovery.c', 'reserve.c', 'verdict.c',
-    'watch.c',
+  link_with: static_library('disk', guard_sources, 'locks.c', 'recovery.c',
+    'backing/backing.c',
+    'binding/binding.c', 'binding/open.c', 'binding/publish.c', 'binding/steps.c',
+    'cache/blank.c', 'cache/cache.c', 'cache/cache_device.c', 'cache/cache_mount.c',
+    'cache/mounts.c', 'cache/reserve.c',
+    'evidence/claim.c', 'evidence/confirm.c', 'evidence/file_state.c', 'evidence/file_system_id.c',
+    'evidence/identity.c', 'evidence/verdict.c',
+    'watch/watch.c',
     dependencies: disk_needs))

@@ -6,7 +6,7 @@
 
 #include "common/log.h"
 #include "common/paths.h"
-#include "disk/cache_mount.h"
+#include "disk/cache/cache_mount.h"
 #include "service/service.h"
 
 /* How long a disk that is slow to open may hold up readiness. */

@@ -5,7 +5,7 @@
  */
 #include <inttypes.h>
 
-#include "disk/guard.h"
+#include "disk/watch/guard.h"
 #include "world.h"
 
 #define WALL_CLOCK_START_NS (1000 * NS_PER_S)

@@ -8,8 +8,8 @@ if get_option('fuzz')
 endif
 
 # The engine's and the guard's own sources once more, with rules that the sweep can break.
-guard_sources = files('../../daemon/disk/guard.c', '../../daemon/disk/stamp.c',
-  '../../daemon/disk/witness.c')
+guard_sources = files('../../daemon/disk/watch/guard.c', '../../daemon/disk/evidence/stamp.c',
+  '../../daemon/disk/evidence/witness.c')
 crash_sweep = executable('crash-sweep',
   'checks.c', 'crash_sweep.c', 'events.c', 'faults.c', 'freezes.c', 'guards.c', 'guests.c',
   'model.c', 'records.c', 'releases.c', 'rot.c', 'scenarios.c', 'servers.c', 'tally.c', 'teeth.c',

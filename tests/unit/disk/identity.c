@@ -1,5 +1,5 @@
 /* What the texts of identities say, including those of release 0.1.0. */
-#include "disk/identity.h"
+#include "disk/evidence/identity.h"
 #include "unit.h"
 
 #define OLD_FILE "file:257:1700000000000000000:7"

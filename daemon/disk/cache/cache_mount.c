@@ -1,4 +1,4 @@
-#include "disk/cache_mount.h"
+#include "disk/cache/cache_mount.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -14,8 +14,8 @@
 #include "common/log.h"
 #include "common/memory.h"
 #include "common/paths.h"
-#include "disk/identity.h"
-#include "disk/mounts.h"
+#include "disk/cache/mounts.h"
+#include "disk/evidence/identity.h"
 
 /* In its file, a note is these two texts with a newline between them. */
 struct mount_note {

@@ -9,7 +9,7 @@
  */
 #include <stdio.h>
 
-#include "disk/binding_steps.h"
+#include "disk/binding/steps.h"
 
 static void write_notes(struct job *job)
 {

@@ -1,4 +1,4 @@
-#include "disk/cache.h"
+#include "disk/cache/cache.h"
 
 #include <errno.h>
 #include <stdio.h>

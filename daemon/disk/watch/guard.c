@@ -1,4 +1,4 @@
-#include "disk/guard.h"
+#include "disk/watch/guard.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-#include "disk/mounts.h"
+#include "disk/cache/mounts.h"
 
 #include <fcntl.h>
 #include <limits.h>

@@ -10,8 +10,8 @@
 
 #include "device/workers.h"
 #include "disk/backing.h"
-#include "disk/cache.h"
-#include "disk/guard.h"
+#include "disk/cache/cache.h"
+#include "disk/watch/guard.h"
 
 enum disk_fault {
     FAULT_NONE,

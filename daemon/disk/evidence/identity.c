@@ -1,4 +1,4 @@
-#include "disk/identity.h"
+#include "disk/evidence/identity.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
@@ -13,7 +13,7 @@
 #include <xxhash.h>
 
 #include "common/memory.h"
-#include "disk/file_system_id.h"
+#include "disk/evidence/file_system_id.h"
 
 #define ATTRIBUTE_MAX 200
 

@@ -1,9 +1,9 @@
 /* Whether what the cache holds for a client belongs to the disk that was found. No IO. */
 #pragma once
 
-#include "disk/claim.h"
-#include "disk/file_state.h"
-#include "disk/stamp.h"
+#include "disk/evidence/claim.h"
+#include "disk/evidence/file_state.h"
+#include "disk/evidence/stamp.h"
 
 struct evidence {
     /* What the cache knows. */

@@ -1,5 +1,5 @@
 /* docs/format.md describes the text. */
-#include "disk/stamp.h"
+#include "disk/evidence/stamp.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -1,4 +1,4 @@
-#include "disk/witness.h"
+#include "disk/evidence/witness.h"
 
 #include <stdlib.h>
 #include <xxhash.h>

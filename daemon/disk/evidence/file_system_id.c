@@ -2,7 +2,7 @@
  * The f_fsid of statfs() is random or follows the device number on many file systems, and which
  * ones do so depends on the kernel. So the UUID is asked for wherever that needs no privilege.
  */
-#include "disk/file_system_id.h"
+#include "disk/evidence/file_system_id.h"
 
 #include <endian.h>
 #include <linux/btrfs.h>

@@ -1,4 +1,4 @@
-#include "disk/watch.h"
+#include "disk/watch/watch.h"
 
 #include <errno.h>
 #include <string.h>
@@ -8,7 +8,7 @@
 #include "common/clock.h"
 #include "common/paths.h"
 #include "device/remote.h"
-#include "disk/verdict.h"
+#include "disk/evidence/verdict.h"
 
 #define TICK_NS NS_PER_S
 /* After this long without a change, the stamp gets the file's exact time. */

@@ -11,11 +11,11 @@
 #include "common/units.h"
 #include "device/file_device.h"
 #include "disk/backing.h"
-#include "disk/blank.h"
-#include "disk/cache.h"
-#include "disk/cache_mount.h"
+#include "disk/cache/blank.h"
+#include "disk/cache/cache.h"
+#include "disk/cache/cache_mount.h"
+#include "disk/cache/reserve.h"
 #include "disk/locks.h"
-#include "disk/reserve.h"
 
 /* A block device has no holes to skip, so only its ends are read. */
 #define DEVICE_END_BYTES (64 * MIB)

@@ -1,5 +1,5 @@
 /* docs/format.md describes the texts and the names of the files. */
-#include "disk/claim.h"
+#include "disk/evidence/claim.h"
 
 #include <dirent.h>
 #include <errno.h>
@@ -14,8 +14,8 @@
 
 #include "common/memory.h"
 #include "common/paths.h"
-#include "disk/file_state.h"
-#include "disk/identity.h"
+#include "disk/evidence/file_state.h"
+#include "disk/evidence/identity.h"
 
 #define ATTRIBUTE "user.nbdcache.claim"
 #define CLAIM ".claim"

@@ -1,4 +1,4 @@
-#include "disk/blank.h"
+#include "disk/cache/blank.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-#include "disk/file_state.h"
+#include "disk/evidence/file_state.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -12,7 +12,7 @@
 #include <unistd.h>
 
 #include "common/clock.h"
-#include "disk/identity.h"
+#include "disk/evidence/identity.h"
 
 /* The kernel's clock for files moves in ticks, and some file systems keep only whole seconds. */
 #define CLOCK_TICK_NS (10 * NS_PER_MS)

@@ -7,7 +7,7 @@
 
 #include "common/log.h"
 #include "common/memory.h"
-#include "disk/binding_steps.h"
+#include "disk/binding/steps.h"
 
 static void end_opening(struct binding *binding)
 {

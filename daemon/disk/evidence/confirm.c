@@ -1,4 +1,4 @@
-#include "disk/confirm.h"
+#include "disk/evidence/confirm.h"
 
 #include <stdlib.h>
 

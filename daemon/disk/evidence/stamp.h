@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "disk/witness.h"
+#include "disk/evidence/witness.h"
 #include "store/disk_record.h"
 
 enum stamp_flag {

@@ -1,4 +1,4 @@
-#include "disk/reserve.h"
+#include "disk/cache/reserve.h"
 
 #include <errno.h>
 #include <fcntl.h>

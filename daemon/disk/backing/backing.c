@@ -100,7 +100,8 @@ static int read_within_limits(struct backing *backing, uint64_t offset, uint32_t
         return -EIO;
     struct remote_limits limits = remote_limits_of(backing->handle);
     uint64_t start = round_down(offset, limits.unit_bytes);
-    uint64_t end = min_u64(round_up(offset + length, limits.unit_bytes), backing->record.size_bytes);
+    uint64_t end =
+        min_u64(round_up(offset + length, limits.unit_bytes), backing->record.size_bytes);
     uint8_t *blocks = must_calloc(1, end - start);
     int result = 0;
     for (uint64_t at = start; at < end && result == 0; at += limits.payload_bytes)

@@ -12,7 +12,7 @@
 #pragma once
 
 #include "common/waiter.h"
-#include "disk/stamp.h"
+#include "disk/evidence/stamp.h"
 #include "engine/engine.h"
 
 enum guard_refusal {

@@ -1,4 +1,4 @@
-#include "disk/verdict.h"
+#include "disk/evidence/verdict.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "common/units.h"
-#include "disk/identity.h"
+#include "disk/evidence/identity.h"
 
 /* The causes that a refusal tells apart. */
 static const char replaced[] = "was replaced by another disk";

@@ -1,4 +1,4 @@
-#include "disk/binding_steps.h"
+#include "disk/binding/steps.h"
 
 static void take_step(struct binding *binding)
 {

@@ -4,7 +4,7 @@
 
 #include "common/paths.h"
 #include "device/remote.h"
-#include "disk/binding_steps.h"
+#include "disk/binding/steps.h"
 #include "disk/locks.h"
 
 uint64_t client_dirty_bytes(const struct client *client)
