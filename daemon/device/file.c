@@ -54,7 +54,7 @@ int file_open(struct file *file, const char *path, unsigned flags, struct error 
 {
     int mode = flags & FILE_READ_ONLY ? O_RDONLY : O_RDWR;
     struct stat status;
-    *file = (struct file){.buffered = -1, .direct = -1};
+    *file = FILE_CLOSED;
     bool exists = stat(path, &status) == 0;
     if (exists && !S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
         return error_set(error, -EINVAL, "%s is neither a file nor a block device", path);

@@ -17,6 +17,19 @@ struct file {
     uint64_t medium; /* the number of the disk that holds it */
 };
 
+#define FILE_CLOSED ((struct file){.buffered = -1, .direct = -1})
+
+static inline bool file_is_open(const struct file *file)
+{
+    return file->buffered >= 0;
+}
+
+/* True if it is open, and no block device. */
+static inline bool file_is_regular(const struct file *file)
+{
+    return file_is_open(file) && !file->is_block_device;
+}
+
 enum file_flag {
     FILE_READ_ONLY = 1 << 0,
     FILE_NO_DIRECT = 1 << 1,

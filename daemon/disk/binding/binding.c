@@ -2,10 +2,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "common/paths.h"
-#include "device/remote.h"
 #include "disk/binding/steps.h"
-#include "disk/locks.h"
 
 uint64_t client_dirty_bytes(const struct client *client)
 {
@@ -61,8 +58,7 @@ void binding_accept_loss(struct binding *binding)
 
 bool binding_cannot_flush(const struct binding *binding)
 {
-    return binding->guard && is_uri(binding->config.backing) &&
-           remote_cannot_flush(binding->guard->disk);
+    return binding->guard && binding->backing.kind->cannot_flush(binding->guard->disk);
 }
 
 bool binding_sees_changes(const struct binding *binding)
@@ -113,8 +109,7 @@ static void finish_as_stale(struct binding *binding)
 static bool has_lost_idle_server(const struct binding *binding)
 {
     uint64_t connection = watch_connection(&binding->watch);
-    return is_uri(binding->config.backing) && !binding->is_claimed &&
-           (connection == 0 || connection != binding->idle_connection);
+    return !binding->is_claimed && (connection == 0 || connection != binding->idle_connection);
 }
 
 static void claim_if_unchanged(struct binding *binding)
@@ -139,7 +134,7 @@ void binding_claim(struct binding *binding, client_callback *done, void *context
     binding_begin(binding, done, context);
     if (has_lost_idle_server(binding) || binding->watch.fault)
         binding_step_after(binding, 0, finish_as_stale);
-    else if (is_uri(binding->config.backing) && binding->is_claimed)
+    else if (!binding->backing.kind->has_file && binding->is_claimed)
         binding_step_after(binding, 0, binding_finish);
     else
         watch_inspect(&binding->watch, needs_witnesses ? ALL_WITNESSES : 0,
@@ -182,8 +177,7 @@ void binding_unclaim(struct binding *binding, client_callback *done, void *conte
 static void set_locks(struct job *job)
 {
     const struct binding *binding = binding_of(job);
-    if (binding->backing.file.buffered >= 0 && !binding->backing.read_only)
-        lock_admit_readers(&binding->backing.file, binding->is_frozen);
+    binding->backing.kind->admit_readers(&binding->backing, binding->is_frozen);
 }
 
 static void finish_freezing(struct binding *binding)
@@ -233,7 +227,7 @@ static void detached(void *context, int result)
     guard_follow_losses(binding->guard);
     if (!is_in_use(binding))
         binding_step_after(binding, 0, binding_let_go);
-    else if (result < 0 || (is_uri(binding->config.backing) && !watch_connection(&binding->watch)))
+    else if (result < 0 || !watch_connection(&binding->watch))
         stamp_for_closing(binding);
     else
         guard_refresh(binding->guard, binding_waiter(binding, stamp_for_closing));
@@ -272,7 +266,7 @@ static void drop_claims(struct job *job)
         binding->result = error_set(&binding->error, -EIO, "cannot take the claim off %s: %s",
                                     binding->config.backing, strerror(errno));
     claim_remove(&site);
-    backing_close(backing);
+    backing->kind->close(backing);
 }
 
 static void forgotten(void *context, int result)
@@ -294,7 +288,7 @@ void binding_discard(struct binding *binding, client_callback *done, void *conte
     binding->backing = (struct backing){.config = &binding->config,
                                         .use_direct = binding->cache->config->use_direct,
                                         .lock_patience_ns = LOCK_PATIENCE_NS,
-                                        .file = {.buffered = -1, .direct = -1}};
+                                        .file = FILE_CLOSED};
     if (client) {
         binding->backing.record = *client_record(client);
         client_forget(client, forgotten, binding);

@@ -79,8 +79,7 @@ static void gather_evidence(struct job *job)
         return;
     struct claim_site site = backing_claim_site(backing, binding->cache->config->state_dir);
     opening->listener = writers_listen(&backing->file);
-    if (backing->file.buffered >= 0)
-        evidence->state = state_of_file(&backing->file);
+    evidence->state = backing->kind->state(backing);
     notes_read(&site, evidence->cache_id, &evidence->notes);
     /* A reader leaves no receipt, so the last one says nothing of what it has cached. */
     if (backing->read_only && evidence->notes.receipt.cache_id != evidence->cache_id)
@@ -91,14 +90,14 @@ static void gather_evidence(struct job *job)
         evidence->known &&
         (evidence->is_moved || identity_matches(opening->known.identity, backing->record.identity));
     if (!binding->config.is_raw && !is_known)
-        opening->raw_result = backing_check_raw(backing, &opening->raw_error);
+        opening->raw_result = backing->kind->check_format(backing, &opening->raw_error);
     if (!evidence->stamp.fingerprint || !needs_witnesses(evidence))
         return;
     uint64_t fingerprint = backing_fingerprint(backing, opening->known.size_bytes);
     evidence->testimony = fingerprint == evidence->stamp.fingerprint ? TESTIMONY_SAME
                           : fingerprint                              ? TESTIMONY_DIFFERENT
                                                                      : TESTIMONY_UNREADABLE;
-    if (backing->file.buffered < 0 && !backing->handle)
+    if (!backing->kind->is_open(backing))
         binding->result = error_set(&binding->error, -ENOTCONN,
                                     "cannot read %s: it does not answer", backing->record.locator);
 }
@@ -310,7 +309,7 @@ static void hear_witnesses(struct binding *binding)
         refuse(binding);
         return;
     }
-    opening->disk = backing_into_device(&binding->backing, binding->cache->real);
+    opening->disk = binding->backing.kind->into_device(&binding->backing, binding->cache->real);
     opening->reading.done = witnesses_were_read;
     if (!needs_witnesses(&opening->evidence) ||
         !witnesses_read(&opening->reading, opening->disk, witnesses, witnesses_known(witnesses),

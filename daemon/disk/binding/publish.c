@@ -38,7 +38,7 @@ static void write_notes(struct job *job)
     if (!is_file || !publication->is_final)
         return;
     publication->is_durable &= backing->read_only || file_sync_times(&backing->file);
-    publication->state = state_of_file(&backing->file);
+    publication->state = backing->kind->state(backing);
     publication->is_durable &= !publication->state.error;
     if (!binding->opening)
         wait_out_timestamp(&publication->state);

@@ -15,6 +15,7 @@
 #include "disk/cache/cache.h"
 #include "disk/cache/cache_mount.h"
 #include "disk/cache/reserve.h"
+#include "disk/image_format.h"
 #include "disk/locks.h"
 
 /* A block device has no holes to skip, so only its ends are read. */
@@ -134,7 +135,7 @@ static int open_locked(const struct cache *cache, const struct device_config *co
     bool may_create =
         (flags & CACHE_CREATE) && config->size_bytes &&
         (strncmp(config->path, "/dev/", 5) != 0 || strncmp(config->path, "/dev/shm/", 9) == 0);
-    *file = (struct file){.buffered = -1, .direct = -1};
+    *file = FILE_CLOSED;
     int result = cache_mount_check(cache->config->state_dir, config->path,
                                    flags & CACHE_FORCE_FORMAT, error);
     if (result < 0)

@@ -47,7 +47,7 @@ static char *path_of(const struct claim_site *site, const char *suffix)
 
 static int mark_descriptor(const struct claim_site *site)
 {
-    return site->file->is_block_device ? -1 : site->file->buffered;
+    return file_is_regular(site->file) ? site->file->buffered : -1;
 }
 
 static size_t format_note(const struct claim_site *site, const struct note *note, char *text)

@@ -34,7 +34,7 @@ struct disk_notes {
 struct claim_site {
     const char *state_dir;
     const struct disk_record *disk;
-    const struct file *file; /* closed for a server */
+    const struct file *file; /* closed if the disk has none */
 };
 
 /* Of several claims on the disk, it gives one by another cache than this. */

@@ -98,7 +98,7 @@ bool path_has_identity(const char *path, const char *identity)
 /* Two block devices with one serial number are two paths to one disk, so only files count. */
 bool path_has_twin(const char *path, const char *identity, const struct file *file)
 {
-    if (file->buffered < 0 || file->is_block_device)
+    if (!file_is_regular(file))
         return false;
     struct file_state own = state_of_file(file), other = state_of_path(path);
     return !other.error && !is_same_file(&own, &other) && path_has_identity(path, identity);
@@ -127,7 +127,7 @@ void wait_out_timestamp(const struct file_state *state)
 /* With FAN_REPORT_FID this needs no privilege. Events of one process merge, so few are queued. */
 int writers_listen(const struct file *file)
 {
-    if (file->buffered < 0 || file->is_block_device)
+    if (!file_is_regular(file))
         return -1;
     int listener =
         fanotify_init(FAN_CLASS_NOTIF | FAN_REPORT_FID | FAN_NONBLOCK | FAN_CLOEXEC, O_RDONLY);

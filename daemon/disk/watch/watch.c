@@ -6,8 +6,6 @@
 #include <unistd.h>
 
 #include "common/clock.h"
-#include "common/paths.h"
-#include "device/remote.h"
 #include "disk/evidence/verdict.h"
 
 #define TICK_NS NS_PER_S
@@ -21,9 +19,14 @@
 #define SETTLE_NS (20 * NS_PER_MS)
 #define SETTLE_LOOKS_MAX 25U
 
-static bool is_server(const struct watch *watch)
+static bool has_file(const struct watch *watch)
 {
-    return is_uri(watch->backing->config->backing);
+    return watch->backing->kind->has_file;
+}
+
+static bool is_on_trial(const struct watch *watch)
+{
+    return watch->backing->kind->is_on_trial(watch->guard->disk);
 }
 
 static struct client_status status_of_client(const struct watch *watch)
@@ -78,9 +81,9 @@ static void set_fault(struct watch *watch, enum disk_fault fault)
     if (fault == watch->fault || watch->fault == FAULT_OVERWRITTEN)
         return;
     watch->fault = fault;
-    guard->refusal = fault == FAULT_NONE                                   ? GUARD_REFUSES_NOTHING
-                     : is_server(watch) && remote_is_on_trial(guard->disk) ? GUARD_REFUSES_ALL
-                                                                           : GUARD_REFUSES_CHANGES;
+    guard->refusal = fault == FAULT_NONE  ? GUARD_REFUSES_NOTHING
+                     : is_on_trial(watch) ? GUARD_REFUSES_ALL
+                                          : GUARD_REFUSES_CHANGES;
     if (fault == FAULT_OVERWRITTEN) {
         guard->stamp.flags |= STAMP_OVERWRITTEN;
         guard_save(guard, NULL);
@@ -101,7 +104,7 @@ static void look(struct job *job)
         nanosleep(&(struct timespec){.tv_nsec = SETTLE_NS}, NULL);
     sighting->has_synced = sighting->has_synced && file_sync_times(&backing->file);
     sighting->heard_other_writer |= writers_heard_other(watch->listener);
-    sighting->held = state_of_file(&backing->file);
+    sighting->held = backing->kind->state(backing);
     sighting->at_path = state_of_path(path);
     if (sighting->at_path.error || is_same_file(&sighting->held, &sighting->at_path) ||
         !path_has_identity(path, backing->record.identity))
@@ -111,7 +114,7 @@ static void look(struct job *job)
                                            .use_direct = backing->use_direct};
     sighting->has_candidate = backing_open(&sighting->candidate, &ignored) == 0;
     if (sighting->has_candidate)
-        sighting->candidate_state = state_of_file(&sighting->candidate.file);
+        sighting->candidate_state = backing->kind->state(&sighting->candidate);
 }
 
 /* True if no change of ours can have given the file the time that it has. */
@@ -210,21 +213,19 @@ static enum testimony hear_witnesses(struct watch *watch)
 /* As at an opening, dirty data does not go to a server of which no witness could ever be read. */
 static bool lacks_proof(const struct watch *watch)
 {
-    return is_server(watch) && remote_is_on_trial(watch->guard->disk) &&
-           (watch->guard->stamp.flags & STAMP_UNREAD) && status_of_client(watch).dirty_bytes > 0;
+    return is_on_trial(watch) && (watch->guard->stamp.flags & STAMP_UNREAD) &&
+           status_of_client(watch).dirty_bytes > 0;
 }
 
 static void held_disk_was_read(struct witness_reading *reading)
 {
     struct watch *watch = CONTAINER_OF(reading, struct watch, reading);
-    struct device *disk = watch->guard->disk;
     if (watch->cache->is_closing)
         return;
     enum testimony testimony = hear_witnesses(watch);
     bool is_whole = watch->sighting.witnesses == ALL_WITNESSES;
-    bool is_trial = is_server(watch) && is_whole && remote_is_on_trial(disk) &&
-                    remote_connection(disk) &&
-                    remote_connection(disk) == watch->sighting.connection;
+    bool is_trial = is_whole && is_on_trial(watch) && watch_connection(watch) &&
+                    watch_connection(watch) == watch->sighting.connection;
     if (testimony == TESTIMONY_DIFFERENT) {
         set_fault(watch, FAULT_OTHER_CONTENTS);
     } else if (testimony == TESTIMONY_UNREADABLE) {
@@ -234,7 +235,7 @@ static void held_disk_was_read(struct witness_reading *reading)
         set_fault(watch, FAULT_UNPROVEN);
     } else if (is_whole || watch->fault < FAULT_OTHER_CONTENTS) {
         if (is_trial)
-            remote_admit(disk);
+            watch->backing->kind->admit(watch->guard->disk);
         set_fault(watch, FAULT_NONE);
     }
     end_inspection(watch);
@@ -248,6 +249,12 @@ static void read_witnesses(struct watch *watch, struct device *disk,
     if (!witnesses_read(&watch->reading, disk, witnesses,
                         watch->sighting.witnesses & witnesses_known(witnesses), IO_WITNESS))
         done(&watch->reading);
+}
+
+static void read_held_disk(struct watch *watch)
+{
+    watch->sighting.connection = watch_connection(watch);
+    read_witnesses(watch, &watch->guard->device, held_disk_was_read);
 }
 
 static void forget_descriptors(struct watch *watch)
@@ -315,7 +322,7 @@ static void looked(struct job *job)
     }
     enum disk_fault fault = judge_sighting(watch);
     if (fault == FAULT_NONE) {
-        read_witnesses(watch, &watch->guard->device, held_disk_was_read);
+        read_held_disk(watch);
         return;
     }
     if (!sighting->has_candidate || watch->fault == FAULT_NONE)
@@ -327,7 +334,8 @@ static void looked(struct job *job)
         return;
     }
     sighting->witnesses = ALL_WITNESSES;
-    sighting->candidate_device = backing_into_device(&sighting->candidate, watch->cache->real);
+    sighting->candidate_device =
+        sighting->candidate.kind->into_device(&sighting->candidate, watch->cache->real);
     read_witnesses(watch, sighting->candidate_device, candidate_was_read);
 }
 
@@ -336,13 +344,11 @@ static void look_at_nothing(struct job *job)
     (void)job;
 }
 
-static void server_is_due(struct job *job)
+static void looked_at_nothing(struct job *job)
 {
     struct watch *watch = CONTAINER_OF(job, struct watch, job);
-    if (watch->cache->is_closing)
-        return;
-    watch->sighting.connection = remote_connection(watch->guard->disk);
-    read_witnesses(watch, &watch->guard->device, held_disk_was_read);
+    if (!watch->cache->is_closing)
+        read_held_disk(watch);
 }
 
 static void begin_inspection(struct watch *watch)
@@ -354,8 +360,8 @@ static void begin_inspection(struct watch *watch)
     watch->is_wanted = watch->wants_sync = false;
     watch->wanted_witnesses = 0;
     list_splice(&watch->running, &watch->next);
-    watch->job = is_server(watch) ? (struct job){.run = look_at_nothing, .done = server_is_due}
-                                  : (struct job){.run = look, .done = looked};
+    watch->job = has_file(watch) ? (struct job){.run = look, .done = looked}
+                                 : (struct job){.run = look_at_nothing, .done = looked_at_nothing};
     workers_submit(watch->workers, &watch->job);
 }
 
@@ -389,7 +395,7 @@ static bool inspect_for_guard(void *context, const struct io *cause, struct wait
     struct watch *watch = context;
     uint32_t witnesses = cause->type == IO_FLUSH ? 0 : witnesses_before(watch, cause);
     /* A server that is away is inspected when it returns. */
-    if (is_server(watch) && (!witnesses || !remote_connection(watch->guard->disk)))
+    if (!watch_connection(watch) || (!has_file(watch) && !witnesses))
         return false;
     watch_inspect(watch, witnesses, waiter);
     return true;
@@ -419,11 +425,11 @@ static void tick(struct task *task)
     loop_schedule(loop, task, loop_now(loop) + TICK_NS);
     update_sharing(watch);
     guard_follow_losses(watch->guard);
-    if (!is_server(watch) || watch_connection(watch))
+    if (watch_connection(watch))
         guard_follow_dirty_data(watch->guard);
-    bool is_doubted = watch->fault || (is_server(watch) && remote_is_on_trial(watch->guard->disk));
+    bool is_doubted = watch->fault || is_on_trial(watch);
     if (watch->is_inspecting || watch->fault == FAULT_OVERWRITTEN ||
-        (is_server(watch) && !is_doubted))
+        (!has_file(watch) && !is_doubted))
         return;
     watch->wants_sync = wants_exact_time(watch);
     watch_inspect(watch, is_doubted ? ALL_WITNESSES : 0, NULL);
@@ -431,7 +437,7 @@ static void tick(struct task *task)
 
 uint64_t watch_connection(const struct watch *watch)
 {
-    return is_server(watch) ? remote_connection(watch->guard->disk) : 0;
+    return watch->backing->kind->connection(watch->guard->disk);
 }
 
 void watch_set_shared(struct watch *watch, bool is_shared)
@@ -452,8 +458,7 @@ void watch_start(struct watch *watch, const struct file_state *state, int listen
     guard->inspect = inspect_for_guard;
     guard->context = watch;
     guard->wall_ns = watch->backing->times == TIMES_LOCAL ? wall_clock_ns : NULL;
-    if (is_server(watch))
-        remote_vet_connections(guard->disk, server_reconnected, watch);
+    watch->backing->kind->vet_connections(guard->disk, server_reconnected, watch);
     task_init(&watch->timer, tick);
     loop_schedule(loop, &watch->timer, loop_now(loop) + TICK_NS);
 }

@@ -69,7 +69,7 @@ struct watch {
 void watch_start(struct watch *watch, const struct file_state *state, int listener);
 /* Wakes the waiter, which may be NULL, after an inspection that begins after this call. */
 void watch_inspect(struct watch *watch, uint32_t witnesses, struct waiter *waiter);
-/* As remote_connection; 0 for a local disk. */
+/* The number of the connection to the disk, which grows with each new one; 0 while it is away. */
 uint64_t watch_connection(const struct watch *watch);
 /*
  * While a disk is shared, others may write it, and the stamp says nothing of its contents. That
