@@ -1,9 +1,18 @@
 /*
- * Joins a client to its backing disk, if that is the disk its cached data belongs to, and parts
- * them again. A binding is closed, open, or open and claimed; only then may a guest write.
+ * A binding joins a client to its backing disk, if that is the disk to which its cached data
+ * belongs, and parts them again.
  *
- * It does one operation at a time. Each calls `done` from the loop, and sets `error` if it fails.
- * All that may block runs on a thread of the binding's own.
+ *   CLOSED  --binding_open-----> OPEN, or on to CLAIMED if the client has dirty data
+ *   OPEN    --binding_claim----> CLAIMED
+ *   CLAIMED --binding_unclaim--> OPEN, unless dirty data is left
+ *   either  --binding_close----> CLOSED
+ *
+ * A guest may write only while the binding is claimed. The claim is a note outside the cache which
+ * says that the disk may lack writes (evidence/claim.h); a read-only binding enters that state
+ * without writing one. A freeze does not change the state.
+ *
+ * A binding does one operation at a time. Each calls `done` from the loop, and sets `error` if it
+ * fails. All that may block runs on a thread of the binding's own.
  */
 #pragma once
 
@@ -12,6 +21,12 @@
 #include "disk/watch/watch.h"
 
 struct binding;
+
+enum binding_state {
+    BINDING_CLOSED,
+    BINDING_OPEN,    /* the disk is locked, guarded and watched */
+    BINDING_CLAIMED, /* and a guest may use it */
+};
 
 /* What the opening has found out so far. */
 struct opening {
@@ -51,8 +66,8 @@ struct binding {
     bool is_moved; /* take it if its contents match, whatever its identity and times */
     void (*on_change)(struct binding *binding); /* of binding_fault; optional */
 
-    struct client *client; /* while it is open */
-    bool is_claimed;
+    struct client *client;    /* while it is open */
+    enum binding_state state; /* only binding_enter sets it */
     struct error error;
 
     struct backing backing;
@@ -105,6 +120,7 @@ void binding_thaw(struct binding *binding, client_callback *done, void *context)
  */
 void binding_discard(struct binding *binding, client_callback *done, void *context);
 
+bool binding_is_claimed(const struct binding *binding);
 /* False for a block device or a server, which has no times that would show a change. */
 bool binding_sees_changes(const struct binding *binding);
 /* NULL, or why nothing is written to the disk of an open binding. */

@@ -101,7 +101,8 @@ static bool are_all_claimed(struct freeze *freeze)
         bool is_open = guest->stage == GUEST_ATTACHED && !guest->hold.is_outdated;
         /* A connection may have had the disk closed, and then hung up. */
         if (!guest->hold.wants_check && !guest->is_busy &&
-            !(is_open && guest->binding.is_claimed) && !(is_open && guest->config.read_only))
+            !(is_open && binding_is_claimed(&guest->binding)) &&
+            !(is_open && guest->config.read_only))
             hold_ask_for_disk(guest);
         are_claimed &= is_open && !guest->is_busy && !guest->hold.wants_check;
     }

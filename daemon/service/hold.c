@@ -100,7 +100,7 @@ static void unclaimed(void *context, int result)
     guest->is_busy = false;
     if (result < 0)
         note_trouble(guest, guest->binding.error.text);
-    if (result < 0 || guest->binding.is_claimed) {
+    if (result < 0 || binding_is_claimed(&guest->binding)) {
         guest->hold.is_drained = false;
         guest->hold.retry_ns = monotonic_ns() + RETRY_NS;
     }
@@ -124,7 +124,7 @@ static void let_go(struct guest *guest, bool even_if_blind)
         guest_begin_drain(guest);
     } else if (even_if_blind || binding_sees_changes(&guest->binding)) {
         guest_close(guest);
-    } else if (guest->binding.is_claimed) {
+    } else if (binding_is_claimed(&guest->binding)) {
         guest->is_busy = true;
         binding_unclaim(&guest->binding, unclaimed, guest);
     }

@@ -4,6 +4,16 @@
 
 #include "disk/binding/steps.h"
 
+static bool is_open(const struct binding *binding)
+{
+    return binding->state != BINDING_CLOSED;
+}
+
+bool binding_is_claimed(const struct binding *binding)
+{
+    return binding->state == BINDING_CLAIMED;
+}
+
 uint64_t client_dirty_bytes(const struct client *client)
 {
     struct client_status status = {0};
@@ -50,7 +60,7 @@ void binding_accept_loss(struct binding *binding)
         binding->cache ? engine_find_client(binding->cache->engine, binding->config.name) : NULL;
     if (client)
         client_accept_loss(client);
-    if (binding->guard)
+    if (is_open(binding))
         guard_follow_losses(binding->guard);
     else if (client)
         take_loss_off_stamp(client);
@@ -58,7 +68,7 @@ void binding_accept_loss(struct binding *binding)
 
 bool binding_cannot_flush(const struct binding *binding)
 {
-    return binding->guard && binding->backing.kind->cannot_flush(binding->guard->disk);
+    return is_open(binding) && binding->backing.kind->cannot_flush(binding->guard->disk);
 }
 
 bool binding_sees_changes(const struct binding *binding)
@@ -68,13 +78,13 @@ bool binding_sees_changes(const struct binding *binding)
 
 const char *binding_fault(const struct binding *binding)
 {
-    return binding->guard && binding->watch.fault ? binding->watch.message.text : NULL;
+    return is_open(binding) && binding->watch.fault ? binding->watch.message.text : NULL;
 }
 
 void binding_set_write_policy(struct binding *binding, enum write_policy policy)
 {
     binding->config.settings.write_policy = policy;
-    if (binding->guard)
+    if (is_open(binding))
         watch_set_shared(&binding->watch, policy == WRITE_POLICY_OFF);
 }
 
@@ -109,7 +119,8 @@ static void finish_as_stale(struct binding *binding)
 static bool has_lost_idle_server(const struct binding *binding)
 {
     uint64_t connection = watch_connection(&binding->watch);
-    return !binding->is_claimed && (connection == 0 || connection != binding->idle_connection);
+    return !binding_is_claimed(binding) &&
+           (connection == 0 || connection != binding->idle_connection);
 }
 
 static void claim_if_unchanged(struct binding *binding)
@@ -120,8 +131,8 @@ static void claim_if_unchanged(struct binding *binding)
                        stamp->changed_ns != watch->seen.changed_ns && !binding->is_frozen;
     if (watch->fault || watch->has_grown || was_touched || has_lost_idle_server(binding)) {
         finish_as_stale(binding);
-    } else if (binding->is_claimed || binding->backing.read_only) {
-        binding->is_claimed = true;
+    } else if (binding_is_claimed(binding) || binding->backing.read_only) {
+        binding_enter(binding, BINDING_CLAIMED);
         binding_finish(binding);
     } else {
         publish(binding, true, false, finish_claiming);
@@ -130,11 +141,11 @@ static void claim_if_unchanged(struct binding *binding)
 
 void binding_claim(struct binding *binding, client_callback *done, void *context)
 {
-    bool needs_witnesses = !binding->is_claimed && binding->backing.times != TIMES_LOCAL;
+    bool needs_witnesses = !binding_is_claimed(binding) && binding->backing.times != TIMES_LOCAL;
     binding_begin(binding, done, context);
     if (has_lost_idle_server(binding) || binding->watch.fault)
         binding_step_after(binding, 0, finish_as_stale);
-    else if (!binding->backing.kind->has_file && binding->is_claimed)
+    else if (!binding->backing.kind->has_file && binding_is_claimed(binding))
         binding_step_after(binding, 0, binding_finish);
     else
         watch_inspect(&binding->watch, needs_witnesses ? ALL_WITNESSES : 0,
@@ -167,7 +178,7 @@ void binding_unclaim(struct binding *binding, client_callback *done, void *conte
     binding_begin(binding, done, context);
     binding->idle_connection = watch_connection(&binding->watch);
     if (binding->backing.read_only) {
-        binding->is_claimed = false;
+        binding_enter(binding, BINDING_OPEN);
         binding_step_after(binding, 0, binding_finish);
     } else {
         guard_refresh(binding->guard, binding_waiter(binding, unclaim_if_flushed));
@@ -190,7 +201,7 @@ static void finish_freezing(struct binding *binding)
 
 static void move_mark(struct binding *binding)
 {
-    if (binding->is_claimed && !binding->backing.read_only && binding_sees_changes(binding))
+    if (binding_is_claimed(binding) && !binding->backing.read_only && binding_sees_changes(binding))
         publish(binding, true, false, finish_freezing);
     else
         watch_inspect(&binding->watch, 0, binding_waiter(binding, finish_freezing));

@@ -212,9 +212,9 @@ static void fault_changed(struct watch *watch)
 {
     struct binding *binding = CONTAINER_OF(watch, struct binding, watch);
     /* A disk that is idle and complete is the administrator's to change. */
-    if (binding->is_claimed && watch->fault)
+    if (binding_is_claimed(binding) && watch->fault)
         log_error("client %s: %s", binding->config.name, watch->message.text);
-    else if (binding->is_claimed)
+    else if (binding_is_claimed(binding))
         log_info("client %s: %s is back", binding->config.name, binding->config.backing);
     if (binding->on_change)
         binding->on_change(binding);
@@ -224,6 +224,7 @@ static void start_guarding(struct binding *binding)
 {
     struct opening *opening = binding->opening;
     binding->guard = guard_new(opening->disk, binding->client);
+    binding_enter(binding, BINDING_OPEN);
     binding->watch = (struct watch){.cache = binding->cache,
                                     .backing = &binding->backing,
                                     .guard = binding->guard,

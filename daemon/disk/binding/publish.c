@@ -54,7 +54,8 @@ static void record_outcome(struct binding *binding)
         stamp->modified_ns = stamp->modified_until_ns = publication->state.modified_ns;
         stamp->changed_ns = publication->state.changed_ns;
     }
-    binding->is_claimed = publication->claims && publication->result == 0;
+    binding_enter(binding,
+                  publication->claims && publication->result == 0 ? BINDING_CLAIMED : BINDING_OPEN);
     guard_save(binding->guard, binding_waiter(binding, publication->then));
 }
 

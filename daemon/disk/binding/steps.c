@@ -25,6 +25,13 @@ static void task_is_due(struct task *task)
     take_step(CONTAINER_OF(task, struct binding, task));
 }
 
+void binding_enter(struct binding *binding, enum binding_state state)
+{
+    INVARIANT((state == BINDING_CLOSED) == (binding->guard == NULL));
+    INVARIANT(binding->state != BINDING_CLOSED || state == BINDING_OPEN);
+    binding->state = state;
+}
+
 void binding_begin(struct binding *binding, client_callback *done, void *context)
 {
     binding->done = done;
@@ -59,7 +66,7 @@ void binding_step_after(struct binding *binding, uint64_t delay_ns, binding_step
 
 void binding_finish(struct binding *binding)
 {
-    if (!binding->guard) {
+    if (binding->state == BINDING_CLOSED) {
         workers_free(binding->workers);
         binding->workers = NULL;
     }
@@ -75,6 +82,7 @@ void binding_let_go(struct binding *binding)
     binding->guard->device.close(&binding->guard->device);
     binding->guard = NULL;
     binding->client = NULL;
-    binding->is_claimed = binding->is_frozen = false;
+    binding->is_frozen = false;
+    binding_enter(binding, BINDING_CLOSED);
     binding_finish(binding);
 }

@@ -10,6 +10,9 @@ static inline struct binding *binding_of(struct job *job)
     return CONTAINER_OF(job, struct binding, job);
 }
 
+/* The one place where the state changes. */
+void binding_enter(struct binding *binding, enum binding_state state);
+
 /* No step is taken once the cache is closing. */
 void binding_begin(struct binding *binding, client_callback *done, void *context);
 void binding_run_off_loop(struct binding *binding, void (*run)(struct job *), binding_step *then);
