@@ -5,7 +5,7 @@
 
 #include "common/progress.h"
 #include "common/units.h"
-#include "policy/curve.h"
+#include "policy/curves/curve.h"
 #include "trace/trace.h"
 
 #define SAMPLED_ENTRIES 16384U

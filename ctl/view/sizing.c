@@ -3,7 +3,7 @@
 #include <math.h>
 
 #include "common/units.h"
-#include "policy/solver.h"
+#include "policy/curves/solver.h"
 
 /* A size is enough if eight times the present one would hit no more than this beyond it. */
 #define TOLERANCE 0.02

@@ -1,10 +1,10 @@
 policy_needs = [common_dep, judy, libm]
 policy_dep = declare_dependency(dependencies: policy_needs,
   link_with: static_library('policy',
-    'curve.c', 'heat.c', 'sizing_curve.c', 'planner.c', 'profile.c', 'ram.c', 'reuse.c', 'settings.c', 'sharing.c',
-    'solver.c',
+    'planner.c', 'profile.c', 'ram.c', 'settings.c', 'sharing.c',
     'auto/auto.c', 'auto/cost.c', 'auto/explain.c', 'auto/miniature.c', 'auto/quotas.c',
     'auto/reader.c', 'auto/trials.c',
+    'curves/curve.c', 'curves/heat.c', 'curves/reuse.c', 'curves/sizing_curve.c', 'curves/solver.c',
     'schemes/cloudcache.c', 'schemes/eci.c', 'schemes/fair.c', 'schemes/fixed.c', 'schemes/grem.c',
     'schemes/miss_equation.c', 'schemes/slo.c', 'schemes/vcacheshare.c', 'schemes/vfrm.c',
     'schemes/wss.c', 'schemes/zones.c',

@@ -1,8 +1,8 @@
 /* Turns samples and counters into a plan for each client. It does no IO, and has no thread. */
 #pragma once
 
+#include "policy/curves/sizing_curve.h"
 #include "policy/settings.h"
-#include "policy/sizing_curve.h"
 
 #define REASON_BYTES 200U
 

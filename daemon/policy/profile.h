@@ -2,10 +2,10 @@
 #pragma once
 
 #include "policy/auto/trials.h"
-#include "policy/curve.h"
-#include "policy/heat.h"
+#include "policy/curves/curve.h"
+#include "policy/curves/heat.h"
+#include "policy/curves/sizing_curve.h"
 #include "policy/settings.h"
-#include "policy/sizing_curve.h"
 
 #define PROFILE_ENTRIES 8192U
 

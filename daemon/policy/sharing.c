@@ -3,8 +3,8 @@
 #include <stdlib.h>
 
 #include "common/memory.h"
+#include "policy/curves/solver.h"
 #include "policy/scheme.h"
-#include "policy/solver.h"
 
 #define BISECTIONS 200
 /* Standard deviations of a sampled distance. An LRU cache just short of a loop hits nothing. */

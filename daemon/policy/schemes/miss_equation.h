@@ -1,7 +1,7 @@
 /* The cache miss equation of Tay and Zou, as Rao's thesis gives it in 2.1. Sizes are in blocks. */
 #pragma once
 
-#include "policy/curve.h"
+#include "policy/curves/curve.h"
 
 struct miss_equation {
     double full_size, least_misses; /* M* and P* */

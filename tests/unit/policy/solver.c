@@ -2,8 +2,8 @@
 #include <math.h>
 
 #include "common/random.h"
+#include "policy/curves/solver.h"
 #include "policy/schemes/miss_equation.h"
-#include "policy/solver.h"
 #include "unit.h"
 
 #define CURVES 4U

@@ -1,4 +1,4 @@
-#include "policy/sizing_curve.h"
+#include "policy/curves/sizing_curve.h"
 
 #include <math.h>
 

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "policy/reuse.h"
+#include "policy/curves/reuse.h"
 
 #define SIZING_CURVE_STEPS_PER_DOUBLING 8U
 #define SIZING_CURVE_STEPS (36 * SIZING_CURVE_STEPS_PER_DOUBLING)

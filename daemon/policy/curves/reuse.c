@@ -1,4 +1,4 @@
-#include "policy/reuse.h"
+#include "policy/curves/reuse.h"
 
 #include <Judy.h>
 #include <stdlib.h>

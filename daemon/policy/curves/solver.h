@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "policy/curve.h"
+#include "policy/curves/curve.h"
 
 /* Exact up to this capacity. Beyond, it keeps the best choice in each of so many bands of size. */
 #define SOLVER_BANDS 2048U

@@ -1,4 +1,4 @@
-#include "policy/curve.h"
+#include "policy/curves/curve.h"
 
 #include <math.h>
 

@@ -1,7 +1,7 @@
 /* Counts reuses by distance, and turns them into the hit ratio of an LRU cache by its size. */
 #pragma once
 
-#include "policy/reuse.h"
+#include "policy/curves/reuse.h"
 
 /* Exact below 64, and then 32 to each doubling. */
 #define DISTANCE_BUCKETS 1184U

@@ -1,4 +1,4 @@
-#include "policy/solver.h"
+#include "policy/curves/solver.h"
 
 #include <stdlib.h>
 

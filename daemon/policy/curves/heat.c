@@ -1,4 +1,4 @@
-#include "policy/heat.h"
+#include "policy/curves/heat.h"
 
 #include <Judy.h>
 #include <math.h>
