@@ -1,7 +1,7 @@
 policy_needs = [common_dep, judy, libm]
 policy_dep = declare_dependency(dependencies: policy_needs,
   link_with: static_library('policy',
-    'planner.c', 'profile.c', 'ram.c', 'settings.c', 'sharing.c',
+    'partitioners.c', 'planner.c', 'profile.c', 'ram.c', 'scheme.c', 'sharing.c',
     'auto/auto.c', 'auto/cost.c', 'auto/explain.c', 'auto/miniature.c', 'auto/quotas.c',
     'auto/reader.c', 'auto/trials.c',
     'curves/curve.c', 'curves/heat.c', 'curves/reuse.c', 'curves/sizing_curve.c', 'curves/solver.c',

@@ -1,11 +1,10 @@
 #include "policy/planner.h"
 
-#include <stdarg.h>
-#include <stdio.h>
 #include <stdlib.h>
 
 #include "common/bounds.h"
 #include "common/memory.h"
+#include "policy/ram.h"
 #include "policy/scheme.h"
 
 /* Reuse this far back no longer sizes a quota, but still tells an overwrite from a first write. */
@@ -21,9 +20,9 @@ struct planner {
     uint64_t epoch, planned_ns;
     bool wants_plan;
     struct profile *profiles[CLIENTS_MAX];
-    struct plan_client *clients;
+    void *state, *client_states[CLIENTS_MAX]; /* those of settings.partitioner */
+    struct plan_client *clients;              /* of the last plan, whose bins are still in use */
     size_t client_count;
-    struct zones_state zones;
 };
 
 struct planner *planner_new(void)
@@ -38,26 +37,40 @@ static void free_clients(struct planner *planner)
     free(planner->clients);
 }
 
+static void drop_client_state(struct planner *planner, size_t id)
+{
+    if (planner->client_states[id])
+        planner->settings.partitioner->free_client_state(planner->client_states[id]);
+    planner->client_states[id] = NULL;
+}
+
+static void forget_client(struct planner *planner, size_t id)
+{
+    drop_client_state(planner, id);
+    profile_free(planner->profiles[id]);
+    planner->profiles[id] = NULL;
+}
+
 void planner_free(struct planner *planner)
 {
     for (size_t id = 0; id < CLIENTS_MAX; id++)
-        profile_free(planner->profiles[id]);
+        forget_client(planner, id);
     free_clients(planner);
+    free(planner->state);
     free(planner);
 }
 
 void planner_observe(struct planner *planner, const struct sample *sample)
 {
+    const struct partitioner *partitioner = planner->settings.partitioner;
     struct profile *profile = planner->profiles[sample->client];
     if (!profile)
         return;
     profile_observe(profile, &planner->settings, sample, planner->block_bytes);
-    if (planner->settings.partitioner->uses_heat)
+    if (partitioner->heat_aging)
         heat_observe(&profile->heat, sample, 2 * planner->heat_bins);
-    if (planner->settings.partitioner->plan == plan_auto) {
-        auto_observe(profile, sample);
-        planner->wants_plan |= auto_is_outdated(profile);
-    }
+    if (partitioner->observe)
+        planner->wants_plan |= partitioner->observe(planner->client_states[sample->client], sample);
 }
 
 bool planner_wants_plan(const struct planner *planner)
@@ -71,66 +84,47 @@ const struct sizing_curve *planner_sizing_curve(const struct planner *planner, u
     return planner->profiles[client] ? &planner->profiles[client]->sizing_curve : &none;
 }
 
-void plan_client_explain(struct plan_client *client, const char *format, ...)
-{
-    va_list arguments;
-    va_start(arguments, format);
-    vsnprintf(client->planned->reason, sizeof(client->planned->reason), format, arguments);
-    va_end(arguments);
-}
-
-double blocks_in_mib(const struct planning *planning, uint64_t blocks)
-{
-    return (double)blocks * planning->block_bytes / MIB;
-}
-
 static void match_profiles(struct planner *planner, const struct plan_input *input)
 {
+    const struct partitioner *partitioner = planner->settings.partitioner;
     bool is_present[CLIENTS_MAX] = {0};
     for (size_t i = 0; i < input->count; i++) {
         const struct planned_client *client = &input->clients[i];
         struct profile **profile = &planner->profiles[client->id];
         is_present[client->id] = true;
         if (!*profile || (*profile)->serial != client->serial) {
-            profile_free(*profile);
+            forget_client(planner, client->id);
             *profile = profile_new(client->serial);
         }
+        if (partitioner->new_client_state && !planner->client_states[client->id])
+            planner->client_states[client->id] = partitioner->new_client_state();
         (*profile)->reuse.horizon =
             max_u64(HORIZON_CACHES * input->capacity_bytes, HORIZON_BYTES_MIN) / input->block_bytes;
     }
-    for (size_t id = 0; id < CLIENTS_MAX; id++) {
-        if (!is_present[id]) {
-            profile_free(planner->profiles[id]);
-            planner->profiles[id] = NULL;
-        }
-    }
+    for (size_t id = 0; id < CLIENTS_MAX; id++)
+        if (!is_present[id])
+            forget_client(planner, id);
 }
 
-static double aging_of(const struct planner *planner)
+static void age_profile(const struct planner *planner, const struct plan_input *input,
+                        const struct planned_client *planned)
 {
-    const struct policy_settings *settings = &planner->settings;
-    if (settings->partitioner->plan == plan_grem || settings->partitioner->plan == plan_d_grem)
-        return settings->grem_aging;
-    return planner->epoch % (uint64_t)settings->aging_epochs == 0 ? 0.5 : 1;
+    const struct partitioner *partitioner = planner->settings.partitioner;
+    struct profile *profile = planner->profiles[planned->id];
+    sizing_curve_age(&profile->sizing_curve, input->now_ns - planner->planned_ns);
+    if (input->ends_epoch)
+        profile_end_epoch(profile, &planned->counters);
+    if (!partitioner->heat_aging)
+        heat_clear(&profile->heat);
+    else if (input->ends_epoch)
+        heat_end_epoch(&profile->heat, partitioner->heat_aging(&planner->settings, planner->epoch),
+                       planner->heat_bins);
 }
 
 static struct plan_client plan_client_of(struct planner *planner, const struct plan_input *input,
                                          struct planned_client *planned)
 {
     const struct client_settings *settings = &planned->settings;
-    struct profile *profile = planner->profiles[planned->id];
-    sizing_curve_age(&profile->sizing_curve, input->now_ns - planner->planned_ns);
-    if (input->ends_epoch)
-        profile_end_epoch(profile, &planned->counters);
-    if (input->settings.partitioner->plan != plan_auto) {
-        trials_free(profile->trials);
-        profile->trials = NULL;
-    }
-    if (!input->settings.partitioner->uses_heat)
-        heat_clear(&profile->heat);
-    else if (input->ends_epoch)
-        heat_end_epoch(&profile->heat, aging_of(planner), planner->heat_bins);
-
     uint64_t max =
         min_u64(amount_bytes(settings->max, input->capacity_bytes), input->capacity_bytes);
     if (settings->write_policy == WRITE_POLICY_OFF)
@@ -145,7 +139,8 @@ static struct plan_client plan_client_of(struct planner *planner, const struct p
                                          .eviction = EVICTION_LRU};
     return (struct plan_client){.planned = planned,
                                 .plan = &planned->plan,
-                                .profile = profile,
+                                .profile = planner->profiles[planned->id],
+                                .state = planner->client_states[planned->id],
                                 .min = min / input->block_bytes,
                                 .max = max / input->block_bytes,
                                 .weight = settings->weight};
@@ -172,11 +167,22 @@ static void obey_settings(struct plan_client *client)
     client->profile->quota = client->plan->quota_blocks;
 }
 
+/* A change of partitioner drops the old one's state. The profiles stay. */
+static void take_settings(struct planner *planner, const struct policy_settings *settings)
+{
+    const struct partitioner *partitioner = settings->partitioner;
+    if (partitioner != planner->settings.partitioner) {
+        for (size_t id = 0; id < CLIENTS_MAX; id++)
+            drop_client_state(planner, id);
+        free(planner->state);
+        planner->state = partitioner->new_state ? partitioner->new_state(settings) : NULL;
+    }
+    planner->settings = *settings;
+}
+
 void planner_plan(struct planner *planner, struct plan_input *input)
 {
-    if (planner->settings.partitioner != input->settings.partitioner)
-        planner->zones = (struct zones_state){.private_share = input->settings.private_share};
-    planner->settings = input->settings;
+    take_settings(planner, &input->settings);
     planner->block_bytes = input->block_bytes;
     planner->heat_bins = max_u64(HEAT_CACHES * input->capacity_bytes / BIN_BYTES, HEAT_BINS_MIN);
     planner->epoch += input->ends_epoch;
@@ -184,8 +190,10 @@ void planner_plan(struct planner *planner, struct plan_input *input)
     free_clients(planner);
     planner->clients = must_calloc(input->count, sizeof(*planner->clients));
     planner->client_count = input->count;
-    for (size_t i = 0; i < input->count; i++)
+    for (size_t i = 0; i < input->count; i++) {
+        age_profile(planner, input, &input->clients[i]);
         planner->clients[i] = plan_client_of(planner, input, &input->clients[i]);
+    }
 
     struct planning planning = {.settings = &planner->settings,
                                 .capacity = input->capacity_bytes / input->block_bytes,
@@ -193,7 +201,7 @@ void planner_plan(struct planner *planner, struct plan_input *input)
                                 .ends_epoch = input->ends_epoch,
                                 .clients = planner->clients,
                                 .count = input->count,
-                                .zones = &planner->zones,
+                                .state = planner->state,
                                 .input = input,
                                 .since_plan_ns = input->now_ns - planner->planned_ns};
     planner->planned_ns = input->now_ns;

@@ -25,7 +25,6 @@ void profile_free(struct profile *profile)
         return;
     reuse_destroy(&profile->reuse);
     heat_clear(&profile->heat);
-    trials_free(profile->trials);
     free(profile);
 }
 

@@ -1,7 +1,6 @@
 /* What the planner knows of one client's requests. Its memory is bounded. */
 #pragma once
 
-#include "policy/auto/trials.h"
 #include "policy/curves/curve.h"
 #include "policy/curves/heat.h"
 #include "policy/curves/sizing_curve.h"
@@ -15,8 +14,6 @@ struct profile {
     struct reuses reuses; /* earlier epochs fade */
     struct sizing_curve sizing_curve;
     struct heat heat;
-    struct trials *trials; /* from its first request under auto on */
-    struct trial_scale scale;
 
     /* Of the last epoch that had requests. */
     double classes[ACCESS_CLASSES];

@@ -1,8 +1,9 @@
-/* Divides the RAM level for the most read hits, by the curves that also size the SSD. */
+#include "policy/ram.h"
+
 #include <stdlib.h>
 
 #include "common/memory.h"
-#include "policy/scheme.h"
+#include "policy/sharing.h"
 
 /* This share goes by weight alone, so that every client has a probation area. */
 #define EVEN_SHARE 4

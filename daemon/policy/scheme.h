@@ -1,83 +1,69 @@
-/* What a partitioner works with. It sets each client's quota, and may change the other defaults. */
+/*
+ * The interface between the planner and a partitioner.
+ *
+ * A partitioner is one table of functions, and the planner knows it by nothing else. It decides
+ * from what it is given alone, with no IO and no clock, so the same samples always give the same
+ * plans.
+ */
 #pragma once
 
 #include "policy/planner.h"
 #include "policy/profile.h"
 
-/* Sizes are in cache blocks. */
+/* One client while a plan is being made. Sizes are in cache blocks. */
 struct plan_client {
     struct planned_client *planned;
-    struct client_plan *plan;
+    struct client_plan *plan; /* starts as write-back LRU with no quota */
     struct profile *profile;
-    uint64_t min, max; /* the minimums fit together */
+    void *state;       /* from the partitioner's new_client_state, or NULL */
+    uint64_t min, max; /* all clients' minimums fit into the cache together */
     double weight;
-    uint64_t *bins; /* for the plan; the planner frees them */
+    uint64_t *bins; /* the memory behind plan->bins, which the planner frees */
 };
 
-/* What the bin schemes remember between epochs. */
-struct zones_state {
-    double private_share;
-    size_t last_working_set;
-};
-
+/* A plan that is being made. It has at least one client. */
 struct planning {
+    const struct plan_input *input;
     const struct policy_settings *settings;
-    uint64_t capacity;
+    uint64_t capacity; /* in cache blocks */
     uint32_t block_bytes;
     bool ends_epoch;
+    uint64_t since_plan_ns; /* the time since the last plan */
     struct plan_client *clients;
     size_t count;
-    struct zones_state *zones;
-    const struct plan_input *input;
-    uint64_t since_plan_ns;              /* since the last one */
-    double total_weight, working_weight; /* auto's */
+    void *state; /* from the partitioner's new_state, or NULL */
 };
 
+/* Only `name` and `plan` are required. */
 struct partitioner {
-    const char *name;
+    const char *name; /* as the config and the command line spell it */
+
+    /*
+     * Sets each client's quota between its min and max, and says why with plan_client_explain. It
+     * may change the rest of the plan too, but a write policy or eviction in the config wins.
+     */
     void (*plan)(struct planning *planning);
-    bool uses_heat;
+
+    /* Sees each request of a client. It gives true to ask for a plan before the epoch ends. */
+    bool (*observe)(void *client_state, const struct sample *sample);
+
+    /*
+     * The planner counts the requests to each bin only for a partitioner that has this. It gives
+     * the factor by which those counts fade at the end of that epoch.
+     */
+    double (*heat_aging)(const struct policy_settings *settings, uint64_t epoch);
+
+    /* Makes what it remembers until another partitioner is chosen. The planner calls free on it. */
+    void *(*new_state)(const struct policy_settings *settings);
+
+    /* The same for each client, whose state also ends when it leaves. Give both or neither. */
+    void *(*new_client_state)(void);
+    void (*free_client_state)(void *client_state);
+
+    /* While lending is on, an idle client loses the floor that `min_blocks` gives it. */
+    bool lends_idle_floor;
 };
 
+/* Sets the reason that `nbdcachectl explain` shows for this client. */
 void plan_client_explain(struct plan_client *client, const char *format, ...) PRINTF_LIKE(2);
 double blocks_in_mib(const struct planning *planning, uint64_t blocks);
-
-/* Sets quotas in proportion to `claims`, each within its min and its `ceilings` entry. */
-void share_out(struct planning *planning, uint64_t total, const double *claims,
-               const uint64_t *ceilings);
-/* Each gets its demand if they all fit, and otherwise a share in proportion to it and its weight.
- */
-void share_by_demand(struct planning *planning, uint64_t (*demand)(const struct planning *planning,
-                                                                   struct plan_client *client));
-/* Each gets the top of its curve if they all fit, and otherwise what gives the most in sum. */
-void share_by_curves(struct planning *planning, enum curve_kind kind,
-                     double (*worth)(const struct plan_client *client));
-void raise_minimums(struct planning *planning);
-/* Ends lending, if the settings ask for that. */
-void hold_to_quotas(struct planning *planning);
-/* The client's curve, with each size raised by the doubt that sampling leaves. */
-void plan_client_curve(const struct plan_client *client, enum curve_kind kind, struct curve *curve);
-uint64_t working_set_of(const struct planning *planning, const struct curve *curve);
-
-/* After any scheme. */
-void plan_ram(struct planning *planning, uint64_t capacity);
-
-void auto_observe(struct profile *profile, const struct sample *sample);
-bool auto_is_outdated(const struct profile *profile);
-
-void plan_auto(struct planning *planning);
-void plan_shared(struct planning *planning);
-void plan_static(struct planning *planning);
-void plan_hybrid(struct planning *planning);
-void plan_wss(struct planning *planning);
-void plan_eci(struct planning *planning);
-void plan_centaur(struct planning *planning);
-void plan_vcacheshare(struct planning *planning);
-void plan_cloudcache(struct planning *planning);
-void plan_fair(struct planning *planning);
-void plan_slo(struct planning *planning);
-void plan_vfrm(struct planning *planning);
-void plan_g1_vfrm(struct planning *planning);
-void plan_g2_vfrm(struct planning *planning);
-void plan_grem(struct planning *planning);
-void plan_d_grem(struct planning *planning);

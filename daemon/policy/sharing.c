@@ -1,10 +1,10 @@
-/* The ways to divide the cache that the schemes have in common. */
+#include "policy/sharing.h"
+
 #include <math.h>
 #include <stdlib.h>
 
 #include "common/memory.h"
 #include "policy/curves/solver.h"
-#include "policy/scheme.h"
 
 #define BISECTIONS 200
 /* Standard deviations of a sampled distance. An LRU cache just short of a loop hits nothing. */
@@ -48,8 +48,8 @@ void hold_to_quotas(struct planning *planning)
 static uint64_t floor_of(const struct planning *planning, const struct plan_client *client)
 {
     uint64_t spare = planning->capacity;
-    /* Under auto, a client that wakes up starts from the common pool. */
-    if (planning->settings->partitioner->plan == plan_auto && planning->settings->lend &&
+    /* Such a client starts from the common pool when it wakes up. */
+    if (planning->settings->partitioner->lends_idle_floor && planning->settings->lend &&
         client->profile->idle_epochs > 0)
         return client->min;
     for (size_t i = 0; i < planning->count; i++)

@@ -5,6 +5,10 @@
 #include "policy/auto/auto.h"
 
 #include <math.h>
+#include <stdlib.h>
+
+#include "common/memory.h"
+#include "policy/partitioners.h"
 
 /* A knob stays unless another option saves this share of the cost. */
 #define HYSTERESIS 0.04
@@ -55,7 +59,7 @@ static bool is_allowed(const struct planning *planning, const struct plan_client
 static unsigned choose(const struct planning *planning, const struct plan_client *client,
                        enum knob knob, double price)
 {
-    const struct trials *trials = client->profile->trials;
+    const struct trials *trials = trials_of(client);
     struct disk_speed speed = disk_speed_of(&client->planned->disk_fit);
     bool knows_enough =
         (knob == KNOB_AROUND ? &trials->misses : &trials->all)->requests >= EVIDENCE_TO_CHOOSE;
@@ -79,7 +83,7 @@ static double ssd_bytes_per_ns(const struct planning *planning, double price)
     double bytes = 0;
     for (const struct plan_client *client = planning->clients;
          client < planning->clients + planning->count; client++) {
-        const struct trials *trials = client->profile->trials;
+        const struct trials *trials = trials_of(client);
         if (!trials || client->max == 0)
             continue;
         const struct cost *admissions = trials->costs[KNOB_ADMISSION];
@@ -97,8 +101,8 @@ static double usual_price(const struct planning *planning)
     double seek_ns = 0, working = 0;
     for (const struct plan_client *client = planning->clients;
          client < planning->clients + planning->count; client++) {
-        working += client->profile->trials != NULL;
-        seek_ns += client->profile->trials ? disk_speed_of(&client->planned->disk_fit).seek_ns : 0;
+        working += trials_of(client) != NULL;
+        seek_ns += trials_of(client) ? disk_speed_of(&client->planned->disk_fit).seek_ns : 0;
     }
     return planning->settings->wear_price * seek_ns / fmax(working, 1) / MIB;
 }
@@ -123,7 +127,7 @@ static double find_price(const struct planning *planning)
 
 static void apply(const struct planning *planning, struct plan_client *client, double price)
 {
-    struct trials *trials = client->profile->trials;
+    struct trials *trials = trials_of(client);
     struct client_plan *plan = client->plan;
     for (enum knob knob = 0; knob < KNOBS; knob++)
         trials->choices[knob] = choose(planning, client, knob, price);
@@ -136,27 +140,24 @@ static void apply(const struct planning *planning, struct plan_client *client, d
     }
 }
 
-void auto_observe(struct profile *profile, const struct sample *sample)
-{
-    if (!profile->trials) {
-        profile->trials = trials_new();
-        profile->trials->scale = profile->scale;
-    }
-    trials_observe(profile->trials, sample);
-}
-
 static bool is_mostly_new(const struct evidence *evidence, double least)
 {
     return evidence->since_plan >= least &&
            evidence->since_plan > evidence->requests * EARLY_PLAN_SHARE;
 }
 
-bool auto_is_outdated(const struct profile *profile)
+/* Asks for an early plan once most of the evidence is newer than the last plan. */
+static bool observe(void *client_state, const struct sample *sample)
 {
-    const struct trials *trials = profile->trials;
-    return trials && (is_mostly_new(&trials->all, EARLY_PLAN_REQUESTS) ||
-                      is_mostly_new(&trials->misses, EARLY_PLAN_MISSES) ||
-                      is_mostly_new(&trials->written, EARLY_PLAN_MIB));
+    struct auto_client *state = client_state;
+    if (!state->trials) {
+        state->trials = trials_new();
+        state->trials->scale = state->scale;
+    }
+    trials_observe(state->trials, sample);
+    return is_mostly_new(&state->trials->all, EARLY_PLAN_REQUESTS) ||
+           is_mostly_new(&state->trials->misses, EARLY_PLAN_MISSES) ||
+           is_mostly_new(&state->trials->written, EARLY_PLAN_MIB);
 }
 
 static struct io_policy fixed_io_policy(const struct planning *planning,
@@ -179,7 +180,8 @@ static void set_scale(const struct planning *planning, struct plan_client *clien
         max_u64(client->plan->quota_blocks + common / 2, auto_share(planning, client, false));
     size_t most = min_u64(max_u64(SAMPLE_BLOCKS_IN_ALL / planning->count, SAMPLE_BLOCKS_MIN),
                           SAMPLE_BLOCKS_MAX);
-    client->profile->scale = (struct trial_scale){
+    struct auto_client *state = client->state;
+    state->scale = (struct trial_scale){
         .rules = {.size = (double)min_u64(max_u64(size, client->planned->used_blocks),
                                           client->plan->limit_blocks),
                   .dirty_share = input->dirty_percent / 100.0,
@@ -188,27 +190,35 @@ static void set_scale(const struct planning *planning, struct plan_client *clien
                   .io_policy = fixed_io_policy(planning, client)},
         .most_blocks = most,
         .least_rate = (double)most / HORIZON_CACHES / (double)max_u64(planning->capacity, 1)};
-    if (client->profile->trials)
-        client->profile->trials->scale = client->profile->scale;
+    if (state->trials)
+        state->trials->scale = state->scale;
 }
 
-void plan_auto(struct planning *planning)
+static void sum_weights(struct planning *planning)
+{
+    struct auto_weights *weights = planning->state;
+    *weights = (struct auto_weights){0};
+    for (size_t i = 0; i < planning->count; i++) {
+        const struct plan_client *client = &planning->clients[i];
+        weights->total += client->max ? client->weight : 0;
+        weights->working += client->max && trials_of(client) ? client->weight : 0;
+    }
+}
+
+static void plan_auto(struct planning *planning)
 {
     struct plan_client *end = planning->clients + planning->count;
     uint64_t common = planning->capacity;
-    for (struct plan_client *client = planning->clients; client < end; client++) {
-        planning->total_weight += client->max ? client->weight : 0;
-        planning->working_weight += client->max && client->profile->trials ? client->weight : 0;
-    }
+    sum_weights(planning);
     auto_set_quotas(planning, usual_price(planning));
     double price = find_price(planning);
     for (struct plan_client *client = planning->clients; client < end; client++)
         common -= client->plan->quota_blocks;
     for (struct plan_client *client = planning->clients; client < end; client++) {
-        struct trials *trials = client->profile->trials;
+        struct trials *trials = trials_of(client);
         set_scale(planning, client, common);
         if (!trials) {
-            client->plan->io_policy = client->profile->scale.rules.io_policy;
+            client->plan->io_policy = fixed_io_policy(planning, client);
             plan_client_explain(client,
                                 "it has had no requests yet, and starts with plain write-back");
             continue;
@@ -220,3 +230,31 @@ void plan_auto(struct planning *planning)
             trials_end_epoch(trials, planning->settings->history);
     }
 }
+
+static void *new_weights(const struct policy_settings *settings)
+{
+    (void)settings;
+    return must_calloc(1, sizeof(struct auto_weights));
+}
+
+static void *new_client_state(void)
+{
+    return must_calloc(1, sizeof(struct auto_client));
+}
+
+static void free_client_state(void *client_state)
+{
+    struct auto_client *state = client_state;
+    trials_free(state->trials);
+    free(state);
+}
+
+const struct partitioner auto_partitioner = {
+    .name = "auto",
+    .plan = plan_auto,
+    .observe = observe,
+    .new_state = new_weights,
+    .new_client_state = new_client_state,
+    .free_client_state = free_client_state,
+    .lends_idle_floor = true,
+};

@@ -54,15 +54,15 @@ static const char *why(const struct planning *planning, const struct plan_client
     if (knob <= KNOB_ADMISSION && auto_is_new(planning, client) &&
         !planning->input->write_budget_bytes)
         return "it has not filled its share of the cache yet";
-    return client->profile->trials->choices[knob] ? "that costs least"
-                                                  : "nothing else costs clearly less";
+    return trials_of(client)->choices[knob] ? "that costs least"
+                                            : "nothing else costs clearly less";
 }
 
 void auto_explain(const struct planning *planning, struct plan_client *client, double price)
 {
     static const char *const topics[KNOBS] = {"writes", "admission", "eviction", NULL,
                                               "read_around"};
-    const struct trials *trials = client->profile->trials;
+    const struct trials *trials = trials_of(client);
     struct disk_speed speed = disk_speed_of(&client->planned->disk_fit);
     struct forecast *forecast = &client->planned->forecast;
     struct client_plan plan = *client->plan;

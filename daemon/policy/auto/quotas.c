@@ -5,6 +5,7 @@
 #include <math.h>
 
 #include "policy/auto/auto.h"
+#include "policy/sharing.h"
 
 /* A quota ends where less than this much hit ratio is left to gain. */
 #define HITS_TOLERANCE 0.005
@@ -14,7 +15,8 @@
 uint64_t auto_share(const struct planning *planning, const struct plan_client *client,
                     bool among_all)
 {
-    double total = among_all ? planning->total_weight : planning->working_weight;
+    const struct auto_weights *weights = planning->state;
+    double total = among_all ? weights->total : weights->working;
     return (uint64_t)((double)planning->capacity * client->weight / fmax(total, client->weight));
 }
 
@@ -38,7 +40,7 @@ static uint64_t enough_of(const struct plan_client *client, enum curve_kind kind
 static uint64_t protected_blocks(const struct planning *planning, const struct plan_client *client)
 {
     uint64_t share = auto_share(planning, client, true);
-    if (!client->profile->trials || client->profile->idle_epochs > IDLE_EPOCHS_PROTECTED)
+    if (!trials_of(client) || client->profile->idle_epochs > IDLE_EPOCHS_PROTECTED)
         return 0;
     uint64_t blocks = enough_of(client, CURVE_READS, share);
     if (auto_is_new(planning, client))
@@ -49,7 +51,7 @@ static uint64_t protected_blocks(const struct planning *planning, const struct p
 
 static double worth_of(const struct plan_client *client)
 {
-    const struct trials *trials = client->profile->trials;
+    const struct trials *trials = trials_of(client);
     return trials ? cost_disk_ns(trials->uncached, disk_speed_of(&client->planned->disk_fit)) : 0;
 }
 

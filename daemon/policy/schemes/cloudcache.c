@@ -1,5 +1,6 @@
 /* Each client gets the blocks that it used more than N times in an epoch (Rao's survey, 3.2.1). */
-#include "policy/scheme.h"
+#include "policy/partitioners.h"
+#include "policy/sharing.h"
 
 static uint64_t reuse_working_set(const struct planning *planning, struct plan_client *client)
 {
@@ -9,7 +10,9 @@ static uint64_t reuse_working_set(const struct planning *planning, struct plan_c
     return size;
 }
 
-void plan_cloudcache(struct planning *planning)
+static void plan_cloudcache(struct planning *planning)
 {
     share_by_demand(planning, reuse_working_set);
 }
+
+const struct partitioner cloudcache_partitioner = {.name = "cloudcache", .plan = plan_cloudcache};

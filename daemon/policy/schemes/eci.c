@@ -6,7 +6,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "policy/scheme.h"
+#include "policy/partitioners.h"
+#include "policy/sharing.h"
 
 static void choose_write_policy(const struct planning *planning, struct plan_client *client)
 {
@@ -25,14 +26,18 @@ static void choose_write_policy(const struct planning *planning, struct plan_cli
              100 * write_ratio, 100 * planning->settings->write_threshold);
 }
 
-void plan_eci(struct planning *planning)
+static void plan_eci(struct planning *planning)
 {
     share_by_curves(planning, CURVE_USEFUL, NULL);
     for (size_t i = 0; i < planning->count; i++)
         choose_write_policy(planning, &planning->clients[i]);
 }
 
-void plan_centaur(struct planning *planning)
+static void plan_centaur(struct planning *planning)
 {
     share_by_curves(planning, CURVE_ALL, NULL);
 }
+
+const struct partitioner eci_partitioner = {.name = "eci", .plan = plan_eci};
+
+const struct partitioner centaur_partitioner = {.name = "centaur", .plan = plan_centaur};

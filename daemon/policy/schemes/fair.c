@@ -3,10 +3,11 @@
 #include <stdlib.h>
 
 #include "common/memory.h"
-#include "policy/scheme.h"
+#include "policy/partitioners.h"
 #include "policy/schemes/miss_equation.h"
+#include "policy/sharing.h"
 
-void plan_fair(struct planning *planning)
+static void plan_fair(struct planning *planning)
 {
     struct miss_equation *equations = must_calloc(planning->count, sizeof(*equations));
     double *weights = must_calloc(planning->count, sizeof(*weights));
@@ -32,3 +33,5 @@ void plan_fair(struct planning *planning)
     free(weights);
     free(claims);
 }
+
+const struct partitioner fair_partitioner = {.name = "fair", .plan = plan_fair};

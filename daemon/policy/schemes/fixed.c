@@ -2,7 +2,8 @@
 #include <stdlib.h>
 
 #include "common/memory.h"
-#include "policy/scheme.h"
+#include "policy/partitioners.h"
+#include "policy/sharing.h"
 
 static void share_by_weight(struct planning *planning, double share, const char *reason)
 {
@@ -15,19 +16,19 @@ static void share_by_weight(struct planning *planning, double share, const char 
     free(claims);
 }
 
-void plan_shared(struct planning *planning)
+static void plan_shared(struct planning *planning)
 {
     share_by_weight(planning, 0, "all clients share one pool; only a minimum is reserved");
 }
 
-void plan_static(struct planning *planning)
+static void plan_static(struct planning *planning)
 {
     share_by_weight(planning, 1, "a fixed share by its weight");
     for (size_t i = 0; i < planning->count; i++)
         planning->clients[i].plan->limit_blocks = planning->clients[i].plan->quota_blocks;
 }
 
-void plan_hybrid(struct planning *planning)
+static void plan_hybrid(struct planning *planning)
 {
     share_by_weight(planning, planning->settings->hybrid_reserved,
                     "a reserved share by its weight, and the use of a common pool");
@@ -39,3 +40,9 @@ void plan_hybrid(struct planning *planning)
         plan->limit_blocks = min_u64(plan->limit_blocks, plan->quota_blocks + common);
     }
 }
+
+const struct partitioner shared_partitioner = {.name = "shared", .plan = plan_shared};
+
+const struct partitioner static_partitioner = {.name = "static", .plan = plan_static};
+
+const struct partitioner hybrid_partitioner = {.name = "hybrid", .plan = plan_hybrid};

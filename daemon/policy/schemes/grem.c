@@ -1,6 +1,8 @@
 /* GREM and D_GREM (Yang, Tai, Bhimani, Wang, Mi and Sheng, 2016). */
 #include <math.h>
 
+#include "common/memory.h"
+#include "policy/partitioners.h"
 #include "policy/schemes/zones.h"
 
 /* What the last epoch did with the zones as they were. */
@@ -10,10 +12,23 @@ struct window {
     double long_term_bytes, short_term_bytes;
 };
 
-/* It differs from G2-vFRM in how the history ages. */
-void plan_grem(struct planning *planning)
+/* What D_GREM remembers from one epoch to the next. */
+struct split {
+    double private_share;
+    size_t last_working_set;
+};
+
+static double grem_aging(const struct policy_settings *settings, uint64_t epoch)
 {
-    plan_g2_vfrm(planning);
+    (void)epoch;
+    return settings->grem_aging;
+}
+
+static void *new_split(const struct policy_settings *settings)
+{
+    struct split *split = must_calloc(1, sizeof(*split));
+    split->private_share = settings->private_share;
+    return split;
 }
 
 static struct window look_back(const struct selection *selection)
@@ -52,10 +67,10 @@ static double short_term_share_in_burst(const struct selection *selection,
 static void move_split(const struct selection *selection)
 {
     const struct policy_settings *settings = selection->planning->settings;
-    struct zones_state *zones = selection->planning->zones;
+    struct split *split = selection->planning->state;
     struct window window = look_back(selection);
-    double short_term = 1 - zones->private_share, now = (double)window.working_set;
-    double before = (double)zones->last_working_set;
+    double short_term = 1 - split->private_share, now = (double)window.working_set;
+    double before = (double)split->last_working_set;
     double long_term_worth = settings->grem_alpha * window.long_term_bytes;
     if (window.working_set == 0)
         return;
@@ -63,17 +78,31 @@ static void move_split(const struct selection *selection)
         short_term = fmax(short_term, short_term_share_in_burst(selection, &window));
     else if (window.short_term_bytes + long_term_worth > 0)
         short_term = window.short_term_bytes / (window.short_term_bytes + long_term_worth);
-    zones->private_share =
+    split->private_share =
         1 - fmin(fmax(short_term, settings->grem_min_zone), 1 - settings->grem_min_zone);
-    zones->last_working_set = window.working_set;
+    split->last_working_set = window.working_set;
 }
 
-void plan_d_grem(struct planning *planning)
+static void plan_d_grem(struct planning *planning)
 {
+    const struct split *split = planning->state;
     struct selection selection;
     selection_begin(&selection, planning);
     if (planning->ends_epoch)
         move_split(&selection);
-    select_by_frequency_and_recency(&selection, planning->zones->private_share);
+    select_by_frequency_and_recency(&selection, split->private_share);
     selection_finish(&selection);
 }
+
+const struct partitioner grem_partitioner = {
+    .name = "grem",
+    .plan = plan_fixed_zones,
+    .heat_aging = grem_aging,
+};
+
+const struct partitioner d_grem_partitioner = {
+    .name = "d-grem",
+    .plan = plan_d_grem,
+    .heat_aging = grem_aging,
+    .new_state = new_split,
+};

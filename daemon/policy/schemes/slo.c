@@ -3,7 +3,8 @@
 #include <stdlib.h>
 
 #include "common/memory.h"
-#include "policy/scheme.h"
+#include "policy/partitioners.h"
+#include "policy/sharing.h"
 
 #define SAFETY 0.95
 
@@ -38,7 +39,7 @@ static void explain(const struct planning *planning, struct plan_client *client,
                             client->planned->misses_target ? ", and that cannot be had" : "");
 }
 
-void plan_slo(struct planning *planning)
+static void plan_slo(struct planning *planning)
 {
     uint64_t *needs = must_calloc(planning->count, sizeof(*needs)), spare = planning->capacity;
     double *claims = must_calloc(planning->count, sizeof(*claims));
@@ -75,3 +76,5 @@ void plan_slo(struct planning *planning)
     free(needs);
     free(claims);
 }
+
+const struct partitioner slo_partitioner = {.name = "slo", .plan = plan_slo};

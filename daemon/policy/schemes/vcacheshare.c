@@ -1,5 +1,6 @@
 /* The greatest sum of hit ratio x read ratio x reuse intensity x latency (Rao's survey, 3.2.1). */
-#include "policy/scheme.h"
+#include "policy/partitioners.h"
+#include "policy/sharing.h"
 
 /* The useful curve is the first two factors already. */
 static double intensity_and_latency(const struct plan_client *client)
@@ -7,7 +8,10 @@ static double intensity_and_latency(const struct plan_client *client)
     return client->profile->accesses * client->profile->disk_latency_ns;
 }
 
-void plan_vcacheshare(struct planning *planning)
+static void plan_vcacheshare(struct planning *planning)
 {
     share_by_curves(planning, CURVE_USEFUL, intensity_and_latency);
 }
+
+const struct partitioner vcacheshare_partitioner = {.name = "vcacheshare",
+                                                    .plan = plan_vcacheshare};

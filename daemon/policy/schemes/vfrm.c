@@ -1,4 +1,5 @@
 /* vFRM and its two versions for several guests (Tai's dissertation, 4.2 and 4.3). */
+#include "policy/partitioners.h"
 #include "policy/schemes/zones.h"
 
 static void rank_by_temperature(const struct selection *selection, struct candidate *candidate)
@@ -8,7 +9,7 @@ static void rank_by_temperature(const struct selection *selection, struct candid
     candidate->tier = candidate->score > 0 || candidate->last_zone != ZONE_NONE ? 0 : -1;
 }
 
-void plan_vfrm(struct planning *planning)
+static void plan_vfrm(struct planning *planning)
 {
     struct selection selection;
     selection_begin(&selection, planning);
@@ -34,7 +35,7 @@ static void rank_for_private(const struct selection *selection, struct candidate
         candidate->tier = -1;
 }
 
-void plan_g1_vfrm(struct planning *planning)
+static void plan_g1_vfrm(struct planning *planning)
 {
     struct selection selection;
     selection_begin(&selection, planning);
@@ -46,10 +47,25 @@ void plan_g1_vfrm(struct planning *planning)
     selection_finish(&selection);
 }
 
-void plan_g2_vfrm(struct planning *planning)
+static double halve_periodically(const struct policy_settings *settings, uint64_t epoch)
 {
-    struct selection selection;
-    selection_begin(&selection, planning);
-    select_by_frequency_and_recency(&selection, planning->settings->private_share);
-    selection_finish(&selection);
+    return epoch % (uint64_t)settings->aging_epochs == 0 ? 0.5 : 1;
 }
+
+const struct partitioner vfrm_partitioner = {
+    .name = "vfrm",
+    .plan = plan_vfrm,
+    .heat_aging = halve_periodically,
+};
+
+const struct partitioner g1_vfrm_partitioner = {
+    .name = "g1-vfrm",
+    .plan = plan_g1_vfrm,
+    .heat_aging = halve_periodically,
+};
+
+const struct partitioner g2_vfrm_partitioner = {
+    .name = "g2-vfrm",
+    .plan = plan_fixed_zones,
+    .heat_aging = halve_periodically,
+};

@@ -1,5 +1,6 @@
 /* Each client gets its working set, where its miss-ratio curve flattens (Rao's thesis, 3). */
-#include "policy/scheme.h"
+#include "policy/partitioners.h"
+#include "policy/sharing.h"
 
 /* FIFO has to win by this share of the accesses, so that noise does not flip the choice. */
 #define FIFO_LEAD 0.01
@@ -18,7 +19,9 @@ static uint64_t working_set(const struct planning *planning, struct plan_client 
     return size;
 }
 
-void plan_wss(struct planning *planning)
+static void plan_wss(struct planning *planning)
 {
     share_by_demand(planning, working_set);
 }
+
+const struct partitioner wss_partitioner = {.name = "wss", .plan = plan_wss};

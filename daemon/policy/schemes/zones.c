@@ -137,3 +137,11 @@ void select_by_frequency_and_recency(struct selection *selection, double private
     selection_fill(selection, ZONE_PUBLIC, rank_by_recency, selection->room - private_bins,
                    SIZE_MAX);
 }
+
+void plan_fixed_zones(struct planning *planning)
+{
+    struct selection selection;
+    selection_begin(&selection, planning);
+    select_by_frequency_and_recency(&selection, planning->settings->private_share);
+    selection_finish(&selection);
+}

@@ -29,3 +29,6 @@ void selection_finish(struct selection *selection);
 
 /* The private zone by frequency and the public one by recency: G2-vFRM and GREM alike. */
 void select_by_frequency_and_recency(struct selection *selection, double private_share);
+
+/* A whole plan of that kind, with the zones divided as `private_share` says. */
+void plan_fixed_zones(struct planning *planning);

@@ -1,5 +1,6 @@
 /* A case for each partitioner, with the expected plan worked out from its paper in the comment. */
-#include "policy/planner.h"
+#include "common/memory.h"
+#include "policy/scheme.h"
 #include "unit.h"
 
 #define BLOCK UINT64_C(4096)
@@ -232,6 +233,61 @@ TEST(min_and_max_hold_under_every_partitioner)
     }
 }
 
+/* A partitioner that gives each client a block for each request that its state has seen. */
+static unsigned live_tallies;
+
+static void *new_tally(void)
+{
+    live_tallies++;
+    return must_calloc(1, sizeof(uint64_t));
+}
+
+static void free_tally(void *tally)
+{
+    live_tallies--;
+    free(tally);
+}
+
+static bool count_request(void *tally, const struct sample *sample)
+{
+    (void)sample;
+    return ++*(uint64_t *)tally == 3;
+}
+
+static void plan_by_tally(struct planning *planning)
+{
+    for (size_t i = 0; i < planning->count; i++)
+        planning->clients[i].plan->quota_blocks = *(uint64_t *)planning->clients[i].state;
+}
+
+TEST(a_clients_state_lasts_as_long_as_the_client_and_the_partitioner)
+{
+    static const struct partitioner tallying = {.name = "tallying",
+                                                .plan = plan_by_tally,
+                                                .observe = count_request,
+                                                .new_client_state = new_tally,
+                                                .free_client_state = free_tally};
+    begin("auto", 16 * MIB);
+    loop(0, 0, 9, 1, false);
+    input.settings.partitioner = &tallying;
+    expect_quotas(0, 0);
+    loop(0, 0, 2, 1, false);
+    assert_false(planner_wants_plan(planner));
+    loop(1, 0, 4, 1, false);
+    assert_true(planner_wants_plan(planner));
+    expect_quotas(2, 4);
+
+    clients[1].serial++;
+    expect_quotas(2, 0);
+    assert_int_equal(live_tallies, 2);
+    input.count = 1;
+    planner_plan(planner, &input);
+    assert_int_equal(live_tallies, 1);
+    input.settings.partitioner = partitioner_find("shared");
+    planner_plan(planner, &input);
+    assert_int_equal(live_tallies, 0);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -249,6 +305,7 @@ int main(void)
         cmocka_unit_test(d_grem),
         cmocka_unit_test(d_grem_in_a_burst),
         cmocka_unit_test(min_and_max_hold_under_every_partitioner),
+        cmocka_unit_test(a_clients_state_lasts_as_long_as_the_client_and_the_partitioner),
     };
     int failures = cmocka_run_group_tests(tests, NULL, NULL);
     planner_free(planner);
