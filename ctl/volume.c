@@ -19,7 +19,7 @@
 #include "common/ring/ring.h"
 #include "disk/cache/blank.h"
 #include "disk/locks.h"
-#include "frontend/programs.h"
+#include "frontend/nbdkit/programs.h"
 #include "view/status.h"
 
 #define DISK_FILE "disk"

@@ -16,7 +16,7 @@ struct settings {
 struct connection {
     const struct settings *settings;
     char *path;
-    struct ring_origin origin;
+    struct origin origin;
     struct ring_greeting greeting;
     pthread_rwlock_t lock; /* held for writing to replace the link */
     struct link link;

@@ -21,8 +21,7 @@ static void read_refusal(int socket, struct refusal *refusal)
     refusal->text[count > 0 ? count : 0] = '\0';
 }
 
-int link_open(struct link *link, int socket, const struct ring_origin *origin,
-              struct refusal *refusal)
+int link_open(struct link *link, int socket, const struct origin *origin, struct refusal *refusal)
 {
     refusal->text[0] = '\0';
     *link = (struct link){.socket = socket, .free_slots = UINT64_MAX};

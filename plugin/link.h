@@ -26,8 +26,7 @@ struct refusal {
  * Takes a connected socket over, or passes on a negative errno in its place. It waits for the
  * greeting, so see first that the socket has input. 0 if it is open.
  */
-int link_open(struct link *link, int socket, const struct ring_origin *origin,
-              struct refusal *refusal);
+int link_open(struct link *link, int socket, const struct origin *origin, struct refusal *refusal);
 void link_close(struct link *link);
 /* Waits for the answer: 0, an errno, or LINK_BROKEN. At most one slot's worth of data moves. */
 int link_call(struct link *link, struct ring_descriptor descriptor, const void *in, void *out);

@@ -14,18 +14,18 @@ uint64_t own_pid_namespace(void)
 }
 
 /* A process outside this pid namespace has no id in it, which leaves only its user to go by. */
-static struct ring_origin local_origin(uint64_t pid_namespace)
+static struct origin local_origin(uint64_t pid_namespace)
 {
     int64_t pid = nbdkit_peer_pid(), id = pid > 0 ? pid : nbdkit_peer_uid();
     if (id < 0)
-        return (struct ring_origin){0};
-    return (struct ring_origin){.kind = pid > 0 ? RING_ORIGIN_PROCESS : RING_ORIGIN_USER,
-                                .id = (uint32_t)id,
-                                .pid_namespace = pid_namespace};
+        return (struct origin){0};
+    return (struct origin){.kind = pid > 0 ? ORIGIN_PROCESS : ORIGIN_USER,
+                           .id = (uint32_t)id,
+                           .pid_namespace = pid_namespace};
 }
 
 /* The port is left out, since each connection of one guest has its own. */
-struct ring_origin origin_of_peer(uint64_t pid_namespace)
+struct origin origin_of_peer(uint64_t pid_namespace)
 {
     union {
         struct sockaddr any;
@@ -34,15 +34,15 @@ struct ring_origin origin_of_peer(uint64_t pid_namespace)
         struct sockaddr_storage room;
     } peer = {0};
     socklen_t length = sizeof(peer);
-    struct ring_origin origin = {0};
+    struct origin origin = {0};
     int family = nbdkit_peer_name(&peer.any, &length) == 0 ? peer.any.sa_family : AF_UNSPEC;
     if (family == AF_UNIX)
         return local_origin(pid_namespace);
     if (family == AF_INET6) {
-        origin.kind = RING_ORIGIN_HOST;
+        origin.kind = ORIGIN_HOST;
         memcpy(origin.address, &peer.v6.sin6_addr, sizeof(origin.address));
     } else if (family == AF_INET) {
-        origin = (struct ring_origin){.kind = RING_ORIGIN_HOST, .address = {[10] = 0xff, 0xff}};
+        origin = (struct origin){.kind = ORIGIN_HOST, .address = {[10] = 0xff, 0xff}};
         memcpy(origin.address + 12, &peer.v4.sin_addr, sizeof(peer.v4.sin_addr));
     }
     return origin;

@@ -6,4 +6,4 @@
 /* Ask before the process is confined. 0 if it is not known. */
 uint64_t own_pid_namespace(void);
 /* Of the connection that this thread serves. */
-struct ring_origin origin_of_peer(uint64_t pid_namespace);
+struct origin origin_of_peer(uint64_t pid_namespace);

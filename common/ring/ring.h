@@ -14,6 +14,7 @@
 #include <stdatomic.h>
 
 #include "common/extent.h"
+#include "common/origin.h"
 
 #define RING_MAGIC 0x6e626463U
 #define RING_REFUSAL_MAGIC 0x6e626472U
@@ -66,27 +67,11 @@ struct ring_slot {
     _Atomic uint32_t state;
 };
 
-enum ring_origin_kind {
-    RING_ORIGIN_UNKNOWN, /* all of the origin is zero, as a plugin that does not fill it leaves it
-                          */
-    RING_ORIGIN_PROCESS,
-    RING_ORIGIN_USER, /* a process outside the plugin's pid namespace */
-    RING_ORIGIN_HOST,
-};
-
-/* Who is at the other end of the NBD connection. Unused fields are zero. */
-struct ring_origin {
-    uint32_t kind;
-    uint32_t id;            /* of the process or the user */
-    uint64_t pid_namespace; /* the inode of the plugin's */
-    uint8_t address[16];    /* IPv6, or IPv4 mapped into it */
-};
-
 struct ring {
     _Atomic uint64_t submitted;
     _Atomic uint32_t daemon_awake; /* it will look at `submitted` without a doorbell */
     _Atomic uint32_t devices_idle; /* a hint that an answer will come soon */
-    struct ring_origin origin;     /* filled before the first request */
+    struct origin origin;          /* filled before the first request */
     _Atomic uint32_t has_origin;
     struct ring_slot slots[RING_SLOTS];
     _Alignas(4096) uint8_t data[RING_SLOTS][RING_SLOT_BYTES];

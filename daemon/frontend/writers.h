@@ -1,13 +1,34 @@
 /*
- * Notices two guests on one disk. The writer is the first process that changes the disk, for as
- * long as any of its connections is open. A change from another process is refused with
- * single_writer, and is a conflict without it.
+ * Notices two guests that write to one disk. The writer is the first process that changes the disk,
+ * and stays so while any of its connections is open. A change from another process first waits a
+ * moment, in case the writer is just leaving. Then it is refused if `single_writer` is set, and is
+ * otherwise let through and reported as a conflict.
  */
 #pragma once
 
-#include "frontend/peer.h"
+#include "common/log.h"
+#include "common/origin.h"
 
-/* For a write, zero or trim: 0, EPERM, or EAGAIN after it has scheduled the peer's retry. */
-int writers_check_change(struct peer *peer);
-/* Call it after a peer has left the list. */
-void writers_note_departure(struct rings *rings);
+struct writers {
+    const char *name; /* of the client */
+    struct log_limit *log_limit;
+    bool single_writer;
+
+    bool has_writer;
+    struct origin writer;
+    bool has_conflict; /* two processes wrote; it lasts until no connection is left */
+    uint64_t refused_writes;
+};
+
+void writers_init(struct writers *writers, const char *name, struct log_limit *log_limit);
+void writers_set_single(struct writers *writers, bool single_writer);
+bool writers_is_writer(const struct writers *writers, const struct origin *origin);
+
+/*
+ * Judges a write, zero or trim: 0 lets it pass, EPERM refuses it, and EAGAIN means to ask again at
+ * the deadline. Each connection has a deadline of its own, which starts at 0.
+ */
+int writers_check_change(struct writers *writers, const struct origin *origin,
+                         uint64_t *handover_deadline_ns);
+/* The writer has no connection left. A conflict ends if nobody else has one either. */
+void writers_vacate(struct writers *writers, bool is_disk_unused);

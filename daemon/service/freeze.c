@@ -303,7 +303,7 @@ static const char *obstacle(const struct guest *guest)
         return guest->failure ? guest->error.text : "it is still starting; try again";
     if (guest->hold.release != RELEASE_NONE)
         return "its disk is being released; try again";
-    return guest->rings.peer_count ? guest_fault(guest) : NULL;
+    return guest->frontend.connections.admitted_count ? guest_fault(guest) : NULL;
 }
 
 static bool may_begin(const struct service *service, struct call *call)

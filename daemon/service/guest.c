@@ -25,6 +25,13 @@ struct guest *guest_add(struct service *service, const struct client_config *con
     guest->goal = service->is_stopping ? GOAL_STOP : GOAL_SERVE;
     guest->binding.cache = &service->cache;
     guest->binding.on_change = fault_changed;
+    struct engine_status cache;
+    engine_status(service->cache.engine, &cache);
+    frontend_init(&guest->frontend, &(struct frontend_params){service->frontend_driver,
+                                                              service->boot_config->run_dir,
+                                                              &guest->config,
+                                                              {&service->real, cache.block_bytes,
+                                                               hold_note_connections}});
     guest->is_recovering = recoveries_include(service, config->name);
     recall_lost_writes(engine_find_client(service->cache.engine, config->name));
     list_append(&service->guests, &guest->link);
@@ -56,7 +63,7 @@ bool guest_describe_loss(const struct guest *guest, struct error *error)
 
 bool guest_is_online(const struct guest *guest)
 {
-    return guest->is_online;
+    return frontend_is_online(&guest->frontend);
 }
 
 /* The config names another disk than the one that was opened last. */
@@ -76,15 +83,16 @@ bool guest_is_expected(const struct guest *guest)
     bool is_missing = guest->failure == -ENOENT || guest->failure == -ENXIO ||
                       guest->failure == -ENODEV || guest->failure == -ENOMEDIUM ||
                       guest->failure == -ENOTCONN;
-    return !guest->is_online && !guest_is_leaving(guest) && !guest->is_recovering &&
+    return !frontend_is_online(&guest->frontend) && !guest_is_leaving(guest) &&
+           !guest->is_recovering &&
            (!guest->failure || (is_missing && monotonic_ns() < guest->service->wait_until_ns));
 }
 
 bool guest_is_settled(const struct guest *guest)
 {
-    return guest->failure ||
-           (!guest_is_leaving(guest) && sockets_are_open(guest) && !guest->hold.wants_check &&
-            (guest->stage == GUEST_ATTACHED || guest_dirty_bytes(guest) == 0));
+    return guest->failure || (!guest_is_leaving(guest) && frontend_is_complete(&guest->frontend) &&
+                              !guest->hold.wants_check &&
+                              (guest->stage == GUEST_ATTACHED || guest_dirty_bytes(guest) == 0));
 }
 
 const char *guest_fault(const struct guest *guest)
@@ -145,7 +153,7 @@ static void opened(void *context, int result)
 static void start_listening(struct guest *guest)
 {
     struct error error;
-    int result = sockets_open(guest, &error);
+    int result = frontend_serve(&guest->frontend, guest->client, &error);
     guest->has_last_drain = false;
     if (result < 0)
         fail(guest, result, error.text);
@@ -301,12 +309,13 @@ void guest_advance(struct guest *guest)
     bool may_retry = monotonic_ns() >= guest->retry_ns;
     guest->hold.due_ns = 0;
     if (guest_is_leaving(guest) || guest->is_recovering) {
-        sockets_close(guest);
+        frontend_close(&guest->frontend);
         hold_note_withdrawn(guest);
-    } else if (guest->client && guest->is_planned && !sockets_are_open(guest) && may_retry) {
+    } else if (guest->client && guest->is_planned && !frontend_is_complete(&guest->frontend) &&
+               may_retry) {
         start_listening(guest);
-    } else if (!guest->is_online && !guest_is_expected(guest)) {
-        sockets_close(guest);
+    } else if (!frontend_is_online(&guest->frontend) && !guest_is_expected(guest)) {
+        frontend_close(&guest->frontend);
     }
     if (guest->stage == GUEST_CLOSED)
         advance_closed(guest);

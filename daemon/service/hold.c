@@ -33,7 +33,7 @@ static void end_release(struct guest *guest, const char *failure)
 /* Those who came early wait until the client has a plan. */
 static bool has_waiters(const struct guest *guest)
 {
-    return guest_is_online(guest) && guest->rings.waiting_count;
+    return guest_is_online(guest) && guest->frontend.connections.waiting_count;
 }
 
 static bool is_awaited(const struct guest *guest)
@@ -54,9 +54,9 @@ static void admit(struct guest *guest)
     hold->reopenings = 0;
     hold->trouble.text[0] = '\0';
     note_use(hold);
-    if (has_waiters(guest))
-        rings_admit(&guest->rings);
-    guest->rings.is_paused = guest->rings.peer_count == 0;
+    if (has_waiters(guest) || guest->frontend.connections.admitted_count)
+        connections_admit(&guest->frontend.connections);
+    connections_pause_if_unused(&guest->frontend.connections);
     service_wake(guest->service);
 }
 
@@ -67,7 +67,7 @@ static void refuse(struct guest *guest, const char *why)
     guest->hold.reopenings = 0;
     note_trouble(guest, why);
     if (!guest_is_expected(guest))
-        rings_refuse(&guest->rings, why);
+        connections_refuse(&guest->frontend.connections, why);
 }
 
 static void claimed(void *context, int result)
@@ -86,7 +86,7 @@ static void claimed(void *context, int result)
 /* A freeze has checked the disk, and a claim would change the file that it holds still. */
 static void check_and_admit(struct guest *guest)
 {
-    if (guest->rings.peer_count || freeze_has_pinned(guest)) {
+    if (guest->frontend.connections.admitted_count || freeze_has_pinned(guest)) {
         admit(guest);
         return;
     }
@@ -141,7 +141,7 @@ static void advance_idle(struct guest *guest)
 {
     struct hold *hold = &guest->hold;
     uint64_t now_ns = monotonic_ns(), after_ns = guest->config.release_after_ns;
-    if (guest->rings.peer_count || guest->freeze) {
+    if (guest->frontend.connections.admitted_count || guest->freeze) {
         note_use(hold);
     } else if (is_warming(guest)) {
         hold->idle_since_ns = 0;
@@ -160,8 +160,9 @@ static bool release_prevails(struct guest *guest)
 {
     struct hold *hold = &guest->hold;
     if (hold->release == RELEASE_FORCED) {
-        sockets_disconnect(guest, "its disk is being released by force");
-    } else if (guest->rings.waiting_count || guest->rings.peer_count) {
+        frontend_disconnect(&guest->frontend, "its disk is being released by force");
+    } else if (guest->frontend.connections.waiting_count ||
+               guest->frontend.connections.admitted_count) {
         end_release(guest, "a guest connected meanwhile; stop it, or add --force");
     }
     return hold->release != RELEASE_NONE;
@@ -169,11 +170,11 @@ static bool release_prevails(struct guest *guest)
 
 void hold_advance_open(struct guest *guest)
 {
-    guest->rings.is_paused |= guest->rings.peer_count == 0;
+    connections_pause_if_unused(&guest->frontend.connections);
     if (guest->hold.is_outdated) {
         guest_close(guest);
     } else if (release_prevails(guest)) {
-        if (guest->rings.peer_count == 0)
+        if (guest->frontend.connections.admitted_count == 0)
             let_go(guest, true);
     } else if (is_awaited(guest)) {
         check_and_admit(guest);
@@ -221,7 +222,7 @@ void hold_note_closed(struct guest *guest, int result)
 
 void hold_note_drain_begun(struct guest *guest)
 {
-    guest->hold.drain_is_final = guest->rings.peer_count == 0;
+    guest->hold.drain_is_final = guest->frontend.connections.admitted_count == 0;
 }
 
 void hold_note_drained(struct guest *guest, int result)
@@ -246,10 +247,10 @@ void hold_note_withdrawn(struct guest *guest)
     guest->hold.trouble.text[0] = '\0';
 }
 
-void hold_note_rings(struct rings *rings)
+void hold_note_connections(struct connections *set)
 {
-    rings->is_paused |= rings->peer_count == 0;
-    service_wake(CONTAINER_OF(rings, struct guest, rings)->service);
+    connections_pause_if_unused(set);
+    service_wake(CONTAINER_OF(set, struct guest, frontend.connections)->service);
 }
 
 void hold_ask_for_disk(struct guest *guest)

@@ -7,12 +7,12 @@
  *   idle --(release_after: drain, close)--> released
  *   idle --(release_after: drain, unclaim)--> kept, if changes to the disk cannot be seen
  *
- * The rings are paused whenever no guest is admitted, so every first connection is checked.
+ * Connections are paused whenever no guest is admitted, so every first connection is checked.
  */
 #pragma once
 
 #include "common/error.h"
-#include "frontend/rings.h"
+#include "frontend/connections.h"
 
 struct guest;
 
@@ -50,7 +50,7 @@ void hold_note_closed(struct guest *guest, int result);
 void hold_note_drain_begun(struct guest *guest);
 void hold_note_drained(struct guest *guest, int result);
 void hold_note_withdrawn(struct guest *guest);
-void hold_note_rings(struct rings *rings);
+void hold_note_connections(struct connections *set);
 
 /* Has the disk opened and claimed as for a first connection. `wants_check` ends when that is over.
  */

@@ -3,5 +3,5 @@ service_dep = declare_dependency(dependencies: service_needs,
   link_with: static_library('service',
     'calls.c', 'devices.c', 'epochs.c', 'freeze.c', 'guest.c', 'history.c', 'hold.c', 'hotset.c',
     'notify.c', 'outlook.c', 'recover.c', 'release.c', 'reload.c', 'run.c', 'service.c',
-    'sockets.c', 'start.c', 'status.c', 'stop.c',
+    'start.c', 'status.c', 'stop.c',
     dependencies: service_needs))

@@ -59,7 +59,7 @@ static bool needs_help(const struct guest *guest)
         return guest->failure || guest->hold.trouble.text[0];
     client_status(guest->client, &status);
     return guest_fault(guest) ||
-           (guest->rings.peer_count == 0 &&
+           (guest->frontend.connections.admitted_count == 0 &&
             (status.lost_bytes || status.backing_error || guest->hold.trouble.text[0]));
 }
 

@@ -21,7 +21,7 @@ static const char *obstacle(const struct guest *guest, bool force)
         return "its disk is frozen; wait for the freeze to end";
     if (guest_is_leaving(guest) || guest->is_recovering)
         return "a stop, a reload or a recovery is at work on it; see 'nbdcachectl status'";
-    if (guest->rings.peer_count && !force)
+    if (guest->frontend.connections.admitted_count && !force)
         return "a guest is connected; stop it, or add --force to disconnect it";
     return NULL;
 }

@@ -50,14 +50,14 @@ static void update_guest(struct reload *reload, struct guest *guest,
     struct error error;
     guest->config = *wanted;
     guest_set_goal(guest, GOAL_SERVE);
-    if (guest->rings.peer_count || guest->freeze)
+    if (guest->frontend.connections.admitted_count || guest->freeze)
         keep_disk(reload, guest);
     else if (guest->stage == GUEST_ATTACHED && !guest_is_leaving(guest) &&
              guest->binding.config.timeout_ns != wanted->timeout_ns)
         name_unapplied(reload, wanted->name, "timeout");
     else if (guest_is_online(guest) && guest->stage == GUEST_CLOSED && guest->hold.trouble.text[0])
         hold_ask_for_disk(guest);
-    if (sockets_follow_config(guest, &error) < 0)
+    if (frontend_follow_config(&guest->frontend, &error) < 0)
         log_error("client %s: %s", wanted->name, error.text);
 }
 

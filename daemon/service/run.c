@@ -15,6 +15,7 @@
 #include "common/paths.h"
 #include "common/units.h"
 #include "disk/locks.h"
+#include "frontend/nbdkit/nbdkit.h"
 #include "service/service.h"
 
 static int make_directory(const char *run_dir, const char *name, mode_t mode, struct error *error)
@@ -96,7 +97,7 @@ static void announce(const struct service *service)
 
 static int start(struct service *service, bool force_format, struct error *error)
 {
-    int result = programs_find(&service->programs, error);
+    int result = nbdkit_driver_new(&service->frontend_driver, error);
     if (result == 0)
         result = claim_run_dir(service, error);
     if (result == 0)
@@ -202,7 +203,8 @@ static void tear_down(struct service *service, int status)
     control_close(&service->control);
     if (service->run_dir_lock >= 0)
         close(service->run_dir_lock);
-    programs_free(&service->programs);
+    if (service->frontend_driver)
+        service->frontend_driver->free(service->frontend_driver);
     for (size_t i = 0; i < ARRAY_LENGTH(service->signals); i++) {
         ev_signal_stop(service->real.ev, &service->signals[i]);
         signal(service->signals[i].signum, SIG_IGN);

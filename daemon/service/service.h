@@ -9,8 +9,7 @@
 #include "control/http.h"
 #include "control/server.h"
 #include "disk/binding.h"
-#include "frontend/nbdkit.h"
-#include "frontend/rings.h"
+#include "frontend/frontend.h"
 #include "policy/planner.h"
 #include "service/history.h"
 #include "service/hold.h"
@@ -50,10 +49,7 @@ struct guest {
     struct hold hold;
     struct freeze *freeze; /* that it belongs to, or NULL */
     bool is_recovering;    /* the disk is left to recover.c */
-    struct rings rings;
-    struct nbdkit nbdkit, tcp_nbdkit;
-    struct tcp_config tcp; /* what the second was opened with */
-    bool is_online;        /* the sockets may be open before this, and then connections wait */
+    struct frontend frontend;
 
     struct client *client; /* from the first open on, also while the disk is released */
     uint64_t serial;
@@ -137,7 +133,7 @@ struct service {
     struct config *boot_config; /* what needs a restart is taken from this one */
     struct config *config;
     struct cache cache;
-    struct programs programs;
+    struct frontend_driver *frontend_driver;
     struct control_server control;
     struct http_server http;
     int run_dir_lock;
@@ -211,18 +207,6 @@ bool guest_describe_loss(const struct guest *guest, struct error *error);
 void guest_set_goal(struct guest *guest, enum guest_goal goal);
 /* Why its last drain failed. */
 void guest_describe_drain(const struct guest *guest, struct error *error);
-
-/* sockets.c: a guest's. */
-/* Opens those that are wanted and closed. If only TCP fails, the Unix socket stays. */
-int sockets_open(struct guest *guest, struct error *error);
-/* For a guest that is expected. A failure is left for sockets_open to meet and report. */
-void sockets_open_early(struct guest *guest);
-bool sockets_are_open(const struct guest *guest);
-/* After a reload. One that has changed is closed, for sockets_open. */
-int sockets_follow_config(struct guest *guest, struct error *error);
-/* Ends every connection, and has new ones wait. */
-void sockets_disconnect(struct guest *guest, const char *why);
-void sockets_close(struct guest *guest);
 
 /* epochs.c */
 void epochs_start(struct service *service);

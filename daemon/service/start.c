@@ -79,9 +79,10 @@ static bool expects_guest(const struct service *service)
 /* A VM may start the moment that the manager hears of this, and must find its socket. */
 static void become_ready(struct service *service)
 {
+    struct error ignored; /* frontend_serve meets the same failure later, and reports it */
     LIST_FOR_EACH (node, &service->guests)
         if (guest_is_expected(guest_of(node)))
-            sockets_open_early(guest_of(node));
+            frontend_listen(&guest_of(node)->frontend, &ignored);
     service->is_ready = true;
     notify_manager("READY=1");
 }

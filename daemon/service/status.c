@@ -43,17 +43,17 @@ static const char *error_of(const struct guest *guest, const struct client_statu
 static void describe_guest(json_t *object, const struct guest *guest,
                            const struct client_status *status)
 {
+    struct frontend_status frontend = frontend_status(&guest->frontend);
     char *uri = config_client_uri(guest->service->boot_config->run_dir, guest->config.name);
     json_put_text(object, "uri", uri);
     free(uri);
     json_put_bool(object, "read_only", guest->config.read_only);
-    json_put_count(object, "nbdkit_pid",
-                   ev_is_active(&guest->nbdkit.child) ? guest->nbdkit.child.pid : 0);
-    json_put_text(object, "listen", guest->tcp_nbdkit.is_open ? guest->tcp.address.text : "");
-    json_put_count(object, "connections", guest->rings.peer_count);
+    json_put_count(object, "nbdkit_pid", frontend.process_id);
+    json_put_text(object, "listen", frontend.tcp_address);
+    json_put_count(object, "connections", frontend.connections);
     json_put_bool(object, "single_writer", guest->config.single_writer);
-    json_put_bool(object, "writer_conflict", guest->rings.has_writer_conflict);
-    json_put_count(object, "refused_writes", guest->rings.refused_writes);
+    json_put_bool(object, "writer_conflict", frontend.has_writer_conflict);
+    json_put_count(object, "refused_writes", frontend.refused_writes);
     json_put_bool(object, "cannot_flush", binding_cannot_flush(&guest->binding));
     json_put_text(object, "reason", guest->reason);
     describe_forecast(object, &guest->forecast);

@@ -1,7 +1,7 @@
 /* Any content of a ring, changing at any time, is answered or ends the session. */
 #include <string.h>
 
-#include "frontend/session.h"
+#include "frontend/nbdkit/session.h"
 #include "fuzz.h"
 #include "rig.h"
 

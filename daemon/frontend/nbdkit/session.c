@@ -1,4 +1,4 @@
-#include "frontend/session.h"
+#include "frontend/nbdkit/session.h"
 
 #include <errno.h>
 #include <linux/futex.h>
@@ -91,4 +91,12 @@ int session_take_requests(struct session *session)
     for (; submitted && result == 0; submitted &= submitted - 1)
         result = take_request(session, (size_t)__builtin_ctzll(submitted));
     return result;
+}
+
+void session_end(struct session *session, void (*on_idle)(struct session *session))
+{
+    session->postponed = 0;
+    session->on_idle = on_idle;
+    if (session->in_flight == 0)
+        on_idle(session);
 }

@@ -1,4 +1,7 @@
-/* The daemon's end of one ring. Nothing read from its memory is trusted, or read twice. */
+/*
+ * The daemon's end of one ring, which turns its slots into requests for the engine. The plugin can
+ * change the shared memory at any time, so each descriptor is copied once and the copy is checked.
+ */
 #pragma once
 
 #include "common/ring/ring.h"
@@ -16,7 +19,7 @@ struct session {
     struct client *client;
     bool read_only;
     uint64_t in_flight;                       /* a bit for each slot */
-    void (*on_idle)(struct session *session); /* optional: the last request was answered */
+    void (*on_idle)(struct session *session); /* NULL until session_end */
     /* Optional: 0 lets a write, zero or trim pass, EAGAIN postpones it, another errno fails it. */
     int (*check_change)(struct session *session);
     uint64_t postponed; /* a bit for each slot */
@@ -28,3 +31,5 @@ struct session {
  * it must not be asked.
  */
 int session_take_requests(struct session *session);
+/* Forgets what was postponed, and calls `on_idle` when nothing is in flight, perhaps at once. */
+void session_end(struct session *session, void (*on_idle)(struct session *session));

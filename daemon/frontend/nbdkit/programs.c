@@ -1,4 +1,4 @@
-#include "frontend/programs.h"
+#include "frontend/nbdkit/programs.h"
 
 #include <errno.h>
 #include <libgen.h>

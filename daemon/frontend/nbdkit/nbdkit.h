@@ -1,0 +1,11 @@
+/*
+ * The frontend in which nbdkit speaks NBD, and our plugin passes each request on through a ring.
+ * Each listening socket has a supervisor that runs nbdkit. Plugins reach the daemon through the
+ * supervisor's channel or, in an nbdkit that the user runs, through RUN_DIR/rings/NAME.sock.
+ */
+#pragma once
+
+#include "frontend/frontend.h"
+
+/* Fails if nbdkit or the plugin is not installed. */
+int nbdkit_driver_new(struct frontend_driver **made, struct error *error);
