@@ -175,7 +175,7 @@ void connection_remove(struct connection *connection)
 int connection_check_change(struct connection *connection)
 {
     struct connections *set = connection->set;
-    /* A read-only disk has no writer, because every change to it is refused. */
+    /* A read-only disk has no writer, because the engine refuses every change to it. */
     if (set->read_only)
         return 0;
     bool had_conflict = set->writers.has_conflict;

@@ -138,6 +138,7 @@ static void opened(void *context, int result)
     struct guest *guest = context;
     guest->stage = result < 0 ? GUEST_CLOSED : GUEST_ATTACHED;
     if (result == 0) {
+        client_set_read_only(guest->binding.client, guest->binding.config.read_only);
         guest->has_last_drain = false;
         guest->failure = 0;
         guest->retry_ns = 0;

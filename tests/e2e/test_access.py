@@ -1,4 +1,6 @@
 """Who reaches what: sockets, TCP and TLS, the rings, and what a confined nbdkit can do."""
+import contextlib
+import errno
 import mmap
 import os
 import socket
@@ -113,6 +115,34 @@ def test_garbage_in_a_ring_ends_that_connection_only(host):
         plugin.send(b"!")
         assert plugin.recv(1) == b""
     assert handle.pread(4, 0) == bytes(4) and "broke the ring's protocol" in host.log
+
+
+def ask_through_a_raw_ring(plugin, ring, command):
+    """Submits a request for the first four bytes in slot 0, and gives its errno."""
+    ring[64:88] = struct.pack("QIHHiI", 0, 4, command, 0, 0, 0)
+    ring[:8] = struct.pack("Q", 1)
+    plugin.send(b"!")
+    wait_for(lambda: struct.unpack("I", ring[84:88]) == (2,))
+    return struct.unpack("i", ring[80:84])[0]
+
+
+def test_a_read_only_disk_refuses_changes_in_a_raw_ring_and_has_no_writer(host):
+    read, write, trim, zero = 0, 1, 3, 4
+    disk = host.add("a", data=b"base", read_only=True, single_writer=True)
+    host.start()
+    with contextlib.ExitStack() as stack:
+        for process in (101, 102):
+            plugin = stack.enter_context(socket.socket(socket.AF_UNIX))
+            plugin.connect(str(host.folder / "run/rings/a.sock"))
+            memory = socket.recv_fds(plugin, 99, 1)[1][0]
+            ring = stack.enter_context(mmap.mmap(memory, 8192))
+            os.close(memory)
+            ring[16:52] = struct.pack("II24xI", 1, process, 1)
+            assert [ask_through_a_raw_ring(plugin, ring, command)
+                    for command in (write, trim, zero, read)] == [errno.EROFS] * 3 + [0]
+        status = host.status("a")
+        assert status["connections"] == 2 and status["refused_writes"] == 0
+    assert host.connect("a").pread(4, 0) == disk.read_bytes()[:4] == b"base"
 
 
 def test_a_plugin_logs_why_its_disk_is_refused(host):

@@ -16,7 +16,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct rig *rig = rig_new((struct rig_shape){.slots = 16, .disk_bytes = 200001});
     log_set_level(LOG_LEVEL_SILENT);
     INVARIANT(rig_start(rig) == 0);
-    struct session session = {.ring = &ring, .client = rig->clients[0], .read_only = size % 7 == 0};
+    struct session session = {.ring = &ring, .client = rig->clients[0]};
+    client_set_read_only(session.client, size % 7 == 0);
     int result = 0;
     for (struct move move; size >= sizeof(move) && result == 0;
          data += sizeof(move), size -= sizeof(move)) {

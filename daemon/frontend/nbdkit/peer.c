@@ -162,10 +162,8 @@ static bool greet(struct connection *connection)
     struct ring *ring = share_ring(connection->set, peer->socket.fd);
     if (!ring)
         return false;
-    peer->session = (struct session){.ring = ring,
-                                     .client = connection->set->client,
-                                     .read_only = connection->set->read_only,
-                                     .check_change = check_change};
+    peer->session = (struct session){
+        .ring = ring, .client = connection->set->client, .check_change = check_change};
     peer->poller.poll = poll_ring;
     list_init(&peer->poller.link);
     return true;

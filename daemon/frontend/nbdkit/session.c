@@ -35,9 +35,7 @@ static void answered(struct request *request, int result)
 
 static bool admit_change(struct session *session, size_t index)
 {
-    int error = session->read_only ? EROFS : 0;
-    if (error == 0 && session->check_change)
-        error = session->check_change(session);
+    int error = session->check_change ? session->check_change(session) : 0;
     if (error == EAGAIN)
         session->postponed |= UINT64_C(1) << index;
     else if (error)

@@ -17,7 +17,6 @@ struct session_request {
 struct session {
     struct ring *ring;
     struct client *client;
-    bool read_only;
     uint64_t in_flight;                       /* a bit for each slot */
     void (*on_idle)(struct session *session); /* NULL until session_end */
     /* Optional: 0 lets a write, zero or trim pass, EAGAIN postpones it, another errno fails it. */
