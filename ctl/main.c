@@ -4,9 +4,11 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "cli/output.h"
 #include "common/choices.h"
 #include "common/log.h"
-#include "ctl.h"
+#include "config/config.h"
+#include "verbs/verbs.h"
 
 #define WITH(option) (UINT64_C(1) << OPTION_##option)
 #define EVERYWHERE                                                                                 \

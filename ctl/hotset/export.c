@@ -3,9 +3,12 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "access/daemon_call.h"
+#include "cli/files.h"
 #include "common/log.h"
 #include "common/progress.h"
 #include "common/units.h"
+#include "engine/engine.h"
 #include "hotset/hotset.h"
 
 #define REGION_BLOCKS 64U

@@ -4,7 +4,8 @@
  */
 #pragma once
 
-#include "ctl.h"
+#include "cli/arguments.h"
+#include "common/error.h"
 
 #define HOTSET_VERSION 1
 

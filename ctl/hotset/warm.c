@@ -2,9 +2,13 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "access/daemon_call.h"
+#include "cli/files.h"
+#include "cli/output.h"
 #include "common/log.h"
 #include "common/progress.h"
 #include "common/units.h"
+#include "engine/engine.h"
 #include "hotset/hotset.h"
 
 #define HOTSET_BYTES_MAX (64 * MIB)

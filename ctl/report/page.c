@@ -1,6 +1,7 @@
 /* The report as HTML. */
 #include <sys/stat.h>
 
+#include "cli/output.h"
 #include "report/plots.h"
 #include "report/report.h"
 #include "view/text.h"

@@ -1,10 +1,9 @@
-/* `report`: brings live or simulated figures into one shape. */
+/* Brings live and simulated figures into the one shape that the page is drawn from. */
 #include "report/report.h"
 
+#include "common/bounds.h"
 #include "view/sizing.h"
-#include "view/status.h"
-
-#define INPUT_BYTES_MAX (256 * MIB)
+#include "view/text.h"
 
 static json_t *pick(const json_t *object, const char *const *keys)
 {
@@ -109,25 +108,4 @@ json_t *report_of_simulation(json_t *simulation)
         json_object_set_new(report, "runs", totals_of(runs));
     add_sizing(report, min_u64(json_count_at(run, "cache_bytes"), DISK_BYTES_MAX));
     return report;
-}
-
-int run_report(const struct arguments *arguments)
-{
-    const char *path = first_word(arguments);
-    struct error error;
-    json_t *source = path ? load_json(path, INPUT_BYTES_MAX, &error)
-                          : fetch_status_with_curves(arguments, NULL, &error);
-    json_t *report = source ? (path ? report_of_simulation : report_of_daemon)(source) : NULL;
-    if (path && !source)
-        error_append(&error, ". ", "For a trace, use 'nbdcachectl simulate --report FILE'");
-    if (source && !report)
-        error_set(&error, 0, "%s is not what 'nbdcachectl simulate --json' prints", path);
-    int result = report
-                     ? save_file(arguments->options[OPTION_OUTPUT],
-                                 arguments->options[OPTION_JSON] ? write_json : report_write_page,
-                                 report, &error)
-                     : -1;
-    json_decref(report);
-    json_decref(source);
-    return result < 0 ? report_failure(arguments, error.text) : EXIT_SUCCESS;
 }

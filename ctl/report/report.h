@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "ctl.h"
+#include "common/json.h"
 
 /* From what `simulate --json` prints. NULL if it is not that. */
 json_t *report_of_simulation(json_t *simulation);

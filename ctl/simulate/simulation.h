@@ -1,6 +1,7 @@
 /* The real engine and planner on model disks, in the time of the traces. */
 #pragma once
 
+#include "common/json.h"
 #include "config/config.h"
 #include "trace/trace.h"
 

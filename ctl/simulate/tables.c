@@ -2,8 +2,8 @@
 
 #include <stdio.h>
 
+#include "cli/output.h"
 #include "common/units.h"
-#include "ctl.h"
 
 static void print_line(const char *label, const char *size, const json_t *figures)
 {

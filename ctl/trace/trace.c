@@ -6,6 +6,8 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "cli/output.h"
+#include "common/bounds.h"
 #include "common/choices.h"
 #include "common/log.h"
 

@@ -1,7 +1,8 @@
 /* The requests of a trace, one at a time, in bounded memory. */
 #pragma once
 
-#include "ctl.h"
+#include "cli/arguments.h"
+#include "common/error.h"
 #include "trace/formats.h"
 #include "trace/input.h"
 

@@ -1,6 +1,8 @@
-/* Asks the daemon for its status. */
+#include "view/fetch.h"
+
+#include "access/daemon_call.h"
+#include "cli/output.h"
 #include "view/sizing.h"
-#include "view/status.h"
 
 static json_t *keep_only(json_t *status, const char *name, struct error *error)
 {

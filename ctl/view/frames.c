@@ -2,6 +2,9 @@
 
 #include <math.h>
 
+#include "view/problems.h"
+#include "view/status.h"
+
 #define HISTORY_LOOKS 16U
 #define LEVELS 8
 

@@ -1,7 +1,8 @@
-/* What is wrong, in the status. */
+#include "view/problems.h"
+
 #include <inttypes.h>
 
-#include "view/status.h"
+#include "view/text.h"
 
 #define RANGES_SHOWN 8U
 /* The cleaner aims at the limit, so a little more is no fault. */

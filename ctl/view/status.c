@@ -1,10 +1,10 @@
-/* `status` and `metrics`. */
 #include "view/status.h"
 
 #include <inttypes.h>
 #include <math.h>
 
-#include "control/metrics.h"
+#include "cli/output.h"
+#include "view/text.h"
 
 #define NAME_COLUMNS 13
 #define ROW_FORMAT "%-13s %-8s %-5s %6s %6s %6s %6s %5s %7s %7s"
@@ -94,30 +94,4 @@ void print_table_row(FILE *stream, const json_t *status, const json_t *client, c
             size_at(client, "quota_bytes").text, size_at(client, "used_bytes").text,
             size_at(client, "dirty_bytes").text, age > 0 ? seconds_text(age).text : "-",
             requests ? duration_text(busy_ns / requests).text : "-", per_day(status, client).text);
-}
-
-static void print_status(FILE *stream, const json_t *status)
-{
-    bool has_colour = wants_colour(stream);
-    size_t index;
-    json_t *client;
-    fputs(has_colour ? "\033[31m" : "", stream);
-    print_problems(stream, status);
-    fputs(has_colour ? "\033[0m" : "", stream);
-    print_summary(stream, status);
-    fputs(has_colour ? "\n\033[1m" : "\n", stream);
-    print_table_head(stream);
-    fputs(has_colour ? "\033[0m" : "", stream);
-    json_array_foreach (json_object_get(status, "clients"), index, client)
-        print_table_row(stream, status, client, NULL);
-}
-
-int run_status(const struct arguments *arguments)
-{
-    return show_status(arguments, fetch_status, print_status);
-}
-
-int run_metrics(const struct arguments *arguments)
-{
-    return show_status(arguments, fetch_status, metrics_write);
 }

@@ -1,4 +1,6 @@
 /* A case for each partitioner, with the expected plan worked out from its paper in the comment. */
+#include <stdlib.h>
+
 #include "common/memory.h"
 #include "policy/scheme.h"
 #include "unit.h"

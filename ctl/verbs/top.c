@@ -1,12 +1,17 @@
 /* `top`: frames on a screen, or one after the other into a pipe. */
+#include "verbs/verbs.h"
+
 #include <curses.h>
 #include <langinfo.h>
 #include <locale.h>
 #include <poll.h>
 #include <unistd.h>
 
+#include "cli/output.h"
 #include "common/clock.h"
+#include "view/fetch.h"
 #include "view/frames.h"
+#include "view/text.h"
 
 #define RED_PAIR 1
 

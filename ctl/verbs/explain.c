@@ -1,8 +1,12 @@
 /* `explain`: the last plan in plain words. */
+#include "verbs/verbs.h"
+
 #include <inttypes.h>
 #include <math.h>
 
+#include "view/fetch.h"
 #include "view/status.h"
+#include "view/text.h"
 
 static const char *writes_in_words(const json_t *client)
 {

@@ -1,9 +1,10 @@
+#include "cli/output.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "common/log.h"
-#include "ctl.h"
 
 void write_json(FILE *stream, const void *value)
 {

@@ -1,4 +1,5 @@
-/* Finds the running daemon, and makes one call to it. */
+#include "access/daemon_call.h"
+
 #include <errno.h>
 #include <glob.h>
 #include <poll.h>
@@ -7,26 +8,12 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "access/find_config.h"
 #include "common/paths.h"
 #include "common/unix_socket.h"
-#include "ctl.h"
 #include "device/real_loop.h"
 
 #define CHUNK_BYTES 65536U
-
-struct config *find_config(const struct arguments *arguments, struct error *error)
-{
-    const char *path = arguments->options[OPTION_CONFIG];
-    error->text[0] = '\0';
-    if (arguments->options[OPTION_CACHE])
-        return config_from_options(
-            &(struct quick_options){.cache = arguments->options[OPTION_CACHE],
-                                    .run_dir = arguments->options[OPTION_RUN_DIR]},
-            error);
-    if (!path && (arguments->options[OPTION_RUN_DIR] || access(CONFIG_DEFAULT_PATH, R_OK) < 0))
-        return NULL;
-    return config_parse(path ?: CONFIG_DEFAULT_PATH, error);
-}
 
 static bool has_daemon(const char *run_dir)
 {

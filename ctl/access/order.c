@@ -1,9 +1,11 @@
-/* The verbs that tell the daemon to do something. */
+#include "access/order.h"
+
 #include <stdio.h>
 
+#include "access/daemon_call.h"
+#include "cli/output.h"
 #include "common/progress.h"
 #include "common/units.h"
-#include "ctl.h"
 
 struct draining {
     struct daemon_call call;
@@ -21,7 +23,7 @@ static bool show_drain(struct daemon_call *call, json_t *message)
     return true;
 }
 
-static int command(const struct arguments *arguments, enum control_verb verb, const char *success)
+int order_daemon(const struct arguments *arguments, enum control_verb verb, const char *success)
 {
     struct draining draining = {
         .call = {.request = {.verb = verb,
@@ -46,26 +48,4 @@ static int command(const struct arguments *arguments, enum control_verb verb, co
         puts(success);
     json_decref(outcome);
     return result < 0 ? report_failure(arguments, error.text) : EXIT_SUCCESS;
-}
-
-int run_reload(const struct arguments *arguments)
-{
-    return command(arguments, CONTROL_RELOAD, "reloaded");
-}
-
-int run_drain(const struct arguments *arguments)
-{
-    return command(arguments, CONTROL_DRAIN, "drained");
-}
-
-int run_release(const struct arguments *arguments)
-{
-    if (!first_word(arguments)[0])
-        return report_misuse(arguments, "the client's name is empty");
-    return command(arguments, CONTROL_RELEASE, "released");
-}
-
-int run_stop(const struct arguments *arguments)
-{
-    return command(arguments, CONTROL_STOP, "stopped");
 }

@@ -1,12 +1,16 @@
 /* `freeze`: runs a command while the daemon holds disks still. */
+#include "verbs/verbs.h"
+
 #include <errno.h>
 #include <stdio.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "command.h"
+#include "access/daemon_call.h"
+#include "cli/command.h"
+#include "cli/output.h"
 #include "common/progress.h"
-#include "ctl.h"
+#include "config/config.h"
 
 enum freeze_stage {
     FREEZE_PREPARING,

@@ -1,41 +1,27 @@
 /*
- * `mount` and `unmount`. nbdfuse shows the disk as DIRECTORY/disk, and its file system is mounted
- * over that same directory, so there is no state to keep. The nbdkit between them is our own, as
- * nbdfuse cannot reconnect and the plugin can.
+ * `mount` mounts a client's file system through nbdfuse and a loop device. It puts an nbdkit of its
+ * own between nbdfuse and the daemon, because nbdfuse cannot reconnect and the plugin can.
  */
+#include "verbs/verbs.h"
+
 #include <errno.h>
 #include <fcntl.h>
-#include <limits.h>
-#include <mntent.h>
 #include <stdio.h>
 #include <sys/mman.h>
-#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "access/volume.h"
 #include "common/child.h"
-#include "common/clock.h"
 #include "common/ring/ring.h"
 #include "disk/cache/blank.h"
 #include "disk/locks.h"
 #include "frontend/nbdkit/programs.h"
-#include "view/status.h"
+#include "view/fetch.h"
 
-#define DISK_FILE "disk"
-#define PATIENCE_NS (3 * NS_PER_S)
-#define POLL_US 10000
 /* File systems, partition tables and RAID members have their marks this near to an end. */
 #define MARKED_BYTES (8 * MIB)
-
-struct volume {
-    const char *name;
-    char *directory, *disk;
-    bool read_only;
-    int lock;
-    int messages; /* what the last program printed */
-    struct error error;
-};
 
 static int start_program(struct volume *volume, const char **words, pid_t *pid)
 {
@@ -75,7 +61,7 @@ static int run_program(struct volume *volume, const char **words)
 }
 
 /* nbdfuse holds the lock. Two mounts of one file system would destroy it. */
-static int claim(struct volume *volume, const char *run_dir)
+static int lock_volume(struct volume *volume, const char *run_dir)
 {
     char *rings = must_format("%s/" RING_DIRECTORY, run_dir),
          *name = must_format("%s.lock", volume->name);
@@ -83,7 +69,7 @@ static int claim(struct volume *volume, const char *run_dir)
     volume->lock = openat(directory, name, O_RDONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
     if (volume->lock < 0)
         result = error_set(&volume->error, -EIO, "cannot make a lock in %s", rings);
-    else if (lock_descriptor(volume->lock, volume->read_only, PATIENCE_NS) < 0)
+    else if (lock_descriptor(volume->lock, volume->read_only, VOLUME_PATIENCE_NS) < 0)
         result = error_set(&volume->error, -EBUSY, "%s is mounted already", volume->name);
     if (directory >= 0)
         close(directory);
@@ -114,23 +100,12 @@ static int show_disk(struct volume *volume, const char *run_dir)
     if (result == 0 && chdir("/") == 0)
         result = start_program(volume, words, &pid);
     while (result == 0 && !is_mount_point(volume->directory))
-        result = waitpid(pid, NULL, WNOHANG) != 0 ? blame(volume, "nbdfuse") : (usleep(POLL_US), 0);
+        result = waitpid(pid, NULL, WNOHANG) != 0 ? blame(volume, "nbdfuse")
+                                                  : (usleep(VOLUME_POLL_US), 0);
     programs_free(&programs);
     free(client);
     free(place);
     return result;
-}
-
-/* The kernel frees the loop device a moment after the file system on it is unmounted. */
-static int hide_disk(const struct volume *volume)
-{
-    uint64_t deadline_ns = monotonic_ns() + PATIENCE_NS;
-    while (umount(volume->directory) < 0) {
-        if (errno != EBUSY || monotonic_ns() > deadline_ns)
-            return -errno;
-        usleep(POLL_US);
-    }
-    return 0;
 }
 
 static int scan_disk(struct volume *volume)
@@ -172,7 +147,7 @@ static int mount_volume(const struct arguments *arguments, struct volume *volume
     json_t *before = fetch_status(arguments, volume->name, &volume->error), *status = NULL;
     const char *run_dir = json_text_at(before, "run_dir");
     volume->read_only = json_is_true(json_object_get(first_client(before), "read_only"));
-    int result = before ? claim(volume, run_dir) : -EIO;
+    int result = before ? lock_volume(volume, run_dir) : -EIO;
     if (result == 0 && !(status = fetch_status(arguments, volume->name, &volume->error)))
         result = -EIO;
     if (result == 0 && !json_says(first_client(status), "state", "online"))
@@ -184,81 +159,13 @@ static int mount_volume(const struct arguments *arguments, struct volume *volume
     if (result == 0)
         result = show_disk(volume, run_dir);
     if (result == 0 && (result = mount_file_system(volume, arguments->options[OPTION_MKFS])) < 0)
-        hide_disk(volume);
+        volume_hide_disk(volume);
     json_decref(before);
     json_decref(status);
     return result;
 }
 
-static bool is_on_our_loop(const struct volume *volume)
-{
-    char backing[PATH_MAX + 1] = "";
-    struct statx status = {0};
-    statx(AT_FDCWD, volume->directory, AT_STATX_DONT_SYNC, 0, &status);
-    char *path = must_format("/sys/dev/block/%u:%u/loop/backing_file", status.stx_dev_major,
-                             status.stx_dev_minor);
-    FILE *file = fopen(path, "re");
-    size_t length = file ? fread(backing, 1, PATH_MAX, file) : 0;
-    if (file)
-        fclose(file);
-    free(path);
-    return length == strlen(volume->disk) + 1 && strncmp(backing, volume->disk, length - 1) == 0;
-}
-
-static bool is_our_fuse(const struct volume *volume)
-{
-    FILE *mounts = setmntent("/proc/self/mounts", "re");
-    bool is_ours = false;
-    for (const struct mntent *entry; mounts && (entry = getmntent(mounts));)
-        if (strcmp(entry->mnt_dir, volume->directory) == 0)
-            is_ours = strcmp(entry->mnt_type, "fuse.nbdcache") == 0;
-    if (mounts)
-        endmntent(mounts);
-    return is_ours;
-}
-
-static int unmount_volume(const struct arguments *arguments, struct volume *volume)
-{
-    (void)arguments;
-    int result = is_on_our_loop(volume) && umount(volume->directory) < 0 ? -errno : 0;
-    if (result == 0 && !is_our_fuse(volume))
-        return error_set(&volume->error, -EINVAL, "no volume is mounted on %s", volume->directory);
-    result = result ?: hide_disk(volume);
-    return result < 0 ? error_set(&volume->error, result,
-                                  "cannot unmount %s: %s; stop what uses it, and try again",
-                                  volume->directory, strerror(-result))
-                      : 0;
-}
-
-static int run_on_volume(const struct arguments *arguments,
-                         int (*act)(const struct arguments *arguments, struct volume *volume))
-{
-    const char *path = arguments->words[arguments->word_count - 1];
-    struct volume volume = {first_word(arguments), realpath(path, NULL), .lock = -1,
-                            .messages = -1};
-    int result = -1;
-    volume.disk = must_format("%s/" DISK_FILE, volume.directory ?: "");
-    if (!volume.directory)
-        error_set(&volume.error, 0, "%s: %s", path, strerror(errno));
-    else if (geteuid() != 0)
-        error_set(&volume.error, 0, "it needs root");
-    else
-        result = act(arguments, &volume);
-    json_t *outcome = json_pack("{s:b}", "ok", result == 0);
-    if (arguments->options[OPTION_JSON])
-        print_json(outcome);
-    json_decref(outcome);
-    free(volume.directory);
-    free(volume.disk);
-    return result < 0 ? report_failure(arguments, volume.error.text) : EXIT_SUCCESS;
-}
-
 int run_mount(const struct arguments *arguments)
 {
     return run_on_volume(arguments, mount_volume);
-}
-
-int run_unmount(const struct arguments *arguments)
-{
-    return run_on_volume(arguments, unmount_volume);
 }

@@ -1,7 +1,8 @@
 /* A cache that no daemon is serving. */
 #pragma once
 
-#include "ctl.h"
+#include "cli/arguments.h"
+#include "common/error.h"
 #include "disk/binding.h"
 
 struct offline {

@@ -1,8 +1,12 @@
 /* `simulate`: merges the traces by time and feeds every run from one pass, so a pipe will do. */
+#include "verbs/verbs.h"
+
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
+#include "cli/files.h"
+#include "cli/output.h"
 #include "common/log.h"
 #include "common/progress.h"
 #include "common/units.h"

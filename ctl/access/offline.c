@@ -1,6 +1,8 @@
-#include "offline.h"
+#include "access/offline.h"
 
 #include <errno.h>
+
+#include "access/find_config.h"
 
 int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
                   struct error *error)

@@ -1,12 +1,15 @@
 /* `check`: reads a stopped cache through, and changes nothing. */
+#include "verbs/verbs.h"
+
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "access/offline.h"
+#include "cli/output.h"
 #include "common/progress.h"
 #include "common/units.h"
 #include "control/describe.h"
-#include "offline.h"
-#include "view/status.h"
+#include "view/problems.h"
 
 #define RANGES_LISTED 100000
 

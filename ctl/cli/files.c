@@ -1,10 +1,10 @@
-/* The files that verbs read and write whole. */
+#include "cli/files.h"
+
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "common/units.h"
-#include "ctl.h"
 
 struct bounded_input {
     FILE *stream;

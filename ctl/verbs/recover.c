@@ -2,15 +2,20 @@
  * `recover`: writes dirty data back, or drops one client's on request. A daemon that runs on the
  * cache is asked to do it, for the clients that it cannot serve.
  */
+#include "verbs/verbs.h"
+
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
 
+#include "access/daemon_call.h"
+#include "access/find_config.h"
+#include "access/offline.h"
+#include "cli/output.h"
 #include "common/log.h"
 #include "common/progress.h"
 #include "control/describe_recovery.h"
-#include "offline.h"
 
 struct recovering {
     const struct arguments *arguments;

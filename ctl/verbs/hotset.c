@@ -1,3 +1,7 @@
+/* `hotset` lists a client's hot ranges, or with --warm has the daemon load such a list. */
+#include "verbs/verbs.h"
+
+#include "cli/output.h"
 #include "hotset/hotset.h"
 
 int run_hotset(const struct arguments *arguments)

@@ -1,4 +1,6 @@
 /* `replay`: plays a trace against an NBD server, and checks what it reads if asked. */
+#include "verbs/verbs.h"
+
 #include <Judy.h>
 #include <errno.h>
 #include <inttypes.h>
@@ -8,6 +10,7 @@
 #include <string.h>
 #include <xxhash.h>
 
+#include "cli/output.h"
 #include "common/log.h"
 #include "common/progress.h"
 #include "common/random.h"

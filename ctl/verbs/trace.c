@@ -1,12 +1,15 @@
 /* `trace`: writes the daemon's live reads and writes in the MSR Cambridge format. */
+#include "verbs/verbs.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
 
+#include "access/daemon_call.h"
+#include "cli/output.h"
 #include "common/log.h"
 #include "common/units.h"
-#include "ctl.h"
 #include "device/real_loop.h"
 
 #define NS_PER_TICK 100

@@ -1,8 +1,12 @@
 /* `analyze`: a trace's access classes, reuse distances and miss-ratio curve, in 4 KiB blocks. */
+#include "verbs/verbs.h"
+
 #include <inttypes.h>
 #include <math.h>
 #include <stdio.h>
 
+#include "cli/output.h"
+#include "common/bounds.h"
 #include "common/progress.h"
 #include "common/units.h"
 #include "policy/curves/curve.h"
