@@ -6,7 +6,7 @@
 
 #include "common/log.h"
 #include "common/units.h"
-#include "service/service.h"
+#include "service/run.h"
 
 #define EXIT_USAGE 2
 

@@ -155,3 +155,14 @@ void control_close(struct control_server *server)
         free_call(call_of(node));
     }
 }
+
+struct call *control_find_call(const struct control_server *server, enum control_verb verb,
+                               uint64_t mark)
+{
+    LIST_FOR_EACH (node, &server->calls) {
+        struct call *call = call_of(node);
+        if (call->is_open && call->request.verb == verb && call->mark == mark)
+            return call;
+    }
+    return NULL;
+}

@@ -36,6 +36,10 @@ int control_open(struct control_server *server, struct real_loop *real, const ch
  */
 void control_close(struct control_server *server);
 
+/* The open call with this verb and mark, or NULL if its caller has hung up. */
+struct call *control_find_call(const struct control_server *server, enum control_verb verb,
+                               uint64_t mark);
+
 /* These take the values over. False if the caller is too slow, and the message was dropped. */
 bool call_send(struct call *call, const char *kind, json_t *value);
 /* Either may be NULL. */

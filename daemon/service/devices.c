@@ -1,58 +1,54 @@
-/*
- * After a reload, makes the cache's devices those of the config, one change at a time. New ones
- * come first, unless the cache has no place for them. A device changes its size by leaving and
- * coming back.
- */
+#include "service/devices.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "common/log.h"
 #include "device/file_device.h"
-#include "service/service.h"
 
-static void fail(struct service *service)
+static void fail(struct device_changes *changes)
 {
-    log_error("reload: %s", service->devices.error.text);
-    service->devices.are_due = false;
+    log_error("reload: %s", changes->error.text);
+    changes->are_due = false;
 }
 
-static void end_change(struct service *service)
+static void end_change(struct device_changes *changes)
 {
-    service->devices.is_busy = false;
-    epochs_replan(service);
-    service_wake(service);
+    changes->is_busy = false;
+    epochs_replan(changes->epochs);
+    runtime_wake(changes->runtime);
 }
 
 static void added(void *context, int result)
 {
-    struct service *service = context;
-    struct store_params *store = &service->cache.params.store;
-    struct device *device = service->devices.device;
+    struct device_changes *changes = context;
+    struct store_params *store = &changes->runtime->cache.params.store;
+    struct device *device = changes->device;
     if (result == 0) {
         store->devices[store->device_count++] = (struct cache_device){.device = device};
         log_info("cache device %s is added", device->name);
     } else {
-        error_set(&service->devices.error, 0, "cannot add cache device %s: %s", device->name,
+        error_set(&changes->error, 0, "cannot add cache device %s: %s", device->name,
                   result == -ENOSPC
                       ? "it is too small, or the cache has all the devices or blocks that it can"
                       : strerror(-result));
-        fail(service);
+        fail(changes);
         device->close(device);
     }
-    end_change(service);
+    end_change(changes);
 }
 
-static void note_removal(struct service *service, int result)
+static void note_removal(struct device_changes *changes, int result)
 {
-    struct store_params *store = &service->cache.params.store;
-    struct device *device = service->devices.device;
+    struct store_params *store = &changes->runtime->cache.params.store;
+    struct device *device = changes->device;
     if (result < 0) {
-        error_set(&service->devices.error, 0,
+        error_set(&changes->error, 0,
                   "cache device %s stays in use, as its dirty data cannot be written back (%s); "
                   "keep it in the config, and see 'nbdcachectl status'",
                   device->name, strerror(-result));
-        fail(service);
+        fail(changes);
         return;
     }
     for (unsigned i = 0; i < store->device_count; i++)
@@ -62,47 +58,45 @@ static void note_removal(struct service *service, int result)
     device->close(device);
 }
 
-static void add_prepared(struct service *service)
+static void add_prepared(struct device_changes *changes)
 {
-    struct device_changes *changes = &service->devices;
     changes->device = changes->newcomer;
-    engine_add_device(service->cache.engine, changes->device, changes->prepared.generation, added,
-                      service);
+    engine_add_device(changes->runtime->cache.engine, changes->device, changes->prepared.generation,
+                      added, changes);
 }
 
 static void made_place(void *context, int result)
 {
-    struct service *service = context;
-    note_removal(service, result);
+    struct device_changes *changes = context;
+    note_removal(changes, result);
     if (result == 0) {
-        add_prepared(service);
+        add_prepared(changes);
         return;
     }
-    service->devices.newcomer->close(service->devices.newcomer);
-    end_change(service);
+    changes->newcomer->close(changes->newcomer);
+    end_change(changes);
 }
 
-static const struct device_config *config_of(const struct service *service,
+static const struct device_config *config_of(const struct device_changes *changes,
                                              const struct device *device)
 {
-    for (unsigned i = 0; i < service->config->device_count; i++)
-        if (strcmp(service->config->devices[i].path, device->name) == 0)
-            return &service->config->devices[i];
+    for (unsigned i = 0; i < changes->runtime->config->device_count; i++)
+        if (strcmp(changes->runtime->config->devices[i].path, device->name) == 0)
+            return &changes->runtime->config->devices[i];
     return NULL;
 }
 
 /* In a cache with all the devices that it can have, one that the config has dropped goes first. */
-static bool begin_making_place(struct service *service)
+static bool begin_making_place(struct device_changes *changes)
 {
-    struct device_changes *changes = &service->devices;
     const struct engine_status *cache = &changes->cache;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX && cache->device_count == CACHE_DEVICES_MAX; i++) {
-        if (!cache->devices[i].device || config_of(service, cache->devices[i].device))
+        if (!cache->devices[i].device || config_of(changes, cache->devices[i].device))
             continue;
         changes->device = (struct device *)cache->devices[i].device;
         log_info("draining cache device %s, to make a place for %s", changes->device->name,
                  changes->newcomer->name);
-        engine_retire_device(service->cache.engine, changes->device, made_place, service);
+        engine_retire_device(changes->runtime->cache.engine, changes->device, made_place, changes);
         return true;
     }
     return false;
@@ -110,91 +104,97 @@ static bool begin_making_place(struct service *service)
 
 static void prepare(struct job *job)
 {
-    struct service *service = CONTAINER_OF(job, struct service, devices.job);
-    struct device_changes *changes = &service->devices;
-    changes->result = cache_device_prepare(&service->cache, &changes->wanted, &changes->cache,
-                                           &changes->prepared, &changes->error);
+    struct device_changes *changes = CONTAINER_OF(job, struct device_changes, job);
+    changes->result = cache_device_prepare(&changes->runtime->cache, &changes->wanted,
+                                           &changes->cache, &changes->prepared, &changes->error);
 }
 
 static void prepared(struct job *job)
 {
-    struct service *service = CONTAINER_OF(job, struct service, devices.job);
-    struct device_changes *changes = &service->devices;
+    struct device_changes *changes = CONTAINER_OF(job, struct device_changes, job);
     workers_free(changes->thread);
-    if (changes->result == 0 && !service->cache.is_closing) {
+    if (changes->result == 0 && !changes->runtime->cache.is_closing) {
         changes->newcomer =
-            file_device_new(&service->real, &changes->prepared.file, changes->wanted.path);
+            file_device_new(&changes->runtime->real, &changes->prepared.file, changes->wanted.path);
         changes->newcomer->size_bytes = changes->prepared.size_bytes;
-        if (!begin_making_place(service))
-            add_prepared(service);
+        if (!begin_making_place(changes))
+            add_prepared(changes);
     } else if (changes->result < 0) {
-        fail(service);
-        end_change(service);
+        fail(changes);
+        end_change(changes);
     }
     free(changes->wanted.path);
 }
 
-static void begin_adding(struct service *service, const struct device_config *wanted)
+static void begin_adding(struct device_changes *changes, const struct device_config *wanted)
 {
-    struct device_changes *changes = &service->devices;
     changes->wanted = (struct device_config){must_strdup(wanted->path), wanted->size_bytes, NULL};
-    changes->thread = workers_new(&service->real, 1);
+    changes->thread = workers_new(&changes->runtime->real, 1);
     changes->job = (struct job){.run = prepare, .done = prepared};
     workers_submit(changes->thread, &changes->job);
 }
 
 static void removed(void *context, int result)
 {
-    struct service *service = context;
-    note_removal(service, result);
-    end_change(service);
+    struct device_changes *changes = context;
+    note_removal(changes, result);
+    end_change(changes);
 }
 
-static bool is_open(const struct service *service, const char *path)
+static bool is_open(const struct device_changes *changes, const char *path)
 {
-    const struct store_params *store = &service->cache.params.store;
+    const struct store_params *store = &changes->runtime->cache.params.store;
     for (unsigned i = 0; i < store->device_count; i++)
         if (strcmp(store->devices[i].device->name, path) == 0)
             return true;
     return false;
 }
 
-static bool is_wanted(const struct service *service, const struct cache_device_status *status)
+static bool is_wanted(const struct device_changes *changes,
+                      const struct cache_device_status *status)
 {
-    uint32_t block_bytes = service->devices.cache.block_bytes;
-    const struct device_config *wanted = config_of(service, status->device);
+    uint32_t block_bytes = changes->cache.block_bytes;
+    const struct device_config *wanted = config_of(changes, status->device);
     return wanted && (!wanted->size_bytes ||
                       wanted->size_bytes / block_bytes == status->size_bytes / block_bytes);
 }
 
-static bool begin_change(struct service *service)
+static bool begin_change(struct device_changes *changes)
 {
-    struct device_changes *changes = &service->devices;
-    engine_status(service->cache.engine, &changes->cache);
-    for (unsigned i = 0; i < service->config->device_count; i++) {
-        if (!is_open(service, service->config->devices[i].path)) {
-            begin_adding(service, &service->config->devices[i]);
+    engine_status(changes->runtime->cache.engine, &changes->cache);
+    for (unsigned i = 0; i < changes->runtime->config->device_count; i++) {
+        if (!is_open(changes, changes->runtime->config->devices[i].path)) {
+            begin_adding(changes, &changes->runtime->config->devices[i]);
             return true;
         }
     }
     for (unsigned i = 0; i < changes->cache.device_count; i++) {
         const struct cache_device_status *status = &changes->cache.devices[i];
-        if (status->device && !is_wanted(service, status)) {
+        if (status->device && !is_wanted(changes, status)) {
             changes->device = (struct device *)status->device;
             log_info("draining cache device %s; 'nbdcachectl status' shows what is left",
                      changes->device->name);
-            engine_remove_device(service->cache.engine, changes->device, removed, service);
+            engine_remove_device(changes->runtime->cache.engine, changes->device, removed, changes);
             return true;
         }
     }
     return false;
 }
 
-void devices_advance(struct service *service)
+void devices_advance(struct device_changes *changes)
 {
-    struct device_changes *changes = &service->devices;
     if (changes->is_busy || !changes->are_due)
         return;
     changes->error.text[0] = '\0';
-    changes->is_busy = changes->are_due = !service->is_stopping && begin_change(service);
+    changes->is_busy = changes->are_due = !changes->runtime->is_stopping && begin_change(changes);
+}
+
+void devices_init(struct device_changes *changes, struct runtime *runtime, struct epochs *epochs)
+{
+    *changes = (struct device_changes){.runtime = runtime, .epochs = epochs};
+}
+
+void devices_follow_config(struct device_changes *changes)
+{
+    changes->are_due = true;
 }

@@ -1,13 +1,8 @@
-/*
- * The loop's side of the epoch thread. Samples go over in batches, and are dropped if the thread
- * falls behind. A plan input goes over whole, and comes back as plans.
- */
-#include <stdlib.h>
-#include <string.h>
+#include "service/epochs.h"
 
-#include "common/log.h"
+#include <stdlib.h>
+
 #include "control/plan_input.h"
-#include "service/service.h"
 
 #define BATCH_SAMPLES 2048U
 #define BATCH_BYTES (64 * MIB) /* of the requests that it tells of */
@@ -41,7 +36,7 @@ static void batch_studied(struct job *job)
     epochs->batches_out--;
     list_append(&epochs->free_batches, &job->link);
     if (batch_of(&job->link)->wants_plan && !epochs->is_planning)
-        epochs_replan(CONTAINER_OF(epochs, struct service, epochs));
+        epochs_replan(epochs);
 }
 
 static void send_batch(struct epochs *epochs)
@@ -65,9 +60,8 @@ static struct sample_batch *empty_batch(struct epochs *epochs)
     return batch;
 }
 
-void epochs_observe(struct service *service, const struct sample *sample)
+void epochs_observe(struct epochs *epochs, const struct sample *sample)
 {
-    struct epochs *epochs = &service->epochs;
     if (!epochs->filling)
         epochs->filling = empty_batch(epochs);
     if (!epochs->filling) {
@@ -86,66 +80,34 @@ static void make_plan(struct job *job)
     planner_plan(epochs->planner, &epochs->plan_input);
 }
 
-static void apply_plan(struct guest *guest, const struct planned_client *planned)
-{
-    const struct service *service = guest->service;
-    client_set_plan(guest->client, &planned->plan);
-    if (planned->misses_target && !guest->misses_target)
-        log_warning("client %s cannot meet its latency target: %s", guest->config.name,
-                    planned->reason);
-    if (service->epochs.plan_input.ends_epoch || guest->history.count == 0)
-        history_add(&guest->history,
-                    (struct history_point){monotonic_ns() - service->started_ns,
-                                           planned->plan.quota_blocks *
-                                               service->epochs.plan_input.block_bytes,
-                                           planned->plan.write_policy});
-    guest->misses_target = planned->misses_target;
-    guest->is_planned = true;
-    guest->forecast = planned->forecast;
-    memcpy(guest->reason, planned->reason, sizeof(guest->reason));
-}
-
-static void begin_plan(struct service *service);
+static void begin_plan(struct epochs *epochs);
 
 static void plan_made(struct job *job)
 {
-    struct service *service = CONTAINER_OF(job, struct service, epochs.job);
-    struct epochs *epochs = &service->epochs;
-    LIST_FOR_EACH (node, &service->guests)
-        for (size_t i = 0; i < epochs->plan_input.count; i++)
-            if (guest_of(node)->client &&
-                guest_of(node)->serial == epochs->plan_input.clients[i].serial)
-                apply_plan(guest_of(node), &epochs->plan_input.clients[i]);
+    struct epochs *epochs = CONTAINER_OF(job, struct epochs, job);
+    epochs->audience.apply(epochs->audience.context, &epochs->plan_input);
     free(epochs->plan_input.clients);
     epochs->count += epochs->plan_input.ends_epoch;
     epochs->is_planning = false;
     if (epochs->wants_plan)
-        begin_plan(service);
-    service_wake(service);
+        begin_plan(epochs);
+    runtime_wake(epochs->runtime);
 }
 
-static void begin_plan(struct service *service)
+static void begin_plan(struct epochs *epochs)
 {
-    struct epochs *epochs = &service->epochs;
     struct plan_input *input = &epochs->plan_input;
 
     epochs->wants_plan = false;
-    if (service->is_stopping)
+    if (epochs->runtime->is_stopping)
         return;
 
-    *input = (struct plan_input){.settings = service->config->policy,
+    *input = (struct plan_input){.settings = epochs->runtime->config->policy,
                                  .ends_epoch = epochs->epoch_is_due,
                                  .clients = must_calloc(CLIENTS_MAX, sizeof(*input->clients))};
-    plan_input_take_cache(input, service->cache.engine, &service->config->engine, monotonic_ns());
-    LIST_FOR_EACH (node, &service->guests) {
-        const struct guest *guest = guest_of(node);
-        if (!guest->client)
-            continue;
-        struct planned_client *planned = &input->clients[input->count++];
-        *planned =
-            (struct planned_client){.serial = guest->serial, .settings = guest->config.settings};
-        plan_input_take_client(input, planned, guest->client);
-    }
+    plan_input_take_cache(input, epochs->runtime->cache.engine, &epochs->runtime->config->engine,
+                          monotonic_ns());
+    epochs->audience.fill(epochs->audience.context, input);
     send_batch(epochs);
     epochs->epoch_is_due = false;
     epochs->is_planning = true;
@@ -153,35 +115,36 @@ static void begin_plan(struct service *service)
     workers_submit(epochs->thread, &epochs->job);
 }
 
-void epochs_replan(struct service *service)
+void epochs_replan(struct epochs *epochs)
 {
-    service->epochs.wants_plan = true;
-    if (!service->epochs.is_planning)
-        begin_plan(service);
+    epochs->wants_plan = true;
+    if (!epochs->is_planning)
+        begin_plan(epochs);
 }
 
-void epochs_restart_timer(struct service *service)
+void epochs_restart_timer(struct epochs *epochs)
 {
-    loop_schedule(&service->real.loop, &service->epochs.timer,
-                  monotonic_ns() + service->config->policy.epoch_ns);
+    loop_schedule(&epochs->runtime->real.loop, &epochs->timer,
+                  monotonic_ns() + epochs->runtime->config->policy.epoch_ns);
 }
 
 static void epoch_ended(struct task *task)
 {
-    struct service *service = CONTAINER_OF(task, struct service, epochs.timer);
-    service->epochs.epoch_is_due = true;
-    epochs_replan(service);
-    epochs_restart_timer(service);
+    struct epochs *epochs = CONTAINER_OF(task, struct epochs, timer);
+    epochs->epoch_is_due = true;
+    epochs_replan(epochs);
+    epochs_restart_timer(epochs);
 }
 
-void epochs_start(struct service *service)
+void epochs_start(struct epochs *epochs, struct runtime *runtime, struct plan_audience audience)
 {
-    struct epochs *epochs = &service->epochs;
-    epochs->thread = workers_new(&service->real, 1);
+    epochs->runtime = runtime;
+    epochs->audience = audience;
+    epochs->thread = workers_new(&epochs->runtime->real, 1);
     epochs->planner = planner_new();
     list_init(&epochs->free_batches);
     task_init(&epochs->timer, epoch_ended);
-    epochs_restart_timer(service);
+    epochs_restart_timer(epochs);
 }
 
 void epochs_submit(struct epochs *epochs, struct job *job)
@@ -189,6 +152,11 @@ void epochs_submit(struct epochs *epochs, struct job *job)
     send_batch(epochs);
     epochs->jobs_out++;
     workers_submit(epochs->thread, job);
+}
+
+void epochs_note_job_done(struct epochs *epochs)
+{
+    epochs->jobs_out--;
 }
 
 bool epochs_are_idle(const struct epochs *epochs)

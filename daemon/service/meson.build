@@ -1,7 +1,9 @@
 service_needs = [control_dep, disk_dep, frontend_dep, policy_dep]
 service_dep = declare_dependency(dependencies: service_needs,
   link_with: static_library('service',
-    'calls.c', 'devices.c', 'epochs.c', 'freeze.c', 'guest.c', 'history.c', 'hold.c', 'hotset.c',
-    'notify.c', 'outlook.c', 'recover.c', 'release.c', 'reload.c', 'run.c', 'service.c',
-    'start.c', 'status.c', 'stop.c',
+    'devices.c', 'epochs.c', 'notify.c', 'reload.c', 'run.c', 'runtime.c', 'service.c', 'start.c',
+    'status.c', 'stop.c', 'calls/calls.c', 'calls/freeze.c', 'calls/hotset.c', 'calls/recover.c',
+    'calls/release.c', 'calls/sizing_curve.c', 'export/disk.c', 'export/export.c',
+    'export/exports.c', 'export/history.c', 'export/hold.c', 'export/lifecycle.c',
+    'export/plan.c',
     dependencies: service_needs))

@@ -1,10 +1,11 @@
+#include "service/notify.h"
+
+#include <stddef.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
-
-#include "service/service.h"
 
 void notify_manager(const char *state)
 {

@@ -1,9 +1,11 @@
-/* Reads the config again, off the loop, and applies all of it that can change while running. */
+#include "service/reload.h"
+
 #include <stdio.h>
 #include <string.h>
 
 #include "common/log.h"
 #include "service/service.h"
+#include "service/status.h"
 
 static void name_unapplied(struct reload *reload, const char *owner, const char *key)
 {
@@ -30,70 +32,76 @@ static void compare_fixed(struct reload *reload, const struct config *old, const
 }
 
 /* A guest that is connected must never find another disk under it. */
-static void keep_disk(struct reload *reload, struct guest *guest)
+static void keep_disk(struct reload *reload, struct export *export)
 {
-    const struct client_config *open = &guest->binding.config;
-    struct client_config *wanted = &guest->config;
-    if (strcmp(open->backing, wanted->backing) != 0)
-        name_unapplied(reload, wanted->name, "backing");
-    else if (open->read_only != wanted->read_only)
-        name_unapplied(reload, wanted->name, "read_only");
-    else if (open->timeout_ns != wanted->timeout_ns)
-        name_unapplied(reload, wanted->name, "timeout");
-    memcpy(wanted->backing, open->backing, sizeof(open->backing));
-    wanted->read_only = open->read_only;
+    const struct client_config *open = &export->disk.binding.config;
+    struct client_config wanted = export->config;
+    if (strcmp(open->backing, wanted.backing) != 0)
+        name_unapplied(reload, wanted.name, "backing");
+    else if (open->read_only != wanted.read_only)
+        name_unapplied(reload, wanted.name, "read_only");
+    else if (open->timeout_ns != wanted.timeout_ns)
+        name_unapplied(reload, wanted.name, "timeout");
+    memcpy(wanted.backing, open->backing, sizeof(open->backing));
+    wanted.read_only = open->read_only;
+    export_set_config(export, &wanted);
 }
 
-static void update_guest(struct reload *reload, struct guest *guest,
-                         const struct client_config *wanted)
+static void update_export(struct reload *reload, struct export *export,
+                          const struct client_config *wanted)
 {
     struct error error;
-    guest->config = *wanted;
-    guest_set_goal(guest, GOAL_SERVE);
-    if (guest->frontend.connections.admitted_count || guest->freeze)
-        keep_disk(reload, guest);
-    else if (guest->stage == GUEST_ATTACHED && !guest_is_leaving(guest) &&
-             guest->binding.config.timeout_ns != wanted->timeout_ns)
+    export_set_config(export, wanted);
+    export_set_goal(export, GOAL_SERVE);
+    if (export->frontend.connections.admitted_count || export->freeze)
+        keep_disk(reload, export);
+    else if (export->disk.stage == STAGE_ATTACHED && !export_is_leaving(export) &&
+             export->disk.binding.config.timeout_ns != wanted->timeout_ns)
         name_unapplied(reload, wanted->name, "timeout");
-    else if (guest_is_online(guest) && guest->stage == GUEST_CLOSED && guest->hold.trouble.text[0])
-        hold_ask_for_disk(guest);
-    if (frontend_follow_config(&guest->frontend, &error) < 0)
+    else if (export_is_online(export) && export->disk.stage == STAGE_CLOSED &&
+             export->hold.trouble.text[0])
+        hold_ask_for_disk(export);
+    if (frontend_follow_config(&export->frontend, &error) < 0)
         log_error("client %s: %s", wanted->name, error.text);
+}
+
+static void add_export(struct service *service, const struct client_config *config)
+{
+    export_set_recovering(exports_add(&service->exports, config),
+                          recoveries_include(&service->recoveries, config->name));
 }
 
 static void apply(struct service *service, struct config *config)
 {
     struct reload *reload = &service->reload;
     struct error error;
-    bool epoch_changed = config->policy.epoch_ns != service->config->policy.epoch_ns;
-    compare_fixed(reload, service->boot_config, config);
-    LIST_FOR_EACH (node, &service->guests) {
+    bool epoch_changed = config->policy.epoch_ns != service->runtime.config->policy.epoch_ns;
+    compare_fixed(reload, service->runtime.boot_config, config);
+    LIST_FOR_EACH (node, &service->exports.list) {
         const struct client_config *wanted =
-            config_find_client(config, guest_of(node)->config.name);
+            config_find_client(config, export_of(node)->config.name);
         if (wanted)
-            update_guest(reload, guest_of(node), wanted);
+            update_export(reload, export_of(node), wanted);
         else
-            guest_set_goal(guest_of(node), GOAL_REMOVE);
+            export_set_goal(export_of(node), GOAL_REMOVE);
     }
     for (size_t i = 0; i < config->client_count; i++)
-        if (!service_find_guest(service, config->clients[i].name))
-            guest_add(service, &config->clients[i]);
-    if (service->config != service->boot_config)
-        config_free(service->config);
-    service->config = config;
+        if (!exports_find(&service->exports, config->clients[i].name))
+            add_export(service, &config->clients[i]);
+    runtime_set_config(&service->runtime, config);
     if (status_publish(service, &error) < 0)
         error_append(&reload->error, "; ", "%s", error.text);
-    service->devices.are_due = true;
-    engine_configure(service->cache.engine, &config->engine);
+    devices_follow_config(&service->devices);
+    engine_configure(service->runtime.cache.engine, &config->engine);
     if (epoch_changed)
-        epochs_restart_timer(service);
-    epochs_replan(service);
+        epochs_restart_timer(&service->epochs);
+    epochs_replan(&service->epochs);
 }
 
 static void load(struct job *job)
 {
     struct service *service = CONTAINER_OF(job, struct service, reload.job);
-    const char *path = service->boot_config->path;
+    const char *path = service->runtime.boot_config->path;
     service->reload.loaded = path ? config_load(path, &service->reload.load_error) : NULL;
     if (!path)
         error_set(&service->reload.load_error, 0, "this daemon was started without a config file");
@@ -106,9 +114,9 @@ static void loaded(struct job *job)
     workers_free(reload->thread);
     reload->thread = NULL;
     reload->ended = reload->begun;
-    service->orphans_made = 0;
+    exports_reset_orphans(&service->exports);
     reload->error.text[0] = '\0';
-    reload->was_refused = !reload->loaded || service->is_stopping;
+    reload->was_refused = !reload->loaded || service->runtime.is_stopping;
     if (reload->was_refused) {
         error_set(&reload->error, 0, "%s; nothing was changed",
                   reload->loaded ? "the daemon is stopping" : reload->load_error.text);
@@ -119,8 +127,13 @@ static void loaded(struct job *job)
     if (reload->error.text[0])
         log_error("reload: %s", reload->error.text);
     else
-        log_info("reloaded %s", service->config->path);
-    service_wake(service);
+        log_info("reloaded %s", service->runtime.config->path);
+    runtime_wake(&service->runtime);
+}
+
+uint64_t reload_ask(struct reload *reload)
+{
+    return ++reload->wanted;
 }
 
 void reload_advance(struct service *service)
@@ -129,7 +142,7 @@ void reload_advance(struct service *service)
     if (reload->thread || reload->begun == reload->wanted)
         return;
     reload->begun = reload->wanted;
-    reload->thread = workers_new(&service->real, 1);
+    reload->thread = workers_new(&service->runtime.real, 1);
     reload->job = (struct job){.run = load, .done = loaded};
     workers_submit(reload->thread, &reload->job);
 }

@@ -1,4 +1,5 @@
-/* Sets the daemon up, runs its loop, and takes it down. */
+#include "service/run.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
@@ -13,10 +14,11 @@
 #include "common/json.h"
 #include "common/log.h"
 #include "common/paths.h"
+#include "common/ring/ring.h"
 #include "common/units.h"
 #include "disk/locks.h"
-#include "frontend/nbdkit/nbdkit.h"
 #include "service/service.h"
+#include "service/status.h"
 
 static int make_directory(const char *run_dir, const char *name, mode_t mode, struct error *error)
 {
@@ -35,9 +37,9 @@ static int make_directory(const char *run_dir, const char *name, mode_t mode, st
     return result;
 }
 
-static int claim_run_dir(struct service *service, struct error *error)
+static int lock_run_dir(struct service *service, struct error *error)
 {
-    const char *run_dir = service->config->run_dir;
+    const char *run_dir = service->runtime.config->run_dir;
     char *usual = default_run_dir();
     int result = strncmp(run_dir, usual, strlen(usual)) == 0 && run_dir[strlen(usual)] == '/'
                      ? make_directory(usual, "", 0755, error)
@@ -62,31 +64,31 @@ static int claim_run_dir(struct service *service, struct error *error)
 static void observe(void *context, const struct sample *sample)
 {
     struct service *service = context;
-    epochs_observe(service, sample);
-    if (service->has_tracers)
+    epochs_observe(&service->epochs, sample);
+    if (service->calls.has_tracers)
         calls_trace(service, sample);
 }
 
 static void on_request(struct control_server *server)
 {
-    service_wake(CONTAINER_OF(server, struct service, control));
+    runtime_wake(&CONTAINER_OF(server, struct service, control)->runtime);
 }
 
-static void add_guests(struct service *service)
+static void add_exports(struct service *service)
 {
-    const struct config *config = service->config;
+    const struct config *config = service->runtime.config;
     for (size_t i = 0; i < config->client_count; i++)
-        guest_add(service, &config->clients[i]);
+        exports_add(&service->exports, &config->clients[i]);
     for (const struct client *client = NULL;
-         (client = engine_next_client(service->cache.engine, client));)
+         (client = engine_next_client(service->runtime.cache.engine, client));)
         if (!config_find_client(config, client_record(client)->name))
-            guest_add_unlisted(service, client_record(client)->name);
+            exports_add_unlisted(&service->exports, client_record(client)->name);
 }
 
 static void announce(const struct service *service)
 {
     struct engine_status status;
-    engine_status(service->cache.engine, &status);
+    engine_status(service->runtime.cache.engine, &status);
     log_info("%s the cache: room for %s, %s cached, %s dirty",
              status.was_formatted         ? "formatted"
              : status.was_stopped_cleanly ? "opened"
@@ -97,53 +99,55 @@ static void announce(const struct service *service)
 
 static int start(struct service *service, bool force_format, struct error *error)
 {
-    int result = nbdkit_driver_new(&service->frontend_driver, error);
+    int result = runtime_load_frontend(&service->runtime, error);
     if (result == 0)
-        result = claim_run_dir(service, error);
+        result = lock_run_dir(service, error);
     if (result == 0)
         start_await_devices(service, force_format);
-    if (result == 0 && service->is_stopping)
+    if (result == 0 && service->runtime.is_stopping)
         return error_set(error, -ECANCELED, "stopped while waiting for a cache device");
-    service->cache.params.observe = observe;
-    service->cache.params.observe_context = service;
+    service->runtime.cache.params.observe = observe;
+    service->runtime.cache.params.observe_context = service;
     if (result == 0)
-        result = cache_open(&service->cache, &service->real, service->config,
-                            CACHE_CREATE | (force_format ? CACHE_FORCE_FORMAT : 0), error);
+        result =
+            cache_open(&service->runtime.cache, &service->runtime.real, service->runtime.config,
+                       CACHE_CREATE | (force_format ? CACHE_FORCE_FORMAT : 0), error);
     if (result < 0)
         return result;
     announce(service);
-    char *path = config_control_path(service->config->run_dir);
-    result = control_open(&service->control, &service->real, path, on_request, error);
+    char *path = config_control_path(service->runtime.config->run_dir);
+    result = control_open(&service->control, &service->runtime.real, path, on_request, error);
     free(path);
     if (result < 0)
         return result;
     /* Disks matter more than their metrics. */
     if (status_publish(service, error) < 0)
         log_error("%s", error->text);
-    service->is_running = true;
-    service->started_ns = monotonic_ns();
-    epochs_start(service);
-    add_guests(service);
-    service_wake(service);
+    runtime_begin(&service->runtime);
+    epochs_start(
+        &service->epochs, &service->runtime,
+        (struct plan_audience){exports_fill_plan_input, exports_apply_plans, &service->exports});
+    add_exports(service);
+    runtime_wake(&service->runtime);
     return 0;
 }
 
 static int judge_stop(const struct service *service, uint64_t dirty_bytes, struct error *error)
 {
-    if (service->has_given_up)
+    if (service->start.has_given_up)
         return error_set(error, -EINVAL, "none of the disks can be served");
-    if (service->last_drain.stall.text[0])
-        return error_set(error, -ETIMEDOUT, "%s", service->last_drain.stall.text);
-    LIST_FOR_EACH (node, &service->guests)
-        if (guest_of(node)->failure && guest_of(node)->serial)
-            return error_set(error, -EIO, "client %s: %s", guest_of(node)->config.name,
-                             guest_of(node)->error.text);
-    if (service->stop_deadline_ns)
+    if (service->stop.stall.text[0])
+        return error_set(error, -ETIMEDOUT, "%s", service->stop.stall.text);
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (export_of(node)->failure && export_of(node)->plan.serial)
+            return error_set(error, -EIO, "client %s: %s", export_of(node)->config.name,
+                             export_of(node)->error.text);
+    if (service->stop.deadline_ns)
         return 0;
     struct error loss;
-    LIST_FOR_EACH (node, &service->guests)
-        if (guest_describe_loss(guest_of(node), &loss))
-            return error_set(error, -EIO, "client %s: %s", guest_of(node)->config.name, loss.text);
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (export_describe_loss(export_of(node), &loss))
+            return error_set(error, -EIO, "client %s: %s", export_of(node)->config.name, loss.text);
     if (dirty_bytes)
         return error_set(error, -EIO,
                          "%s of dirty data could not be written back and stays in the cache; start "
@@ -157,9 +161,9 @@ static int finish(struct service *service)
     struct engine_status status;
     struct error error;
     http_close(&service->http);
-    engine_status(service->cache.engine, &status);
-    int result = cache_close(&service->cache, &error);
-    task_cancel(&service->last_drain.last_resort);
+    engine_status(service->runtime.cache.engine, &status);
+    int result = cache_close(&service->runtime.cache, &error);
+    stop_finish(&service->stop);
     if (result == 0)
         result = judge_stop(service, status.dirty_bytes, &error);
     if (result < 0)
@@ -181,11 +185,11 @@ static int finish(struct service *service)
 /* A thread that waits for a disk cannot be joined, and nothing that it uses may be freed. */
 static bool is_stuck(const struct service *service)
 {
-    LIST_FOR_EACH (node, &service->guests)
-        if (guest_of(node)->stage != GUEST_CLOSED)
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (export_of(node)->disk.stage != STAGE_CLOSED)
             return true;
     return service->reload.thread || service->devices.is_busy ||
-           !list_is_empty(&service->freezes) || !list_is_empty(&service->recoveries) ||
+           !list_is_empty(&service->freezes.list) || !list_is_empty(&service->recoveries.list) ||
            !epochs_are_idle(&service->epochs);
 }
 
@@ -195,24 +199,18 @@ static void tear_down(struct service *service, int status)
         control_close(&service->control);
         _exit(status);
     }
-    for (struct list *node; (node = list_pop(&service->guests));)
-        free(guest_of(node));
+    exports_destroy(&service->exports);
     if (service->epochs.thread)
         epochs_stop(&service->epochs);
-    cache_free(&service->cache);
+    cache_free(&service->runtime.cache);
     control_close(&service->control);
     if (service->run_dir_lock >= 0)
         close(service->run_dir_lock);
-    if (service->frontend_driver)
-        service->frontend_driver->free(service->frontend_driver);
     for (size_t i = 0; i < ARRAY_LENGTH(service->signals); i++) {
-        ev_signal_stop(service->real.ev, &service->signals[i]);
+        ev_signal_stop(service->runtime.real.ev, &service->signals[i]);
         signal(service->signals[i].signum, SIG_IGN);
     }
-    real_loop_destroy(&service->real);
-    if (service->config != service->boot_config)
-        config_free(service->config);
-    config_free(service->boot_config);
+    runtime_destroy(&service->runtime);
     free(service);
 }
 
@@ -233,22 +231,18 @@ int service_run(struct config *config, const struct start_options *options)
 {
     struct service *service = must_calloc(1, sizeof(*service));
     struct error error;
-    service->config = service->boot_config = config;
-    service->run_dir_lock = -1;
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
     /* Whoever may use a socket must reach it. What is private is made so by its own mode. */
     umask(022);
     raise_file_limit();
-    real_loop_init(&service->real, config->use_uring);
-    service_init(service);
-    service->wait_until_ns = monotonic_ns() + options->wait_ns;
+    service_init(service, config, options->wait_ns);
     int result = start(service, options->force_format, &error);
     bool is_cache_refused = result == -EMEDIUMTYPE || result == -EUCLEAN;
     if (result < 0)
         log_error("%s", error.text);
-    while (service->is_running)
-        service->real.loop.turn(&service->real.loop);
+    while (service->runtime.is_running)
+        service->runtime.real.loop.turn(&service->runtime.real.loop);
     if (result == 0)
         result = finish(service);
     int status = result < 0 ? EXIT_FAILURE : EXIT_SUCCESS;

@@ -1,4 +1,5 @@
-/* Waits for what comes late, and decides when the daemon is ready or has nothing to serve. */
+#include "service/start.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -7,6 +8,7 @@
 #include "common/log.h"
 #include "common/paths.h"
 #include "disk/cache/cache_mount.h"
+#include "service/notify.h"
 #include "service/service.h"
 
 /* How long a disk that is slow to open may hold up readiness. */
@@ -42,10 +44,10 @@ static const char *first_missing_device(const struct config *config, bool force_
 
 void start_await_devices(struct service *service, bool force_format)
 {
-    struct loop *loop = &service->real.loop;
+    struct loop *loop = &service->runtime.real.loop;
     const char *missing, *logged = NULL;
-    while (!service->is_stopping && monotonic_ns() < service->wait_until_ns &&
-           (missing = first_missing_device(service->config, force_format))) {
+    while (!service->runtime.is_stopping && monotonic_ns() < service->runtime.wait_until_ns &&
+           (missing = first_missing_device(service->runtime.config, force_format))) {
         if (missing != logged)
             log_warning("waiting for cache device %s", missing);
         logged = missing;
@@ -58,20 +60,20 @@ void start_await_devices(struct service *service, bool force_format)
 static bool is_hopeless(const struct service *service)
 {
     bool any = false;
-    LIST_FOR_EACH (node, &service->guests) {
-        const struct guest *guest = guest_of(node);
-        if (guest->goal == GOAL_SERVE &&
-            (!guest->failure || guest->failure == -ENOTCONN || guest_is_online(guest)))
+    LIST_FOR_EACH (node, &service->exports.list) {
+        const struct export *export = export_of(node);
+        if (export->goal == GOAL_SERVE &&
+            (!export->failure || export->failure == -ENOTCONN || export_is_online(export)))
             return false;
-        any |= guest->goal == GOAL_SERVE;
+        any |= export->goal == GOAL_SERVE;
     }
     return any;
 }
 
-static bool expects_guest(const struct service *service)
+static bool expects_export(const struct service *service)
 {
-    LIST_FOR_EACH (node, &service->guests)
-        if (guest_is_expected(guest_of(node)))
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (export_is_expected(export_of(node)))
             return true;
     return false;
 }
@@ -80,26 +82,26 @@ static bool expects_guest(const struct service *service)
 static void become_ready(struct service *service)
 {
     struct error ignored; /* frontend_serve meets the same failure later, and reports it */
-    LIST_FOR_EACH (node, &service->guests)
-        if (guest_is_expected(guest_of(node)))
-            frontend_listen(&guest_of(node)->frontend, &ignored);
-    service->is_ready = true;
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (export_is_expected(export_of(node)))
+            frontend_listen(&export_of(node)->frontend, &ignored);
+    runtime_become_ready(&service->runtime);
     notify_manager("READY=1");
 }
 
 uint64_t start_advance(struct service *service, uint64_t now_ns)
 {
-    uint64_t ready_ns = service->started_ns + START_PATIENCE_NS;
-    if (service->has_started || service->is_stopping)
+    uint64_t ready_ns = service->runtime.started_ns + START_PATIENCE_NS;
+    if (service->start.has_started || service->runtime.is_stopping)
         return 0;
     bool is_settled = service_is_settled(service);
-    if (!service->is_ready && (is_settled || now_ns >= ready_ns))
+    if (!service->runtime.is_ready && (is_settled || now_ns >= ready_ns))
         become_ready(service);
-    if (!is_settled || expects_guest(service))
-        return service->is_ready ? service->wait_until_ns : ready_ns;
-    service->has_started = true;
-    service->has_given_up = is_hopeless(service);
-    if (service->has_given_up)
-        service_stop(service, true);
+    if (!is_settled || expects_export(service))
+        return service->runtime.is_ready ? service->runtime.wait_until_ns : ready_ns;
+    service->start.has_started = true;
+    service->start.has_given_up = is_hopeless(service);
+    if (service->start.has_given_up)
+        stop_begin(service, true);
     return 0;
 }

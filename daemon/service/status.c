@@ -1,4 +1,5 @@
-/* The answer to `status`. */
+#include "service/status.h"
+
 #include <string.h>
 
 #include "common/json.h"
@@ -7,76 +8,76 @@
 
 #define LOST_RANGES_LISTED 100
 
-static const char *state_of(const struct guest *guest)
+static const char *state_of(const struct export *export)
 {
-    if (!guest)
+    if (!export)
         return "orphaned";
-    if (guest->goal != GOAL_SERVE)
-        return guest->goal == GOAL_REMOVE ? "removing" : "stopping";
+    if (export->goal != GOAL_SERVE)
+        return export->goal == GOAL_REMOVE ? "removing" : "stopping";
     /* A released disk that is refused while it has dirty data cannot serve anyone. */
-    if (guest->failure &&
-        (!guest_is_online(guest) || (guest->stage != GUEST_ATTACHED && guest_dirty_bytes(guest))))
+    if (export->failure && (!export_is_online(export) ||
+                            (export->disk.stage != STAGE_ATTACHED && export_dirty_bytes(export))))
         return "failed";
-    return guest_is_online(guest) ? "online" : "starting";
+    return export_is_online(export) ? "online" : "starting";
 }
 
-static const char *disk_state_of(const struct guest *guest)
+static const char *disk_state_of(const struct export *export)
 {
-    if (!guest || (guest->stage != GUEST_ATTACHED && guest->stage != GUEST_CLOSING))
+    if (!export || (export->disk.stage != STAGE_ATTACHED && export->disk.stage != STAGE_CLOSING))
         return "released";
-    return freeze_holds_still(guest) ? "frozen" : "held";
+    return export_is_frozen(export) ? "frozen" : "held";
 }
 
-static const char *error_of(const struct guest *guest, const struct client_status *status)
+static const char *error_of(const struct export *export, const struct client_status *status)
 {
-    if (guest_fault(guest))
-        return guest_fault(guest);
-    if (guest->failure)
-        return guest->error.text;
-    if (guest->hold.trouble.text[0])
-        return guest->hold.trouble.text;
-    return status->backing_error && guest->stage == GUEST_ATTACHED
+    if (export_disk_fault(&export->disk))
+        return export_disk_fault(&export->disk);
+    if (export->failure)
+        return export->error.text;
+    if (export->hold.trouble.text[0])
+        return export->hold.trouble.text;
+    return status->backing_error && export->disk.stage == STAGE_ATTACHED
                ? strerror(-status->backing_error)
                : NULL;
 }
 
-static void describe_guest(json_t *object, const struct guest *guest,
-                           const struct client_status *status)
+static void describe_export(json_t *object, const struct export *export,
+                            const struct client_status *status)
 {
-    struct frontend_status frontend = frontend_status(&guest->frontend);
-    char *uri = config_client_uri(guest->service->boot_config->run_dir, guest->config.name);
+    struct frontend_status frontend = frontend_status(&export->frontend);
+    char *uri = config_client_uri(export->runtime->boot_config->run_dir, export->config.name);
     json_put_text(object, "uri", uri);
     free(uri);
-    json_put_bool(object, "read_only", guest->config.read_only);
+    json_put_bool(object, "read_only", export->config.read_only);
     json_put_count(object, "nbdkit_pid", frontend.process_id);
     json_put_text(object, "listen", frontend.tcp_address);
     json_put_count(object, "connections", frontend.connections);
-    json_put_bool(object, "single_writer", guest->config.single_writer);
+    json_put_bool(object, "single_writer", export->config.single_writer);
     json_put_bool(object, "writer_conflict", frontend.has_writer_conflict);
     json_put_count(object, "refused_writes", frontend.refused_writes);
-    json_put_bool(object, "cannot_flush", binding_cannot_flush(&guest->binding));
-    json_put_text(object, "reason", guest->reason);
-    describe_forecast(object, &guest->forecast);
+    json_put_bool(object, "cannot_flush", binding_cannot_flush(&export->disk.binding));
+    json_put_text(object, "reason", export->plan.reason);
+    describe_forecast(object, &export->plan.forecast);
     json_put_real(object, "latency_target_seconds",
-                  (double)guest->config.settings.latency_target_ns / NS_PER_S);
-    json_put_bool(object, "misses_latency_target", guest->misses_target);
-    if (error_of(guest, status))
-        json_put_text(object, "error", error_of(guest, status));
+                  (double)export->config.settings.latency_target_ns / NS_PER_S);
+    json_put_bool(object, "misses_latency_target", export->plan.misses_target);
+    if (error_of(export, status))
+        json_put_text(object, "error", error_of(export, status));
 }
 
 /* Either may be NULL. */
-static json_t *describe_client(const struct guest *guest, const struct client *client,
+static json_t *describe_client(const struct export *export, const struct client *client,
                                const struct engine_status *cache)
 {
     struct client_status status = {.write_policy = WRITE_POLICY_OFF, .plan.eviction = EVICTION_LRU};
     json_t *object = json_object();
     if (client)
         client_status(client, &status);
-    json_put_text(object, "name", guest ? guest->config.name : client_record(client)->name);
-    json_put_text(object, "state", state_of(guest));
-    json_put_text(object, "disk", disk_state_of(guest));
+    json_put_text(object, "name", export ? export->config.name : client_record(client)->name);
+    json_put_text(object, "state", state_of(export));
+    json_put_text(object, "disk", disk_state_of(export));
     json_put_text(object, "backing",
-                  guest ? guest->config.backing : client_record(client)->locator);
+                  export ? export->config.backing : client_record(client)->locator);
     json_put_count(object, "size_bytes", client ? client_record(client)->size_bytes : 0);
     json_put_text(object, "write_policy", write_policy_names[status.write_policy]);
     json_put_text(object, "eviction", eviction_names[status.plan.eviction]);
@@ -98,8 +99,8 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
                         client ? describe_ranges(client, client_next_lost, LOST_RANGES_LISTED)
                                : json_array());
     describe_counters(object, &status.counters);
-    if (guest)
-        describe_guest(object, guest, &status);
+    if (export)
+        describe_export(object, export, &status);
     else
         json_put_text(object, "error",
                       "it has dirty data but is not in the config; list it again, or run "
@@ -109,29 +110,32 @@ static json_t *describe_client(const struct guest *guest, const struct client *c
 
 json_t *status_of(struct service *service)
 {
-    const struct engine *engine = service->cache.engine;
+    const struct engine *engine = service->runtime.cache.engine;
     json_t *status = json_object(), *clients = json_array();
     struct engine_status cache;
     engine_status(engine, &cache);
-    LIST_FOR_EACH (node, &service->guests) {
-        const struct guest *guest = guest_of(node);
+    LIST_FOR_EACH (node, &service->exports.list) {
+        const struct export *export = export_of(node);
         json_array_append_new(
             clients,
-            describe_client(guest, guest->client ?: engine_find_client(engine, guest->config.name),
-                            &cache));
+            describe_client(
+                export, export->client ?: engine_find_client(engine, export->config.name), &cache));
     }
     for (const struct client *client = NULL; (client = engine_next_client(engine, client));)
-        if (client_dirty_bytes(client) && !service_find_guest(service, client_record(client)->name))
+        if (client_dirty_bytes(client) &&
+            !exports_find(&service->exports, client_record(client)->name))
             json_array_append_new(clients, describe_client(NULL, client, &cache));
     json_put_count(status, "epoch", service->epochs.count);
-    json_put_real(status, "epoch_seconds", (double)service->config->policy.epoch_ns / NS_PER_S);
-    json_put_text(status, "partitioner", partitioner_name(service->config->policy.partitioner));
+    json_put_real(status, "epoch_seconds",
+                  (double)service->runtime.config->policy.epoch_ns / NS_PER_S);
+    json_put_text(status, "partitioner",
+                  partitioner_name(service->runtime.config->policy.partitioner));
     json_put_real(status, "uptime_seconds",
-                  (double)(monotonic_ns() - service->started_ns) / NS_PER_S);
+                  (double)(monotonic_ns() - service->runtime.started_ns) / NS_PER_S);
     json_put_real(status, "dirty_age_limit_seconds",
-                  (double)service->config->engine.dirty_age_ns / NS_PER_S);
-    json_put_text(status, "run_dir", service->boot_config->run_dir);
-    json_put_text(status, "io", service->real.has_uring ? "io_uring" : "threads");
+                  (double)service->runtime.config->engine.dirty_age_ns / NS_PER_S);
+    json_put_text(status, "run_dir", service->runtime.boot_config->run_dir);
+    json_put_text(status, "io", service->runtime.real.has_uring ? "io_uring" : "threads");
     json_put_count(status, "dropped_samples", service->epochs.dropped_samples);
     json_object_set_new(status, "cache", describe_cache(engine));
     json_object_set_new(status, "clients", clients);
@@ -145,11 +149,11 @@ static json_t *status_for_http(struct http_server *http)
 
 int status_publish(struct service *service, struct error *error)
 {
-    const struct tcp_address *wanted = &service->config->metrics_address;
+    const struct tcp_address *wanted = &service->runtime.config->metrics_address;
     if (strcmp(wanted->text, service->http.address.text) == 0)
         return 0;
     http_close(&service->http);
     return wanted->text[0]
-               ? http_open(&service->http, &service->real, wanted, status_for_http, error)
+               ? http_open(&service->http, &service->runtime.real, wanted, status_for_http, error)
                : 0;
 }

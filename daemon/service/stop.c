@@ -1,10 +1,12 @@
-/* Decides when a stop is over. Its drain may take any time, as long as it makes progress. */
+#include "service/stop.h"
+
 #include <inttypes.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "common/log.h"
 #include "common/units.h"
+#include "service/notify.h"
 #include "service/service.h"
 
 /* How long a disk that hangs may hold up a stop that keeps dirty data. */
@@ -14,7 +16,7 @@
 /* What the manager is asked to allow for closing the cache. */
 #define CLOSE_NS (60 * NS_PER_S)
 
-/* This is a crash, which loses nothing. */
+/* Exiting at once is like a crash, which loses no answered write. */
 static void abandon_cache(struct task *task)
 {
     (void)task;
@@ -22,56 +24,56 @@ static void abandon_cache(struct task *task)
     _exit(EXIT_FAILURE);
 }
 
-void stop_init(struct service *service)
+void stop_init(struct stop *stop)
 {
-    task_init(&service->last_drain.last_resort, abandon_cache);
+    task_init(&stop->last_resort, abandon_cache);
 }
 
-void service_stop(struct service *service, bool keep_dirty)
+void stop_begin(struct service *service, bool keep_dirty)
 {
-    if (service->stop_deadline_ns || (service->is_stopping && !keep_dirty))
+    if (service->stop.deadline_ns || (service->runtime.is_stopping && !keep_dirty))
         return;
     log_info(keep_dirty ? "stopping; dirty data stays in the cache"
                         : "stopping after a drain; a second signal stops at once and keeps dirty "
                           "data in the cache");
     notify_manager("STOPPING=1");
-    service->last_drain.progress = progress_begin_logged("draining");
-    service->is_stopping = service->is_ready = true;
-    service->stop_deadline_ns = keep_dirty ? monotonic_ns() + STOP_PATIENCE_NS : 0;
-    LIST_FOR_EACH (node, &service->guests) {
-        guest_set_goal(guest_of(node), keep_dirty ? GOAL_STOP_DIRTY : GOAL_STOP);
+    service->stop.progress = progress_begin_logged("draining");
+    runtime_begin_stop(&service->runtime);
+    service->stop.deadline_ns = keep_dirty ? monotonic_ns() + STOP_PATIENCE_NS : 0;
+    LIST_FOR_EACH (node, &service->exports.list) {
+        export_set_goal(export_of(node), keep_dirty ? GOAL_STOP_DIRTY : GOAL_STOP);
         if (keep_dirty)
-            binding_allow_late_writes(&guest_of(node)->binding);
+            binding_allow_late_writes(&export_of(node)->disk.binding);
     }
-    service_wake(service);
+    runtime_wake(&service->runtime);
 }
 
-static bool has_stopped(const struct guest *guest)
+static bool has_stopped(const struct export *export)
 {
-    return !guest_is_online(guest) &&
-           (guest->stage == GUEST_CLOSED ||
-            (guest->stage == GUEST_OPENING && guest_dirty_bytes(guest) == 0));
+    return !export_is_online(export) &&
+           (export->disk.stage == STAGE_CLOSED ||
+            (export->disk.stage == STAGE_OPENING && export_dirty_bytes(export) == 0));
 }
 
 static bool is_over(const struct service *service)
 {
-    LIST_FOR_EACH (node, &service->guests)
-        if (!has_stopped(guest_of(node)))
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (!has_stopped(export_of(node)))
             return false;
     return epochs_are_idle(&service->epochs) && !service->devices.is_busy &&
-           list_is_empty(&service->freezes) && list_is_empty(&service->recoveries);
+           list_is_empty(&service->freezes.list) && list_is_empty(&service->recoveries.list);
 }
 
 /* Dirty data falls only with each flush, so on a slow disk the writes in between count too. */
 static struct stop_mark take_mark(const struct service *service)
 {
     struct engine_status cache;
-    engine_status(service->cache.engine, &cache);
+    engine_status(service->runtime.cache.engine, &cache);
     struct stop_mark mark = {.dirty_bytes = cache.dirty_bytes};
-    LIST_FOR_EACH (node, &service->guests)
-        mark.open_disks += !has_stopped(guest_of(node));
+    LIST_FOR_EACH (node, &service->exports.list)
+        mark.open_disks += !has_stopped(export_of(node));
     for (const struct client *client = NULL;
-         (client = engine_next_client(service->cache.engine, client));) {
+         (client = engine_next_client(service->runtime.cache.engine, client));) {
         struct client_status status;
         client_status(client, &status);
         mark.written_bytes += status.backing_error ? 0 : status.counters.backing_write_bytes;
@@ -89,67 +91,72 @@ static bool is_beyond(const struct stop_mark *mark, const struct stop_mark *earl
 static uint64_t stall_limit_ns(const struct service *service)
 {
     uint64_t timeout_ns = 0;
-    LIST_FOR_EACH (node, &service->guests)
-        if (!has_stopped(guest_of(node)))
-            timeout_ns = max_u64(timeout_ns, guest_of(node)->config.timeout_ns);
-    timeout_ns = timeout_ns ?: client_config_default(service->config).timeout_ns;
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (!has_stopped(export_of(node)))
+            timeout_ns = max_u64(timeout_ns, export_of(node)->config.timeout_ns);
+    timeout_ns = timeout_ns ?: client_config_default(service->runtime.config).timeout_ns;
     return max_u64(STALL_MIN_NS, 2 * timeout_ns);
 }
 
 static void give_up(struct service *service, uint64_t limit_ns, uint64_t now_ns)
 {
-    struct last_drain *drain = &service->last_drain;
-    LIST_FOR_EACH (node, &service->guests)
-        if (!has_stopped(guest_of(node)))
-            log_error("client %s: its drain to %s is stuck", guest_of(node)->config.name,
-                      guest_of(node)->config.backing);
-    error_set(&drain->stall, 0,
+    struct stop *stop = &service->stop;
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (!has_stopped(export_of(node)))
+            log_error("client %s: its drain to %s is stuck", export_of(node)->config.name,
+                      export_of(node)->config.backing);
+    error_set(&stop->stall, 0,
               "the drain made no progress for %s, so %s of dirty data stays in the cache; when the "
               "disks answer, start the daemon again, or run 'nbdcachectl recover'",
               duration_text(limit_ns).text, size_text(take_mark(service).dirty_bytes).text);
-    service_stop(service, true);
-    loop_schedule(&service->real.loop, &drain->last_resort, now_ns + limit_ns);
+    stop_begin(service, true);
+    loop_schedule(&service->runtime.real.loop, &stop->last_resort, now_ns + limit_ns);
 }
 
 static void check_progress(struct service *service, uint64_t now_ns)
 {
-    struct last_drain *drain = &service->last_drain;
+    struct stop *stop = &service->stop;
     struct stop_mark mark = take_mark(service);
     uint64_t limit_ns = stall_limit_ns(service);
-    if (drain->marked_ns == 0 || is_beyond(&mark, &drain->mark)) {
+    if (stop->marked_ns == 0 || is_beyond(&mark, &stop->mark)) {
         char *state =
             must_format("EXTEND_TIMEOUT_USEC=%" PRIu64, (limit_ns + CLOSE_NS) / NS_PER_US);
         notify_manager(state);
         free(state);
-        drain->mark = mark;
-        drain->marked_ns = now_ns;
-    } else if (now_ns - drain->marked_ns >= limit_ns) {
+        stop->mark = mark;
+        stop->marked_ns = now_ns;
+    } else if (now_ns - stop->marked_ns >= limit_ns) {
         give_up(service, limit_ns, now_ns);
     }
 }
 
 static void show_progress(struct service *service)
 {
-    struct last_drain *drain = &service->last_drain;
+    struct stop *stop = &service->stop;
     uint64_t dirty_bytes = 0;
-    LIST_FOR_EACH (node, &service->guests)
-        dirty_bytes += guest_dirty_bytes(guest_of(node));
+    LIST_FOR_EACH (node, &service->exports.list)
+        dirty_bytes += export_dirty_bytes(export_of(node));
     if (dirty_bytes == 0)
         return;
-    if (drain->most_dirty_bytes == 0)
+    if (stop->most_dirty_bytes == 0)
         log_info("draining: %s of dirty data", size_text(dirty_bytes).text);
-    drain->most_dirty_bytes = max_u64(drain->most_dirty_bytes, dirty_bytes);
-    progress_show(&drain->progress, drain->most_dirty_bytes - dirty_bytes, drain->most_dirty_bytes);
+    stop->most_dirty_bytes = max_u64(stop->most_dirty_bytes, dirty_bytes);
+    progress_show(&stop->progress, stop->most_dirty_bytes - dirty_bytes, stop->most_dirty_bytes);
+}
+
+void stop_finish(struct stop *stop)
+{
+    task_cancel(&stop->last_resort);
 }
 
 void stop_advance(struct service *service, uint64_t now_ns)
 {
-    service->is_running =
-        !is_over(service) && (!service->stop_deadline_ns || now_ns < service->stop_deadline_ns);
-    if (!service->is_running || service->stop_deadline_ns ||
-        now_ns < service->last_drain.next_check_ns)
+    if (is_over(service) || (service->stop.deadline_ns && now_ns >= service->stop.deadline_ns))
+        runtime_end(&service->runtime);
+    if (!service->runtime.is_running || service->stop.deadline_ns ||
+        now_ns < service->stop.next_check_ns)
         return;
-    service->last_drain.next_check_ns = now_ns + CHECK_NS;
+    service->stop.next_check_ns = now_ns + CHECK_NS;
     show_progress(service);
     check_progress(service, now_ns);
 }

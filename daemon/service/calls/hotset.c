@@ -1,8 +1,8 @@
-/* The calls that list a client's cached ranges, and that load such a list. */
+#include "service/calls/hotset.h"
+
 #include <errno.h>
 
 #include "common/json.h"
-#include "service/service.h"
 
 enum warming_step {
     WARMING_NEW,
@@ -35,19 +35,19 @@ static void add_range(void *context, struct byte_range range, unsigned age)
     *listing = (struct listing){listing->rows, range, age};
 }
 
-static struct client *served_client(const struct service *service, struct call *call)
+static struct client *served_client(const struct exports *exports, struct call *call)
 {
-    const struct guest *guest = service_find_guest(service, call->request.client);
-    if (guest && guest_is_online(guest))
-        return guest->client;
+    const struct export *export = exports_find(exports, call->request.client);
+    if (export && export_is_online(export))
+        return export->client;
     call_finish(call, NULL, "that client is not online; 'nbdcachectl status' says why");
     return NULL;
 }
 
 /* The mark is the walk's cursor. */
-void hotset_advance_listing(struct service *service, struct call *call)
+void hotset_advance_listing(struct exports *exports, struct call *call)
 {
-    const struct client *client = served_client(service, call);
+    const struct client *client = served_client(exports, call);
     call->awaits_room = true;
     if (!client || call->output_length)
         return;
@@ -74,28 +74,29 @@ static const char *begin_warming(struct client *client, const struct control_req
                : NULL;
 }
 
-static const char *why_not_held(const struct guest *guest, const struct call *call)
+static const char *why_not_held(const struct export *export, const struct call *call)
 {
-    if (call->mark == WARMING_AWAITS_DISK && guest->hold.check_failed)
-        return guest->hold.trouble.text;
-    return guest->stage == GUEST_ATTACHED ? NULL : "its disk was released meanwhile; warm it again";
+    if (call->mark == WARMING_AWAITS_DISK && export->hold.check_failed)
+        return export->hold.trouble.text;
+    return export->disk.stage == STAGE_ATTACHED ? NULL
+                                                : "its disk was released meanwhile; warm it again";
 }
 
 /* The mark is a warming_step. The disk stays held for as long as there is something to load. */
-void hotset_advance_warming(struct service *service, struct call *call)
+void hotset_advance_warming(struct exports *exports, struct call *call)
 {
-    struct client *client = served_client(service, call);
-    struct guest *guest = service_find_guest(service, call->request.client);
+    struct client *client = served_client(exports, call);
+    struct export *export = exports_find(exports, call->request.client);
     struct client_status status;
     if (!client)
         return;
     if (call->mark == WARMING_NEW) {
         call->mark = WARMING_AWAITS_DISK;
-        hold_ask_for_disk(guest);
+        hold_ask_for_disk(export);
     }
-    if (call->mark == WARMING_AWAITS_DISK && guest->hold.wants_check)
+    if (call->mark == WARMING_AWAITS_DISK && export->hold.wants_check)
         return;
-    const char *refusal = why_not_held(guest, call);
+    const char *refusal = why_not_held(export, call);
     if (!refusal && call->mark == WARMING_AWAITS_DISK)
         refusal = begin_warming(client, &call->request);
     call->mark = WARMING_BEGUN;

@@ -1,4 +1,4 @@
-#include "service/history.h"
+#include "service/export/history.h"
 
 void history_add(struct history *history, struct history_point point)
 {

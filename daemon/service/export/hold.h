@@ -14,7 +14,7 @@
 #include "common/error.h"
 #include "frontend/connections.h"
 
-struct guest;
+struct export;
 
 enum release_kind {
     RELEASE_NONE,
@@ -39,22 +39,25 @@ struct hold {
     struct error trouble;
 };
 
-/* For a guest that is to be served, and whose binding is not busy. */
-void hold_advance_open(struct guest *guest);
+/* Call it before each advance, which sets `due_ns` again if it needs a timer. */
+void hold_clear_due(struct export *export);
+/* For an export that is to be served, and whose attached disk is not busy. */
+void hold_advance_open(struct export *export);
 /* Whether the disk, which is closed, is to be opened now. */
-bool hold_advance_closed(struct guest *guest);
+bool hold_advance_closed(struct export *export);
 
-/* What guest.c reports. */
-void hold_note_opened(struct guest *guest, int result);
-void hold_note_closed(struct guest *guest, int result);
-void hold_note_drain_begun(struct guest *guest);
-void hold_note_drained(struct guest *guest, int result);
-void hold_note_withdrawn(struct guest *guest);
+/* What lifecycle.c reports. */
+void hold_note_opened(struct export *export, int result);
+void hold_note_closed(struct export *export, int result);
+void hold_note_drain_begun(struct export *export);
+void hold_note_drained(struct export *export, int result);
+void hold_note_withdrawn(struct export *export);
 void hold_note_connections(struct connections *set);
 
-/* Has the disk opened and claimed as for a first connection. `wants_check` ends when that is over.
+/* Opens and claims the disk as for a first connection. `wants_check` is true until that ends. */
+void hold_ask_for_disk(struct export *export);
+/*
+ * Drains and closes the disk. It is over when `release` is RELEASE_NONE again, and `release_error`
+ * is then empty or says why it failed.
  */
-void hold_ask_for_disk(struct guest *guest);
-/* Drains and closes. When `release` is RELEASE_NONE again, `release_error` is empty or says why
- * not. */
-void hold_release(struct guest *guest, bool force);
+void hold_release(struct export *export, bool force);

@@ -1,4 +1,5 @@
-/* The call that recovers one client, which is refused or orphaned, while the others are served. */
+#include "service/calls/recover.h"
+
 #include <stdlib.h>
 #include <string.h>
 
@@ -6,7 +7,6 @@
 #include "common/log.h"
 #include "common/units.h"
 #include "control/describe_recovery.h"
-#include "service/service.h"
 
 enum recovery_step {
     RECOVERY_JUDGING, /* a released disk is opened, to see whether it is refused */
@@ -17,7 +17,7 @@ enum recovery_step {
 
 struct live_recovery {
     struct list link;
-    struct service *service;
+    struct recoveries *recoveries;
     uint64_t mark; /* of its call */
     char name[CLIENT_NAME_MAX + 1];
     enum recovery_step step;
@@ -30,9 +30,9 @@ static struct live_recovery *recovery_of(struct list *node)
     return CONTAINER_OF(node, struct live_recovery, link);
 }
 
-bool recoveries_include(const struct service *service, const char *name)
+bool recoveries_include(const struct recoveries *recoveries, const char *name)
 {
-    LIST_FOR_EACH (node, &service->recoveries)
+    LIST_FOR_EACH (node, &recoveries->list)
         if (strcmp(recovery_of(node)->name, name) == 0 &&
             (recovery_of(node)->step == RECOVERY_CLOSING ||
              recovery_of(node)->step == RECOVERY_WORKING))
@@ -42,39 +42,40 @@ bool recoveries_include(const struct service *service, const char *name)
 
 static void finish(struct live_recovery *recovery, const char *refusal)
 {
-    struct call *call = calls_find(recovery->service, CONTROL_RECOVER, recovery->mark);
+    struct call *call =
+        control_find_call(recovery->recoveries->control, CONTROL_RECOVER, recovery->mark);
     if (call)
         call_finish(call, json_pack("{s:O*}", "client", recovery->outcome), refusal);
     json_decref(recovery->outcome);
-    service_wake(recovery->service);
+    runtime_wake(recovery->recoveries->runtime);
     list_remove(&recovery->link);
     free(recovery);
 }
 
 /* A guest whose disk works is never disconnected for a recovery. */
-static bool needs_help(const struct guest *guest)
+static bool needs_help(const struct export *export)
 {
     struct client_status status;
-    if (guest->stage != GUEST_ATTACHED)
-        return guest->failure || guest->hold.trouble.text[0];
-    client_status(guest->client, &status);
-    return guest_fault(guest) ||
-           (guest->frontend.connections.admitted_count == 0 &&
-            (status.lost_bytes || status.backing_error || guest->hold.trouble.text[0]));
+    if (export->disk.stage != STAGE_ATTACHED)
+        return export->failure || export->hold.trouble.text[0];
+    client_status(export->client, &status);
+    return export_disk_fault(&export->disk) ||
+           (export->frontend.connections.admitted_count == 0 &&
+            (status.lost_bytes || status.backing_error || export->hold.trouble.text[0]));
 }
 
-static void advance_judging(struct live_recovery *recovery, struct guest *guest)
+static void advance_judging(struct live_recovery *recovery, struct export *export)
 {
-    struct service *service = recovery->service;
+    struct recoveries *recoveries = recovery->recoveries;
     struct error error;
-    if (guest && (guest->hold.wants_check || guest->stage == GUEST_OPENING ||
-                  guest->stage == GUEST_CLOSING || guest->stage == GUEST_FORGETTING))
+    if (export && (export->hold.wants_check || export->disk.stage == STAGE_OPENING ||
+                   export->disk.stage == STAGE_CLOSING || export->disk.stage == STAGE_FORGETTING))
         return;
-    if (service->is_stopping) {
+    if (recoveries->runtime->is_stopping) {
         finish(recovery, "the cache is in use by a daemon that is stopping; wait for it to end");
-    } else if (recoveries_include(service, recovery->name)) {
+    } else if (recoveries_include(recoveries, recovery->name)) {
         finish(recovery, "that client is being recovered already");
-    } else if (guest && !needs_help(guest)) {
+    } else if (export && !needs_help(export)) {
         error_set(&error, 0,
                   "client %s is in use by the running nbdcached, and its disk is not refused. "
                   "'nbdcachectl drain %s' writes its dirty data back; for anything else, "
@@ -83,27 +84,28 @@ static void advance_judging(struct live_recovery *recovery, struct guest *guest)
         finish(recovery, error.text);
     } else {
         recovery->step = RECOVERY_CLOSING;
-        if (guest)
-            guest->is_recovering = true;
-        service_wake(service);
+        if (export)
+            export_set_recovering(export, true);
+        runtime_wake(recoveries->runtime);
     }
 }
 
 /* A client that was refused because of this one's dirty data may be served too now. */
 static void resume(struct live_recovery *recovery)
 {
-    struct service *service = recovery->service;
-    struct guest *guest = service_find_guest(service, recovery->name);
-    const struct client *client = engine_find_client(service->cache.engine, recovery->name);
+    struct recoveries *recoveries = recovery->recoveries;
+    struct export *export = exports_find(recoveries->exports, recovery->name);
+    const struct client *client =
+        engine_find_client(recoveries->runtime->cache.engine, recovery->name);
     recovery->step = RECOVERY_RESUMING;
-    if (guest)
-        guest->is_recovering = false;
-    else if (client && client_dirty_bytes(client) == 0 && !service->is_stopping)
-        guest_add_unlisted(service, recovery->name);
-    LIST_FOR_EACH (node, &service->guests)
-        if (guest_of(node)->goal == GOAL_SERVE && guest_of(node)->stage == GUEST_CLOSED)
-            guest_set_goal(guest_of(node), GOAL_SERVE);
-    service_wake(service);
+    if (export)
+        export_set_recovering(export, false);
+    else if (client && client_dirty_bytes(client) == 0 && !recoveries->runtime->is_stopping)
+        exports_add_unlisted(recoveries->exports, recovery->name);
+    LIST_FOR_EACH (node, &recoveries->exports->list)
+        if (export_of(node)->goal == GOAL_SERVE && export_of(node)->disk.stage == STAGE_CLOSED)
+            export_set_goal(export_of(node), GOAL_SERVE);
+    runtime_wake(recoveries->runtime);
 }
 
 static void worked(struct recovery *work)
@@ -121,61 +123,71 @@ static void worked(struct recovery *work)
 
 static void begin_work(struct live_recovery *recovery)
 {
-    struct service *service = recovery->service;
-    const struct client *client = engine_find_client(service->cache.engine, recovery->name);
-    const struct client_config *listed = config_find_client(service->config, recovery->name);
+    struct recoveries *recoveries = recovery->recoveries;
+    const struct client *client =
+        engine_find_client(recoveries->runtime->cache.engine, recovery->name);
+    const struct client_config *listed =
+        config_find_client(recoveries->runtime->config, recovery->name);
     if (recovery->work.discards ? !client && !listed : !recovery_is_needed(client)) {
         resume(recovery);
         return;
     }
     recovery->step = RECOVERY_WORKING;
-    recovery_choose_disk(&recovery->work, service->config, recovery->name, listed);
+    recovery_choose_disk(&recovery->work, recoveries->runtime->config, recovery->name, listed);
     recovery_begin(&recovery->work, worked);
 }
 
 static void advance(struct live_recovery *recovery)
 {
-    struct service *service = recovery->service;
-    struct guest *guest = service_find_guest(service, recovery->name);
+    struct recoveries *recoveries = recovery->recoveries;
+    struct export *export = exports_find(recoveries->exports, recovery->name);
     if (recovery->step == RECOVERY_JUDGING)
-        advance_judging(recovery, guest);
+        advance_judging(recovery, export);
     else if (recovery->step == RECOVERY_CLOSING &&
-             (!guest || (guest->stage == GUEST_CLOSED && !guest->client)))
+             (!export || (export->disk.stage == STAGE_CLOSED && !export->client)))
         begin_work(recovery);
     else if (recovery->step == RECOVERY_RESUMING &&
-             (!guest || guest_is_settled(guest) || service->is_stopping))
+             (!export || export_is_settled(export) || recoveries->runtime->is_stopping))
         finish(recovery, NULL);
 }
 
-void recoveries_advance(struct service *service)
+void recoveries_advance(struct recoveries *recoveries)
 {
-    LIST_FOR_EACH_SAFE (node, &service->recoveries)
+    LIST_FOR_EACH_SAFE (node, &recoveries->list)
         advance(recovery_of(node));
 }
 
-void recover_advance_call(struct service *service, struct call *call)
+void recover_advance_call(struct recoveries *recoveries, struct call *call)
 {
     const struct control_request *request = &call->request;
-    struct guest *guest = service_find_guest(service, request->client);
+    struct export *export = exports_find(recoveries->exports, request->client);
     struct error error;
     if (call->mark)
         return;
-    if (!guest && !engine_find_client(service->cache.engine, request->client)) {
+    if (!export && !engine_find_client(recoveries->runtime->cache.engine, request->client)) {
         error_set(&error, 0, "the daemon has no client \"%s\"; 'nbdcachectl status' lists them",
                   request->client);
         call_finish(call, NULL, error.text);
         return;
     }
     struct live_recovery *recovery = must_calloc(1, sizeof(*recovery));
-    recovery->service = service;
-    recovery->mark = call->mark = ++service->next_serial;
+    recovery->recoveries = recoveries;
+    recovery->mark = call->mark = runtime_next_serial(recoveries->runtime);
     memcpy(recovery->name, request->client, sizeof(recovery->name));
     recovery->work.discards = request->discard;
-    recovery->work.binding.cache = &service->cache;
+    recovery->work.binding.cache = &recoveries->runtime->cache;
     recovery->work.binding.force = request->force;
     recovery->work.binding.is_moved = request->moved;
-    list_append(&service->recoveries, &recovery->link);
-    if (guest && guest_is_online(guest) && !needs_help(guest))
-        hold_ask_for_disk(guest);
-    service_wake(service);
+    list_append(&recoveries->list, &recovery->link);
+    if (export && export_is_online(export) && !needs_help(export))
+        hold_ask_for_disk(export);
+    runtime_wake(recoveries->runtime);
+}
+
+void recoveries_init(struct recoveries *recoveries, struct exports *exports,
+                     struct control_server *control)
+{
+    *recoveries =
+        (struct recoveries){.runtime = exports->runtime, .exports = exports, .control = control};
+    list_init(&recoveries->list);
 }

@@ -1,80 +1,45 @@
-/*
- * The call that holds some disks still, complete as of one instant, until its caller has done.
- * A guest that belongs to a freeze is neither released nor closed; whatever needs that fails the
- * freeze first.
- */
+#include "service/calls/freeze.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "common/json.h"
 #include "common/log.h"
-#include "service/service.h"
-
-enum freeze_step {
-    FREEZE_OPENING,  /* released disks are opened, and all are claimed */
-    FREEZE_DRAINING, /* new writes go through, so that the drain ends */
-    FREEZE_STILLING, /* the instant has passed, and writes from before it reach the disks */
-    FREEZE_SHARING,  /* the claims come off, and readers are let in */
-    FREEZE_HOLDING,  /* the caller's command runs */
-    FREEZE_THAWING,
-};
 
 struct freeze_member {
     struct freeze *freeze;
-    struct guest *guest;
+    struct export *export;
     bool is_prepared, holds_still, is_shared;
 };
 
 struct freeze {
     struct list link;
-    struct service *service;
-    uint64_t mark; /* of its call, and of its drains */
-    enum freeze_step step;
-    bool has_held;
+    struct freezes *freezes;
+    struct freeze_state state;
     struct error error; /* empty unless it has failed */
     struct freeze_member members[CONTROL_CLIENTS_MAX], *end;
 };
-
-bool freeze_has_pinned(const struct guest *guest)
-{
-    return guest->freeze && guest->freeze->step > FREEZE_OPENING;
-}
-
-bool freeze_forbids_drain(const struct guest *guest)
-{
-    return guest->freeze && guest->freeze->step > FREEZE_DRAINING;
-}
-
-bool freeze_holds_still(const struct guest *guest)
-{
-    return guest->freeze && guest->freeze->has_held;
-}
-
-bool freeze_is_thawing(const struct guest *guest)
-{
-    return guest && guest->freeze && guest->freeze->step == FREEZE_THAWING;
-}
 
 /* The first cause is the one that counts. */
 static void fail(struct freeze_member *member, const char *why)
 {
     struct freeze *freeze = member->freeze;
-    const char *name = member->guest->config.name;
+    const char *name = member->export->config.name;
     if (freeze->error.text[0])
         return;
     error_set(&freeze->error, 0, "client %s: the freeze failed: %.1800s", name, why);
     log_error("%s", freeze->error.text);
-    service_wake(freeze->service);
+    runtime_wake(freeze->freezes->runtime);
 }
 
-static const char *why_it_leaves(const struct guest *guest)
+static const char *why_it_leaves(const struct export *export)
 {
-    if (guest->goal == GOAL_REMOVE)
+    if (export->goal == GOAL_REMOVE)
         return "a reload removes this client";
-    if (guest->goal != GOAL_SERVE)
+    if (export->goal != GOAL_SERVE)
         return "the daemon is stopping";
-    if (guest_is_leaving(guest) || guest->is_recovering)
+    if (export_is_leaving(export) || export->is_recovering)
         return "a reload or a recovery takes its disk away";
     return NULL;
 }
@@ -82,14 +47,14 @@ static const char *why_it_leaves(const struct guest *guest)
 static void look_for_failures(struct freeze *freeze)
 {
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++) {
-        const struct guest *guest = member->guest;
-        if (why_it_leaves(guest))
-            fail(member, why_it_leaves(guest));
-        else if (freeze->step > FREEZE_OPENING && guest_fault(guest))
-            fail(member, guest_fault(guest));
-        else if (freeze->step == FREEZE_OPENING && !guest->hold.wants_check &&
-                 guest->hold.check_failed)
-            fail(member, guest->hold.trouble.text);
+        const struct export *export = member->export;
+        if (why_it_leaves(export))
+            fail(member, why_it_leaves(export));
+        else if (freeze->state.step > FREEZE_OPENING && export_disk_fault(&export->disk))
+            fail(member, export_disk_fault(&export->disk));
+        else if (freeze->state.step == FREEZE_OPENING && !export->hold.wants_check &&
+                 export->hold.check_failed)
+            fail(member, export->hold.trouble.text);
     }
 }
 
@@ -97,27 +62,28 @@ static bool are_all_claimed(struct freeze *freeze)
 {
     bool are_claimed = true;
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++) {
-        struct guest *guest = member->guest;
-        bool is_open = guest->stage == GUEST_ATTACHED && !guest->hold.is_outdated;
+        struct export *export = member->export;
+        bool is_open = export->disk.stage == STAGE_ATTACHED && !export->hold.is_outdated;
         /* A connection may have had the disk closed, and then hung up. */
-        if (!guest->hold.wants_check && !guest->is_busy &&
-            !(is_open && binding_is_claimed(&guest->binding)) &&
-            !(is_open && guest->config.read_only))
-            hold_ask_for_disk(guest);
-        are_claimed &= is_open && !guest->is_busy && !guest->hold.wants_check;
+        if (!export->hold.wants_check && !export->disk.is_busy &&
+            !(is_open && binding_is_claimed(&export->disk.binding)) &&
+            !(is_open && export->config.read_only))
+            hold_ask_for_disk(export);
+        are_claimed &= is_open && !export->disk.is_busy && !export->hold.wants_check;
     }
     return are_claimed;
 }
 
 static void begin_draining(struct freeze *freeze)
 {
-    freeze->step = FREEZE_DRAINING;
+    freeze->state.step = FREEZE_DRAINING;
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++) {
         member->is_prepared = true;
-        client_prepare_freeze(member->guest->client);
-        member->guest->drains_wanted = ++freeze->service->next_serial;
+        client_prepare_freeze(member->export->client);
+        export_disk_ask_for_drain(&member->export->disk,
+                                  runtime_next_serial(freeze->freezes->runtime));
     }
-    service_wake(freeze->service);
+    runtime_wake(freeze->freezes->runtime);
 }
 
 static bool are_all_drained(struct freeze *freeze)
@@ -125,10 +91,10 @@ static bool are_all_drained(struct freeze *freeze)
     bool are_drained = true;
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++) {
         struct error error;
-        if (guest_has_drain(member->guest)) {
+        if (export_disk_has_drain(&member->export->disk)) {
             are_drained = false;
-        } else if (member->guest->drain_result < 0) {
-            guest_describe_drain(member->guest, &error);
+        } else if (member->export->disk.drains.result < 0) {
+            export_disk_describe_drain(&member->export->disk, &error);
             fail(member, error.text);
             return false;
         }
@@ -136,9 +102,9 @@ static bool are_all_drained(struct freeze *freeze)
     return are_drained;
 }
 
-static bool may_keep_dirty(const struct guest *guest)
+static bool may_keep_dirty(const struct export *export)
 {
-    enum write_policy policy = guest->config.settings.write_policy;
+    enum write_policy policy = export->config.settings.write_policy;
     return policy == WRITE_POLICY_AUTO || policy == WRITE_POLICY_WB;
 }
 
@@ -167,22 +133,22 @@ static void stillness_changed(void *context, int result)
                   why_stillness_ended(result));
         fail(member, error.text);
     }
-    service_wake(member->freeze->service);
+    runtime_wake(member->freeze->freezes->runtime);
 }
 
 /* All in one turn of the loop, which makes it one instant. */
 static void begin_stilling(struct freeze *freeze)
 {
-    freeze->step = FREEZE_STILLING;
+    freeze->state.step = FREEZE_STILLING;
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++)
-        client_freeze(member->guest->client, may_keep_dirty(member->guest), stillness_changed,
+        client_freeze(member->export->client, may_keep_dirty(member->export), stillness_changed,
                       member);
 }
 
 static bool do_all_hold_still(struct freeze *freeze)
 {
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++)
-        if (!member->holds_still || member->guest->is_busy)
+        if (!member->holds_still || member->export->disk.is_busy)
             return false;
     return true;
 }
@@ -190,70 +156,68 @@ static bool do_all_hold_still(struct freeze *freeze)
 static void binding_changed(void *context, int result)
 {
     struct freeze_member *member = context;
-    member->guest->is_busy = false;
     if (result < 0)
-        fail(member, member->guest->binding.error.text);
-    service_wake(member->freeze->service);
+        fail(member, member->export->disk.binding.error.text);
+    runtime_wake(member->freeze->freezes->runtime);
 }
 
 static void begin_sharing(struct freeze *freeze)
 {
-    freeze->step = FREEZE_SHARING;
+    freeze->state.step = FREEZE_SHARING;
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++) {
-        member->is_shared = member->guest->is_busy = true;
-        binding_freeze(&member->guest->binding, binding_changed, member);
+        member->is_shared = true;
+        export_disk_run(&member->export->disk, binding_freeze, binding_changed, member);
     }
 }
 
 static void begin_holding(struct freeze *freeze, struct call *call)
 {
-    freeze->step = FREEZE_HOLDING;
-    freeze->has_held = true;
+    freeze->state.step = FREEZE_HOLDING;
+    freeze->state.has_held = true;
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++)
-        log_info("client %s is frozen", member->guest->config.name);
+        log_info("client %s is frozen", member->export->config.name);
     call_send(call, "frozen", json_true());
 }
 
 static void advance_to_holding(struct freeze *freeze, struct call *call)
 {
-    if (freeze->step == FREEZE_OPENING && are_all_claimed(freeze))
+    if (freeze->state.step == FREEZE_OPENING && are_all_claimed(freeze))
         begin_draining(freeze);
-    else if (freeze->step == FREEZE_DRAINING && are_all_drained(freeze))
+    else if (freeze->state.step == FREEZE_DRAINING && are_all_drained(freeze))
         begin_stilling(freeze);
-    else if (freeze->step == FREEZE_STILLING && do_all_hold_still(freeze))
+    else if (freeze->state.step == FREEZE_STILLING && do_all_hold_still(freeze))
         begin_sharing(freeze);
-    else if (freeze->step == FREEZE_SHARING && do_all_hold_still(freeze))
+    else if (freeze->state.step == FREEZE_SHARING && do_all_hold_still(freeze))
         begin_holding(freeze, call);
 }
 
 /* The claim is back on the disk before the engine writes to it again. True once it has thawed. */
 static bool thaw(struct freeze_member *member)
 {
-    struct guest *guest = member->guest;
-    if (member->is_prepared && guest->is_busy)
+    struct export *export = member->export;
+    if (member->is_prepared && export->disk.is_busy)
         return false;
     if (member->is_shared) {
         member->is_shared = false;
-        guest->is_busy = true;
-        binding_thaw(&guest->binding, binding_changed, member);
+        export_disk_run(&export->disk, binding_thaw, binding_changed, member);
         return false;
     }
     if (member->is_prepared)
-        client_thaw(guest->client);
+        client_thaw(export->client);
     member->is_prepared = false;
     return true;
 }
 
 static void begin_thawing(struct freeze *freeze, const struct call *call)
 {
-    if (freeze->step == FREEZE_HOLDING && !freeze->error.text[0]) {
+    if (freeze->state.step == FREEZE_HOLDING && !freeze->error.text[0]) {
         for (struct freeze_member *member = freeze->members; member < freeze->end; member++)
-            log_info("client %s thaws%s", member->guest->config.name,
+            log_info("client %s thaws%s", member->export->config.name,
                      call ? "" : ", because the caller of its freeze is gone");
     } else if (call && !freeze->error.text[0]) {
         fail(freeze->members, "its caller ended it before the disks held still");
     }
-    freeze->step = FREEZE_THAWING;
+    freeze->state.step = FREEZE_THAWING;
 }
 
 static void finish(struct freeze *freeze, struct call *call)
@@ -261,16 +225,17 @@ static void finish(struct freeze *freeze, struct call *call)
     if (call)
         call_finish(call, NULL, freeze->error.text[0] ? freeze->error.text : NULL);
     for (struct freeze_member *member = freeze->members; member < freeze->end; member++)
-        member->guest->freeze = NULL;
-    service_wake(freeze->service);
+        export_set_freeze(member->export, NULL);
+    runtime_wake(freeze->freezes->runtime);
     list_remove(&freeze->link);
     free(freeze);
 }
 
 static void advance(struct freeze *freeze)
 {
-    struct call *call = calls_find(freeze->service, CONTROL_FREEZE, freeze->mark);
-    if (freeze->step != FREEZE_THAWING) {
+    struct call *call =
+        control_find_call(freeze->freezes->control, CONTROL_FREEZE, freeze->state.mark);
+    if (freeze->state.step != FREEZE_THAWING) {
         look_for_failures(freeze);
         if (call && !call->has_said_more && !freeze->error.text[0]) {
             advance_to_holding(freeze, call);
@@ -285,33 +250,33 @@ static void advance(struct freeze *freeze)
         finish(freeze, call);
 }
 
-void freezes_advance(struct service *service)
+void freezes_advance(struct freezes *freezes)
 {
-    LIST_FOR_EACH_SAFE (node, &service->freezes)
+    LIST_FOR_EACH_SAFE (node, &freezes->list)
         advance(CONTAINER_OF(node, struct freeze, link));
 }
 
-static const char *obstacle(const struct guest *guest)
+static const char *obstacle(const struct export *export)
 {
-    if (!guest)
+    if (!export)
         return "it is not in the daemon's config; 'nbdcachectl status' lists those that are";
-    if (guest->freeze)
+    if (export->freeze)
         return "it is frozen already; wait for that freeze to end";
-    if (why_it_leaves(guest))
-        return why_it_leaves(guest);
-    if (!guest_is_online(guest))
-        return guest->failure ? guest->error.text : "it is still starting; try again";
-    if (guest->hold.release != RELEASE_NONE)
+    if (why_it_leaves(export))
+        return why_it_leaves(export);
+    if (!export_is_online(export))
+        return export->failure ? export->error.text : "it is still starting; try again";
+    if (export->hold.release != RELEASE_NONE)
         return "its disk is being released; try again";
-    return guest->frontend.connections.admitted_count ? guest_fault(guest) : NULL;
+    return export->frontend.connections.admitted_count ? export_disk_fault(&export->disk) : NULL;
 }
 
-static bool may_begin(const struct service *service, struct call *call)
+static bool may_begin(const struct freezes *freezes, struct call *call)
 {
     struct error error = {""};
     for (size_t i = 0; i < call->request.client_count; i++) {
         const char *name = call->request.clients[i];
-        const char *why = obstacle(service_find_guest(service, name));
+        const char *why = obstacle(exports_find(freezes->exports, name));
         if (why)
             error_append(&error, "\n", "client %s: %.1200s", name, why);
     }
@@ -322,36 +287,43 @@ static bool may_begin(const struct service *service, struct call *call)
     return call->is_open;
 }
 
-static bool awaits_thaw(const struct service *service, const struct control_request *request)
+static bool awaits_thaw(const struct freezes *freezes, const struct control_request *request)
 {
     for (size_t i = 0; i < request->client_count; i++)
-        if (freeze_is_thawing(service_find_guest(service, request->clients[i])))
+        if (export_is_thawing(exports_find(freezes->exports, request->clients[i])))
             return true;
     return false;
 }
 
-void freeze_advance_call(struct service *service, struct call *call)
+void freeze_advance_call(struct freezes *freezes, struct call *call)
 {
-    if (call->mark || !service->is_ready || awaits_thaw(service, &call->request) ||
-        !may_begin(service, call))
+    if (call->mark || !freezes->runtime->is_ready || awaits_thaw(freezes, &call->request) ||
+        !may_begin(freezes, call))
         return;
     struct freeze *freeze = must_calloc(1, sizeof(*freeze));
-    freeze->service = service;
+    freeze->freezes = freezes;
     freeze->end = freeze->members;
-    freeze->mark = call->mark = ++service->next_serial;
-    list_append(&service->freezes, &freeze->link);
+    freeze->state.mark = call->mark = runtime_next_serial(freezes->runtime);
+    list_append(&freezes->list, &freeze->link);
     for (size_t i = 0; i < call->request.client_count; i++) {
-        struct guest *guest = service_find_guest(service, call->request.clients[i]);
-        if (guest->freeze)
+        struct export *export = exports_find(freezes->exports, call->request.clients[i]);
+        if (export->freeze)
             continue;
-        guest->freeze = freeze;
-        *freeze->end++ = (struct freeze_member){.freeze = freeze, .guest = guest};
-        hold_ask_for_disk(guest);
+        export_set_freeze(export, &freeze->state);
+        *freeze->end++ = (struct freeze_member){.freeze = freeze, .export = export};
+        hold_ask_for_disk(export);
     }
 }
 
-bool freeze_awaits_drain(const struct guest *guest, const struct call *call)
+bool freeze_awaits_drain(const struct export *export, const struct call *call)
 {
-    return guest->freeze && guest->freeze->mark == call->mark &&
-           guest->freeze->step <= FREEZE_DRAINING;
+    return export->freeze && export->freeze->mark == call->mark &&
+           export->freeze->step <= FREEZE_DRAINING;
+}
+
+void freezes_init(struct freezes *freezes, struct exports *exports, struct control_server *control)
+{
+    *freezes =
+        (struct freezes){.runtime = exports->runtime, .exports = exports, .control = control};
+    list_init(&freezes->list);
 }

@@ -1,4 +1,7 @@
-/* A client's plans since the daemon started, in fixed memory: the longer, the coarser. */
+/*
+ * A client's plans since the daemon started. The memory is fixed: when it is full, every second
+ * point is dropped, and new points are taken half as often.
+ */
 #pragma once
 
 #include <jansson.h>

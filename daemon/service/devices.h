@@ -1,0 +1,28 @@
+/*
+ * After a reload, adds and removes cache devices until they match the config, one change at a time.
+ * New devices are added first, unless the cache has no place for another. A device whose size has
+ * changed is removed and then added again. The first failure ends the changes until the next
+ * reload.
+ */
+#pragma once
+
+#include "service/epochs.h"
+
+struct device_changes {
+    struct runtime *runtime;
+    struct epochs *epochs;
+    bool are_due, is_busy;
+    struct error error; /* empty unless one failed */
+    struct device *device, *newcomer;
+
+    struct workers *thread;
+    struct job job;
+    struct engine_status cache;
+    struct device_config wanted;
+    struct prepared_device prepared;
+    int result;
+};
+
+void devices_init(struct device_changes *changes, struct runtime *runtime, struct epochs *epochs);
+void devices_follow_config(struct device_changes *changes);
+void devices_advance(struct device_changes *changes);
