@@ -9,7 +9,7 @@
 
 #include "common/memory.h"
 
-/* By way of higher numbers, as a descriptor may lie in the place of another. */
+/* Descriptors are first copied to higher numbers, as one may lie in the place of another. */
 static void arrange(posix_spawn_file_actions_t *actions, const int *fds, int count)
 {
     int spare = count;

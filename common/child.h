@@ -13,5 +13,7 @@
  */
 int spawn_apart(const char *const arguments[], const int *fds, int fd_count, pid_t *pid);
 
-/* On the PATH or in sbin, which an ordinary user's lacks. The caller frees it; NULL if absent. */
+/*
+ * Looks on the PATH and in sbin, which an ordinary user's PATH lacks. Gives NULL or a path to free.
+ */
 char *find_program(const char *name);

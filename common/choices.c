@@ -6,7 +6,7 @@
 
 #define WORD_MAX 40U
 
-/* Levenshtein's, blind to case. */
+/* Gives the Levenshtein distance, ignoring case. */
 static size_t distance(const char *typed, const char *word)
 {
     size_t length = strnlen(word, WORD_MAX), row[WORD_MAX + 1];

@@ -1,3 +1,4 @@
+/* Reads the system's clocks in nanoseconds. Code that is simulated asks its loop instead. */
 #pragma once
 
 #include <time.h>

@@ -10,6 +10,6 @@ struct error {
 
 /* Returns `code`, so that a caller can fail in one statement. */
 int error_set(struct error *error, int code, const char *format, ...) PRINTF_LIKE(3);
-/* With the separator, unless the text was empty. */
+/* Puts the separator first, unless the text was empty. */
 void error_append(struct error *error, const char *separator, const char *format, ...)
     PRINTF_LIKE(3);

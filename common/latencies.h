@@ -1,4 +1,4 @@
-/* Counts times in steps of 1%, for percentiles. */
+/* A histogram of times whose buckets are 1% apart, from which percentiles are read. */
 #pragma once
 
 #include <math.h>

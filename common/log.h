@@ -1,4 +1,4 @@
-/* One line an event on standard error. Safe from any thread. */
+/* Writes one line to standard error for each event. Any thread may call it. */
 #pragma once
 
 #include "common/util.h"

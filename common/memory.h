@@ -9,9 +9,9 @@
 size_t memory_page_bytes(void);
 
 void *must_calloc(size_t count, size_t size) __attribute__((returns_nonnull));
-/* For a large one that is read at random: in huge pages, where the kernel has them. */
+/* For a large table that is read at random. It uses huge pages where the kernel has them. */
 void *must_calloc_table(size_t count, size_t size) __attribute__((returns_nonnull));
-/* A large one is freed on a thread, as that takes milliseconds. */
+/* A large table is freed on another thread, as that takes milliseconds. */
 void free_table(void *table, size_t bytes);
 void *must_realloc(void *memory, size_t count, size_t size) __attribute__((returns_nonnull));
 char *must_strdup(const char *text) __attribute__((returns_nonnull));

@@ -1,4 +1,4 @@
-/* The result of a callback, for a caller that turns the loop until it has come. */
+/* Holds the result of a callback, for a caller that runs the loop until the result has come. */
 #pragma once
 
 #include "common/util.h"

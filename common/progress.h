@@ -1,4 +1,7 @@
-/* How far a long job is, with its rate and time left, on standard error. A short job shows none. */
+/*
+ * Shows how far a long job is, with its rate and the time left, on standard error. A short job
+ * shows nothing.
+ */
 #pragma once
 
 #include "common/util.h"

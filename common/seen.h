@@ -1,6 +1,7 @@
 /*
- * Remembers about so many of the latest numbers, in a byte each. It may forget one early, and
- * one time in 64 it knows one that it never saw.
+ * An approximate set of the numbers that were added most recently, at one byte each. A number
+ * hashes to a set of four 8-bit fingerprints, and adding it pushes the oldest out. So it may forget
+ * a number early, and about one time in 64 it reports one that it never saw.
  */
 #pragma once
 
@@ -11,7 +12,7 @@ struct seen {
     uint64_t set_count;
 };
 
-/* It starts afresh if that is far from the room that it has; 0 frees it. */
+/* Sizes it for `room` numbers. A change by more than a factor of 2 empties it, and 0 frees it. */
 void seen_fit(struct seen *seen, uint64_t room);
 void seen_add(struct seen *seen, uint64_t number);
 /* Says whether it knew the number, and forgets it. */

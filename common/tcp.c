@@ -48,7 +48,7 @@ int tcp_listen(const struct tcp_address *address)
     if (fd < 0)
         return -errno;
     setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof(on));
-    /* Connections inherit it, so that one whose host has vanished ends. */
+    /* Connections inherit keepalive, so that one whose host has vanished ends. */
     setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &on, sizeof(on));
     if (bind(fd, &endpoint.any, sizeof(endpoint)) == 0 && listen(fd, SOMAXCONN) == 0)
         return fd;

@@ -1,4 +1,4 @@
-/* Someone on a list who waits for an event. */
+/* A waiter is a callback on a list. The list's owner calls it once, when its mark is reached. */
 #pragma once
 
 #include "common/list.h"

@@ -1,4 +1,7 @@
-/* nbdcachectl's verbs and options. */
+/*
+ * Parses nbdcachectl's command line and runs a verb. The tables of options and verbs drive the
+ * parsing, the checks of usage and the help alike, so those cannot disagree.
+ */
 #include <getopt.h>
 #include <signal.h>
 #include <stdio.h>

@@ -1,6 +1,8 @@
 /*
- * What a plan keeps off the SSD, and what it reads beyond a miss. The engine and the planner's
- * miniature caches both decide by these rules. All zeroes are the textbook behaviour.
+ * An IO policy is the part of a plan that says what stays off the SSD (admission and write-around)
+ * and how far a miss reads ahead. The engine and the planner's miniature caches both decide by
+ * these functions, so a prediction follows the real rules. All zeroes mean that everything is
+ * cached and nothing is read ahead.
  */
 #pragma once
 
@@ -9,7 +11,7 @@
 #define STREAM_AHEAD_SHARE 4
 #define READAHEAD_UNIT_BYTES (16 * KIB)
 #define READAHEAD_BYTES_MAX MIB
-/* For all clients together: blocks that were read, but have not earned the SSD. */
+/* The read buffer, which all clients share, holds blocks that were read but not admitted. */
 #define READ_BUFFER_BYTES (16 * MIB)
 
 /* When a block that was read from the backing disk goes to the SSD. */
@@ -26,8 +28,8 @@ extern const char *const admission_names[ADMISSION_COUNT];
 struct io_policy {
     enum admission admission;
     uint32_t bypass_bytes; /* from this length on, a stream of writes goes around the cache */
-    uint32_t readahead_unit_bytes,
-        readahead_bytes;   /* a miss reads so far ahead, in multiples of the first */
+    uint32_t readahead_unit_bytes; /* 0: no read-ahead */
+    uint32_t readahead_bytes;      /* the least read-ahead; reads are rounded to whole units */
     uint32_t flood_bytes;  /* from this length on, a stream of reads is never admitted at once */
     uint32_t bridge_bytes; /* the cleaner writes this much clean data to save a seek */
 };
@@ -46,8 +48,7 @@ static inline bool io_policy_bypass(const struct io_policy *io_policy, struct pa
     return io_policy->bypass_bytes && pattern.run_bytes >= io_policy->bypass_bytes;
 }
 
-/* What to read for a miss. A long stream is likely to go on, whatever the client's other reads do.
- */
+/* Gives the range to read for a miss. A long stream is likely to go on, so it reads further. */
 static inline struct byte_range io_policy_widen(const struct io_policy *io_policy,
                                                 struct pattern pattern, struct byte_range miss)
 {

@@ -1,4 +1,9 @@
-/* Finds the streams among a client's requests. */
+/*
+ * Finds the sequential streams among a client's requests. It remembers where the latest streams of
+ * reads and of writes end. A request that starts at such an end continues that stream, and any
+ * other begins a new one in place of the least recent. Queued requests can overtake each other, so
+ * a proven stream also accepts one that comes a little early, and later the ones that it skipped.
+ */
 #pragma once
 
 #include "common/util.h"

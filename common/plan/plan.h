@@ -33,7 +33,7 @@ struct sample {
     uint16_t client; /* its id, below CLIENTS_MAX */
     bool is_write;
     bool follows_flush;
-    bool is_cached; /* a read whose first and last block are */
+    bool is_cached; /* a read whose first and last block are cached */
     struct pattern pattern;
 };
 
@@ -46,7 +46,7 @@ struct client_counters {
     uint64_t read_blocks, read_hit_blocks, write_blocks;
     uint64_t ram_hit_blocks; /* among the hits */
     uint64_t evicted_blocks;
-    uint64_t around_blocks, bypassed_blocks; /* read beyond a miss; written around the cache */
+    uint64_t around_blocks, bypassed_blocks; /* by read-ahead, and by write-around */
     uint64_t target_misses;     /* reads and writes that took longer than the latency target */
     uint64_t dropped_moves;     /* for which the disks had no time to spare */
     uint64_t read_ns, write_ns; /* from submission to answer */

@@ -1,4 +1,4 @@
-/* A cache that no daemon is serving. */
+/* Opens a cache that no daemon is serving, on a loop of its own, for `check` and `recover`. */
 #pragma once
 
 #include "cli/arguments.h"

@@ -12,7 +12,7 @@
 #include "hotset/hotset.h"
 
 #define REGION_BLOCKS 64U
-/* Each of these goes by address, to spare a hard disk most seeks. */
+/* Within each class of heat the ranges go by address, to spare a hard disk most seeks. */
 #define HEAT_CLASSES 8U
 
 struct region {

@@ -1,4 +1,4 @@
-/* Charts in SVG, within a page that has the styles of page.c. */
+/* Draws axes, lines and marks in SVG, for a page that has the styles of page.c. */
 #pragma once
 
 #include <stdio.h>
@@ -23,7 +23,7 @@ struct chart {
     struct axis x, y;
 };
 
-/* Any text, as text. */
+/* Escapes whatever HTML would take for markup. */
 void write_escaped(FILE *stream, const char *text);
 
 /* Draws the axes. A linear one is lengthened to a round value. */

@@ -1,4 +1,4 @@
-/* The report as HTML. */
+/* Writes the report as one HTML page. */
 #include <sys/stat.h>
 
 #include "cli/output.h"

@@ -1,4 +1,4 @@
-/* The report's three kinds of chart. */
+/* Draws the report's three kinds of chart: a curve, a history of quotas, and costs. */
 #pragma once
 
 #include "common/json.h"

@@ -11,5 +11,5 @@ json_t *report_of_simulation(json_t *simulation);
 json_t *report_of_daemon(json_t *status);
 /* One page that needs no other file, and has no script. */
 void report_write_page(FILE *stream, const void *report);
-/* Something that a report should not replace. */
+/* Says that the file holds something else, which a report should not replace. */
 bool holds_other_than_a_page(const char *path);

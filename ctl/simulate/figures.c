@@ -1,4 +1,4 @@
-/* What a simulation found, as JSON. */
+/* Describes what a simulation found, as the JSON that `simulate --json` prints. */
 #include "control/describe.h"
 #include "simulate/private.h"
 

@@ -1,4 +1,7 @@
-/* The real engine and planner on model disks, in the time of the traces. */
+/*
+ * A simulation runs the real engine and planner on model disks. Its clock is the time of the
+ * traces, so the same traces and settings always give the same figures.
+ */
 #pragma once
 
 #include "common/json.h"

@@ -1,4 +1,4 @@
-/* What simulations found, for people. */
+/* Prints the figures of simulations as tables for people to read. */
 #pragma once
 
 #include <jansson.h>

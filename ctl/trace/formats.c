@@ -38,7 +38,7 @@ static bool number(struct row *row, const char *what, const char *cell)
     return integer(row, what, cell, UINT64_MAX, &value);
 }
 
-/* With a fraction after a point or a comma, if it likes. */
+/* The number may have a fraction after a point or a comma. */
 static bool take_time(struct row *row, const char *cell, uint64_t unit_ns)
 {
     const char *c = cell;

@@ -1,4 +1,6 @@
-/* The lines of a file or of standard input, whatever its compression, encoding and line ends. */
+/*
+ * Reads the lines of a file or of standard input, whatever its compression, encoding and line ends.
+ */
 #pragma once
 
 #include "common/error.h"

@@ -1,4 +1,7 @@
-/* The requests of a trace, one at a time, in bounded memory. */
+/*
+ * Reads the requests of a trace one at a time, in bounded memory. Unless --format names the format,
+ * it takes the one that makes sense of most of the first lines. Times start at 0 and never go back.
+ */
 #pragma once
 
 #include "cli/arguments.h"

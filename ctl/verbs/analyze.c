@@ -1,4 +1,6 @@
-/* `analyze`: a trace's access classes, reuse distances and miss-ratio curve, in 4 KiB blocks. */
+/*
+ * `analyze` shows a trace's access classes, reuse distances and miss-ratio curve, in 4 KiB blocks.
+ */
 #include "verbs/verbs.h"
 
 #include <inttypes.h>

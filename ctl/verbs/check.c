@@ -1,4 +1,4 @@
-/* `check`: reads a stopped cache through, and changes nothing. */
+/* `check` reads a stopped cache through and lists its dirty data. It changes nothing. */
 #include "verbs/verbs.h"
 
 #include <inttypes.h>

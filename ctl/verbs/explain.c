@@ -1,4 +1,4 @@
-/* `explain`: the last plan in plain words. */
+/* `explain` puts the last plan, and the reasons for it, into plain words. */
 #include "verbs/verbs.h"
 
 #include <inttypes.h>

@@ -1,4 +1,7 @@
-/* `freeze`: runs a command while the daemon holds disks still. */
+/*
+ * `freeze` runs a command while the daemon holds disks still. It succeeds only if the daemon
+ * confirms, after the command has ended, that they were still the whole time.
+ */
 #include "verbs/verbs.h"
 
 #include <errno.h>

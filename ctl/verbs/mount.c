@@ -96,7 +96,7 @@ static int show_disk(struct volume *volume, const char *run_dir)
         "nbdfuse",       "-o",       "subtype=nbdcache", volume->disk, "--command",
         programs.nbdkit, "--single", programs.plugin,    client,       place,
         "timeout=3600",  NULL};
-    /* Or it would keep the caller's directory busy. */
+    /* nbdfuse starts in the root directory, so that it does not keep the caller's busy. */
     if (result == 0 && chdir("/") == 0)
         result = start_program(volume, words, &pid);
     while (result == 0 && !is_mount_point(volume->directory))

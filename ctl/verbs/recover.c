@@ -1,6 +1,6 @@
 /*
- * `recover`: writes dirty data back, or drops one client's on request. A daemon that runs on the
- * cache is asked to do it, for the clients that it cannot serve.
+ * `recover` writes dirty data back, or drops one client's on request. If a daemon runs on the
+ * cache, that daemon is asked to do it, for the clients that it cannot serve.
  */
 #include "verbs/verbs.h"
 

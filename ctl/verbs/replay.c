@@ -1,4 +1,7 @@
-/* `replay`: plays a trace against an NBD server, and checks what it reads if asked. */
+/*
+ * `replay` plays a trace against an NBD server. If asked, it keeps a hash of each sector whose
+ * content it knows, and checks each read against those.
+ */
 #include "verbs/verbs.h"
 
 #include <Judy.h>
@@ -101,7 +104,7 @@ static void await(struct replay *replay, int64_t most_ns)
         note_libnbd_error(replay);
 }
 
-/* NBD does not order requests in flight, so with one of them a write the outcome is open. */
+/* NBD does not order overlapping requests in flight, so a write among them has no sure outcome. */
 static bool must_wait(const struct replay *replay, const struct trace_request *request)
 {
     for (size_t i = 0; i < replay->depth && replay->arguments->options[OPTION_VERIFY]; i++) {

@@ -1,4 +1,7 @@
-/* `simulate`: merges the traces by time and feeds every run from one pass, so a pipe will do. */
+/*
+ * `simulate` runs traces through one simulation for each cache size and partitioner. It merges the
+ * traces by time and feeds all simulations in one pass, so a trace may come from a pipe.
+ */
 #include "verbs/verbs.h"
 
 #include <errno.h>
@@ -267,7 +270,7 @@ int run_simulate(const struct arguments *arguments)
     int status = EXIT_SUCCESS;
     if (!trace_check_options(arguments))
         return EXIT_USAGE;
-    /* If its name is forgotten, the first trace takes its place. */
+    /* If the user forgets the report's name, the first trace would be taken for it. */
     const char *page = arguments->options[OPTION_REPORT];
     if (page && holds_other_than_a_page(page))
         return report_misuse(

@@ -1,4 +1,4 @@
-/* `top`: frames on a screen, or one after the other into a pipe. */
+/* `top` shows the status again and again: in place on a screen, or frame by frame in a pipe. */
 #include "verbs/verbs.h"
 
 #include <curses.h>

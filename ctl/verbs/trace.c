@@ -1,4 +1,4 @@
-/* `trace`: writes the daemon's live reads and writes in the MSR Cambridge format. */
+/* `trace` records the daemon's live reads and writes in the MSR Cambridge format. */
 #include "verbs/verbs.h"
 
 #include <errno.h>

@@ -24,7 +24,7 @@ json_t *fetch_status(const struct arguments *arguments, const char *name, struct
     return keep_only(call.result, name, error);
 }
 
-/* A call for each, so that none holds the daemon up. One that is not served has no curve. */
+/* One call for each client keeps the answers short. A client that is not served has no curve. */
 json_t *fetch_status_with_curves(const struct arguments *arguments, const char *name,
                                  struct error *error)
 {

@@ -1,4 +1,6 @@
-/* The text that `top` shows: the status, with figures since the last look and short histories. */
+/*
+ * Prints a frame of `top`: the status, with the figures since the last frame and short histories.
+ */
 #pragma once
 
 #include "view/status.h"

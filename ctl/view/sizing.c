@@ -77,7 +77,7 @@ static char *advise(const double *ratios, size_t enough, uint64_t cache_bytes)
                        size.text, then, now);
 }
 
-/* Takes the advice over. The curves know nothing of read-around. */
+/* Adds a caveat if the cache beats its curves, which ignore read-ahead. It owns `advice`. */
 static char *qualify(char *advice, const json_t *clients, double estimate)
 {
     double reads = 0, hits = 0;

@@ -1,4 +1,4 @@
-/* What a smaller or larger cache would hit, from the clients' miss-ratio curves. */
+/* Works out from the clients' sizing curves what a smaller or larger cache would hit. */
 #pragma once
 
 #include "common/json.h"

@@ -1,4 +1,4 @@
-/* Text for a terminal of 80 columns. */
+/* Formats text for a terminal of 80 columns. */
 #pragma once
 
 #include <stdio.h>

@@ -1,4 +1,4 @@
-/* Whether the settings make sense together, and with the files that they name. */
+/* Checks that the settings make sense together, and with the files that they name. */
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-/* A client is on TCP only with keys that exist, or with TLS turned off in so many words. */
+/* Allows a client on TCP only if its TLS keys exist, or the config explicitly turns TLS off. */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>

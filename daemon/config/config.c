@@ -1,4 +1,4 @@
-/* Defaults, and the paths and names that follow from the settings. */
+/* Gives the defaults, and the paths and names that follow from the settings. */
 #include "config/config.h"
 
 #include <ctype.h>

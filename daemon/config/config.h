@@ -1,4 +1,8 @@
-/* The daemon's settings, as nbdcache.conf(5) describes them. Paths are absolute. */
+/*
+ * The daemon's settings, as nbdcache.conf(5) describes them. A file is first made safe to parse
+ * (source.c), then read by the tables of keys (keys.c), and then checked as a whole (check.c). The
+ * caller gets a complete config or an error, never a part of one. Its paths are absolute.
+ */
 #pragma once
 
 #include <sys/types.h>
@@ -89,8 +93,9 @@ int parse_budget(const char *text, struct amount *budget, struct error *error);
 int parse_partitioner(const char *text, const struct partitioner **partitioner,
                       struct error *error);
 
-/* For the files of this directory. */
 bool is_client_name(const char *name);
+
+/* These steps of loading a config are for the files of this directory alone. */
 void config_complete(struct config *config);
 int config_check(struct config *config, struct error *error);
 /* Also sets the stamp of its keys. */

@@ -1,4 +1,7 @@
-/* The keys of the config file. */
+/*
+ * Reads a config file by tables of keys. A row gives a key's name, the function that reads it, the
+ * field that it sets and its bounds, so a new key is one new row.
+ */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>

@@ -1,4 +1,4 @@
-/* The settings of `nbdcached --cache FILE --size SIZE DISK...`. */
+/* Makes a config from the command line `nbdcached --cache FILE --size SIZE DISK...`. */
 #include <ctype.h>
 #include <errno.h>
 #include <stdio.h>

@@ -78,7 +78,7 @@ static int skip(struct scanner *scanner, size_t length)
     return 0;
 }
 
-/* Takes the path over. */
+/* It takes ownership of the path. */
 static int enter_file(struct scanner *scanner, char *path)
 {
     struct source *source = scanner->source;
@@ -101,7 +101,7 @@ static int enter_file(struct scanner *scanner, char *path)
     return 0;
 }
 
-/* With both quotes, or 0 if it does not end on its line. */
+/* Gives the length with both quotes, or 0 if the string does not end on its line. */
 static size_t string_length(const char *text)
 {
     size_t length = 1;

@@ -1,6 +1,7 @@
 /*
- * A config file as text that is safe to hand to libconfig, which would otherwise wrap integers,
- * drop all after an unclosed comment, and end the process over a bad @include.
+ * Turns a config file into text that is safe to hand to libconfig. Given the file itself, libconfig
+ * would wrap large integers, drop all that follows an unclosed comment, and end the process over a
+ * bad @include. Each line remembers the file and line that it came from, for error messages.
  */
 #pragma once
 

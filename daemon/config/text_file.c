@@ -1,3 +1,4 @@
+/* Reads a text file of bounded size as UTF-8 with LF line ends, however an editor saved it. */
 #include <errno.h>
 #include <fcntl.h>
 #include <iconv.h>

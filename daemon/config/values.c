@@ -257,7 +257,7 @@ int read_group_id(const struct reading *reading, const config_setting_t *setting
     return read_id(reading, setting, false, field);
 }
 
-/* Only as a text: a bare 0660 is decimal. */
+/* A mode must be quoted, because a bare 0660 would be read as decimal. */
 int read_mode(const struct reading *reading, const config_setting_t *setting, const struct key *key,
               void *field)
 {

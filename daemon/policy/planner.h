@@ -1,4 +1,15 @@
-/* Turns samples and counters into a plan for each client. It does no IO, and has no thread. */
+/*
+ * The planner turns samples of the clients' requests into a plan for each client. It does no IO,
+ * reads no clock and has no thread, so the daemon and the simulator get the same plans from the
+ * same requests. Only one thread may use a planner at a time.
+ *
+ * Between plans, planner_observe adds each sample to its client's profile. planner_plan then:
+ * 1. makes a profile for each new client, and forgets the clients that have left;
+ * 2. ages the profiles;
+ * 3. turns each client's min and max into blocks, and shrinks the minimums if they do not fit;
+ * 4. has the partitioner set the quotas (scheme.h), and then divides the RAM level (ram.h);
+ * 5. lets a write policy or eviction that the config names override the partitioner's.
+ */
 #pragma once
 
 #include "policy/curves/sizing_curve.h"
@@ -8,21 +19,22 @@
 
 struct planner;
 
-/* One of auto's choices. The gains are shares of what the textbook's option would cost. */
+/* One of auto's choices. The gains are shares of what plain write-back LRU would cost. */
 struct verdict {
     const char *topic, *reason;
     char choice[80];
     double disk_gain, wear_gain;
 };
 
-/* Auto's, from its miniatures. The shares are of the disk time that no cache would leave. */
+/* What auto predicts. The shares are of the disk time that there would be with no cache. */
 struct forecast {
     double disk_share, half_disk_share, twice_disk_share;
-    double seek_ns, price_ns; /* the second for a byte to the SSD */
+    double seek_ns, price_ns; /* the price is that of one byte to the SSD */
     unsigned verdict_count;
     struct verdict verdicts[4];
 };
 
+/* The caller fills in the fields above the gap, and planner_plan those below it. */
 struct planned_client {
     uint16_t id;
     uint64_t serial; /* tells it from an earlier client with that id */
@@ -37,6 +49,7 @@ struct planned_client {
     struct forecast forecast;
 };
 
+/* All that a plan depends on besides the samples. It is a copy, so another thread can use it. */
 struct plan_input {
     struct policy_settings settings;
     uint64_t capacity_bytes;
@@ -54,8 +67,8 @@ struct planner *planner_new(void);
 void planner_free(struct planner *planner);
 /* Ignores clients that the last plan did not have. */
 void planner_observe(struct planner *planner, const struct sample *sample);
-/* The load has changed too much to wait for the epoch's end. */
+/* Says that the load has changed too much to wait for the epoch's end. */
 bool planner_wants_plan(const struct planner *planner);
 void planner_plan(struct planner *planner, struct plan_input *input);
-/* Up to the last sample. It is empty for a client that the last plan did not have. */
+/* Includes the last sample. It is empty for a client that the last plan did not have. */
 const struct sizing_curve *planner_sizing_curve(const struct planner *planner, uint16_t client);

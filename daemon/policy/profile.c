@@ -28,7 +28,7 @@ void profile_free(struct profile *profile)
     free(profile);
 }
 
-/* Not before there is a request, so that an idle client is judged by its last work. */
+/* This waits for the first request, so that an idle client is judged by its last work. */
 static void begin_epoch(struct profile *profile, const struct policy_settings *settings)
 {
     reuses_fade(&profile->reuses, settings->history, LEAST_WEIGHT / profile->reuse.rate);

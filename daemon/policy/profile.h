@@ -1,4 +1,9 @@
-/* What the planner knows of one client's requests. Its memory is bounded. */
+/*
+ * A profile is what the planner knows of one client's requests: its reuse distances, the curves
+ * that follow from them, and the figures of its last busy epoch. It outlasts a change of
+ * partitioner. Its memory is bounded, because it follows at most PROFILE_ENTRIES blocks and a
+ * limited number of bins.
+ */
 #pragma once
 
 #include "policy/curves/curve.h"
@@ -15,7 +20,7 @@ struct profile {
     struct sizing_curve sizing_curve;
     struct heat heat;
 
-    /* Of the last epoch that had requests. */
+    /* These describe the last epoch that had requests. */
     double classes[ACCESS_CLASSES];
     double accesses, reused_blocks;
     double lru_hits, fifo_hits; /* in a cache of `quota` blocks */

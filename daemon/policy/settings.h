@@ -1,9 +1,12 @@
-/* What the user may say about planning. */
+/*
+ * The settings that steer planning, for the cache and for each client, and the way to find a
+ * partitioner by its name. A parameter's name is also its key in the config, so it must not change.
+ */
 #pragma once
 
 #include "common/plan/plan.h"
 
-/* Name, default, least, most. The defaults are the papers' own where they give one. */
+/* Each row has the name, default, least and most. Defaults follow the papers where they can. */
 #define POLICY_PARAMETERS(X)                                                                       \
     X(history, 0.5, 0, 0.99)                                                                       \
     X(wear_price, 6, 0.001, 1e6)                                                                   \
@@ -45,7 +48,7 @@ struct client_settings {
 #define CLIENT_DEFAULT_SETTINGS ((struct client_settings){.max.share = 1, .weight = 1})
 
 struct policy_settings policy_default_settings(void);
-/* NULL past the last. */
+/* Gives NULL past the last one. */
 const struct partitioner *partitioner_at(size_t index);
 const struct partitioner *partitioner_find(const char *name);
 const char *partitioner_name(const struct partitioner *partitioner);

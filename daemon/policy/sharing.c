@@ -7,7 +7,10 @@
 #include "policy/curves/solver.h"
 
 #define BISECTIONS 200
-/* Standard deviations of a sampled distance. An LRU cache just short of a loop hits nothing. */
+/*
+ * A sampled distance is raised by so many standard deviations, because an LRU cache that is just
+ * too small for a loop hits nothing.
+ */
 #define SAMPLING_MARGIN 2
 
 static uint64_t set_quotas(struct planning *planning, double level, const double *claims,
@@ -44,7 +47,7 @@ void hold_to_quotas(struct planning *planning)
         planning->clients[i].plan->limit_blocks = planning->clients[i].plan->quota_blocks;
 }
 
-/* The papers' least size, cut down so that it never takes more than half of a small cache. */
+/* Gives `min_blocks`, cut down so that the floors never take over half of a small cache. */
 static uint64_t floor_of(const struct planning *planning, const struct plan_client *client)
 {
     uint64_t spare = planning->capacity;

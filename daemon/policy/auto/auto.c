@@ -1,6 +1,12 @@
 /*
- * The default partitioner. Each knob of each client goes to the option with the least cost: the
- * disk's time, plus a price for each byte to the SSD. A budget for wear moves that price.
+ * Auto is the default partitioner. It sets each knob of each client to the option that costs least,
+ * where the cost is the backing disk's time plus a price for each byte written to the SSD. The
+ * costs come from trying every option on the client's requests (trials.h). Each plan:
+ * 1. sets the quotas at the usual price (quotas.c);
+ * 2. if there is a write budget, finds the lowest price at which the expected writes fit it;
+ * 3. picks each knob's cheapest option at that price, with a bonus for the present one so that
+ *    choices do not flap;
+ * 4. puts the choices into words (explain.c).
  */
 #include "policy/auto/auto.h"
 
@@ -13,8 +19,10 @@
 /* A knob stays unless another option saves this share of the cost. */
 #define HYSTERESIS 0.04
 #define EVIDENCE_TO_CHOOSE 256
-/* A plan is made early once this share of the evidence is newer than the last; steady load gives
- * half. */
+/*
+ * A plan is made early once this share of the evidence is newer than the last plan. Under a steady
+ * load, the share reaches a half.
+ */
 #define EARLY_PLAN_SHARE 0.6
 #define EARLY_PLAN_REQUESTS 2048
 #define EARLY_PLAN_MISSES 512
@@ -53,7 +61,7 @@ static bool is_allowed(const struct planning *planning, const struct plan_client
     /* The few hottest blocks, which the sample is likely to miss, would never get in. */
     if (knob == KNOB_ADMISSION && option == ADMISSION_NEVER)
         return has_budget;
-    return knob == KNOB_AROUND || may_filter;
+    return knob == KNOB_READAHEAD || may_filter;
 }
 
 static unsigned choose(const struct planning *planning, const struct plan_client *client,
@@ -62,7 +70,7 @@ static unsigned choose(const struct planning *planning, const struct plan_client
     const struct trials *trials = trials_of(client);
     struct disk_speed speed = disk_speed_of(&client->planned->disk_fit);
     bool knows_enough =
-        (knob == KNOB_AROUND ? &trials->misses : &trials->all)->requests >= EVIDENCE_TO_CHOOSE;
+        (knob == KNOB_READAHEAD ? &trials->misses : &trials->all)->requests >= EVIDENCE_TO_CHOOSE;
     unsigned best = 0;
     double least = INFINITY;
     for (unsigned option = 0; option < knob_options[knob]; option++) {
@@ -77,7 +85,7 @@ static unsigned choose(const struct planning *planning, const struct plan_client
     return best;
 }
 
-/* At the rate of requests since the last plan. */
+/* Predicts the SSD writes at that price, if requests go on as they have since the last plan. */
 static double ssd_bytes_per_ns(const struct planning *planning, double price)
 {
     double bytes = 0;

@@ -1,4 +1,4 @@
-/* The default partitioner's steps. */
+/* The state and the steps that the files of the auto partitioner share. auto.c has the design. */
 #pragma once
 
 #include "policy/auto/trials.h"
@@ -25,7 +25,7 @@ static inline struct trials *trials_of(const struct plan_client *client)
 /* A client's part of the cache by weight, among all clients or among those that have had work. */
 uint64_t auto_share(const struct planning *planning, const struct plan_client *client,
                     bool among_all);
-/* It has not yet written its share, so nothing is known of what that would hit. */
+/* A client is new until it has written its share. Before that, its hits say too little. */
 bool auto_is_new(const struct planning *planning, const struct plan_client *client);
 void auto_set_quotas(struct planning *planning, double price);
 /* `price` is in ns of disk time for a byte to the SSD. */

@@ -1,4 +1,8 @@
-/* What a way of caching costs, in terms that hold for any disk. */
+/*
+ * The cost of a way of caching is counted in seeks, KiB to or from the backing disk, and bytes to
+ * the SSD. These hold for any disk, and become a time only when multiplied by a disk's measured
+ * speed.
+ */
 #pragma once
 
 #include "common/plan/plan.h"
@@ -9,7 +13,7 @@ struct cost {
     double ssd_bytes;
 };
 
-/* What one of each takes on a client's disk. */
+/* What one seek and one KiB take on a client's disk. */
 struct disk_speed {
     double seek_ns, kib_ns;
 };

@@ -1,4 +1,4 @@
-/* Puts each of auto's choices into words, with what it gains over the textbook's. */
+/* Puts each of auto's choices into words, with what it gains over plain write-back LRU. */
 #include <math.h>
 #include <stdio.h>
 
@@ -16,7 +16,7 @@ static void describe_writes(const struct client_plan *plan, char *text, size_t r
         snprintf(text, room, "all writes are cached");
 }
 
-static void describe_around(const struct io_policy *io_policy, char *text, size_t room)
+static void describe_readahead(const struct io_policy *io_policy, char *text, size_t room)
 {
     if (io_policy->readahead_bytes)
         snprintf(text, room, "a miss reads %s ahead", size_text(io_policy->readahead_bytes).text);
@@ -35,8 +35,8 @@ static void describe(const struct client_plan *plan, enum knob knob, char *text,
         "what is read is cached at its second use", "what is read is not cached"};
     if (knob == KNOB_WRITES)
         describe_writes(plan, text, room);
-    else if (knob == KNOB_AROUND)
-        describe_around(&plan->io_policy, text, room);
+    else if (knob == KNOB_READAHEAD)
+        describe_readahead(&plan->io_policy, text, room);
     else if (knob == KNOB_ADMISSION)
         snprintf(text, room, "%s", admissions[plan->io_policy.admission]);
     else

@@ -1,6 +1,11 @@
 /*
- * A cache that is scaled down with the sample of blocks that it sees (Waldspurger and others,
- * 2017). It keeps only what decides hits, SSD writes and the cleaner's seeks.
+ * A miniature is a model of a cache that is scaled down by the same factor as the sample of blocks
+ * that it sees, so it hits about as often as the full cache would (Waldspurger and others, 2017).
+ * It holds no data, only what decides hits, SSD writes and the cleaner's seeks.
+ *
+ * Under LRU, each use moves a block to the end of the main queue. Under S3-FIFO, a new block enters
+ * the small queue, and moves to the main one if it is used twice there or comes back soon after its
+ * eviction. The cleaner is modelled as passes that each clean all dirty blocks at once.
  */
 #pragma once
 

@@ -1,6 +1,10 @@
 /*
- * Each client is first sure of as much of its equal share as its reads have a use for. The rest
- * goes where it saves most disk time, and what saves nothing stays a common pool.
+ * Sets auto's quotas in three steps:
+ * 1. Each client that has worked lately is sure of as much of its share by weight as its reads have
+ *    a use for.
+ * 2. The rest of the cache goes where the clients' curves say that it saves most disk time.
+ * 3. If lending is on, each quota is cut back to the part that pays for its wear. What is cut off
+ *    stays a common pool.
  */
 #include <math.h>
 

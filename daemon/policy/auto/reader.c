@@ -14,16 +14,16 @@ static struct reader_region *region_of(struct reader *reader, uint64_t unit)
     return region;
 }
 
-static bool is_waiting(struct reader *reader, uint64_t unit)
+static bool is_buffered(struct reader *reader, uint64_t unit)
 {
     return region_of(reader, unit)->units >> unit % REGION_UNITS & 1;
 }
 
 static void trim(struct reader *reader, uint64_t *first, uint64_t *end)
 {
-    while (*first < *end && is_waiting(reader, *first))
+    while (*first < *end && is_buffered(reader, *first))
         ++*first;
-    while (*first < *end && is_waiting(reader, *end - 1))
+    while (*first < *end && is_buffered(reader, *end - 1))
         --*end;
 }
 

@@ -19,14 +19,14 @@
 #define EVIDENCE_MIN 2000
 #define FULL_EPOCH_SHARE 8
 
-const unsigned knob_options[KNOBS] = {WRITE_OPTIONS, ADMISSION_COUNT, 2, 3, AROUND_OPTIONS};
+const unsigned knob_options[KNOBS] = {WRITE_OPTIONS, ADMISSION_COUNT, 2, 3, READAHEAD_OPTIONS};
 
 struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsigned option)
 {
     static const uint32_t bypass_bytes[WRITE_OPTIONS] = {0,        4 * MIB,  MIB, 256 * KIB,
                                                          64 * KIB, 16 * KIB, 1};
-    static const uint32_t around_kib[AROUND_OPTIONS][2] = {{0, 0},   {16, 32}, {64, 0},  {16, 96},
-                                                           {128, 0}, {256, 0}, {512, 0}, {1024, 0}};
+    static const uint32_t readahead_kib[READAHEAD_OPTIONS][2] = {
+        {0, 0}, {16, 32}, {64, 0}, {16, 96}, {128, 0}, {256, 0}, {512, 0}, {1024, 0}};
     static const double sizes[] = {[SIZE_SAME] = 1, [SIZE_HALF] = 0.5, [SIZE_TWICE] = 2};
     struct mini_rules rules = trials->scale.rules;
     unsigned choices[KNOBS];
@@ -34,8 +34,8 @@ struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsi
     choices[knob] = option;
     rules.io_policy.admission = choices[KNOB_ADMISSION];
     rules.io_policy.bypass_bytes = bypass_bytes[choices[KNOB_WRITES]];
-    rules.io_policy.readahead_unit_bytes = around_kib[choices[KNOB_AROUND]][0] * KIB;
-    rules.io_policy.readahead_bytes = around_kib[choices[KNOB_AROUND]][1] * KIB;
+    rules.io_policy.readahead_unit_bytes = readahead_kib[choices[KNOB_READAHEAD]][0] * KIB;
+    rules.io_policy.readahead_bytes = readahead_kib[choices[KNOB_READAHEAD]][1] * KIB;
     rules.eviction = choices[KNOB_EVICTION] ? EVICTION_S3FIFO : EVICTION_LRU;
     rules.size *= sizes[choices[KNOB_SIZE]];
     return rules;
@@ -77,7 +77,10 @@ static void release(struct trials *trials, mini_id id)
         miniature_forget(&trials->miniatures[i], id);
 }
 
-/* More memory; or else a thinner sample; or, if that would reach back far enough, the oldest go. */
+/*
+ * Frees some ids. It grows while it may, and then halves the sample. Once the sample reaches back
+ * far enough, it drops the oldest block instead.
+ */
 static void make_room(struct trials *trials)
 {
     struct miniature *recency = &trials->recency;
@@ -146,11 +149,11 @@ static void observe_miss(struct trials *trials, const struct sample *sample)
     tally->requests++;
     tally->kib += (double)sample->length / KIB;
     memset(trials->write_heads, 0, sizeof(trials->write_heads));
-    for (unsigned option = 0; option < AROUND_OPTIONS; option++) {
-        struct mini_rules rules = trials_rules(trials, KNOB_AROUND, option);
+    for (unsigned option = 0; option < READAHEAD_OPTIONS; option++) {
+        struct mini_rules rules = trials_rules(trials, KNOB_READAHEAD, option);
         struct cost cost = reader_miss(&trials->readers[option], &rules.io_policy, sample);
-        cost_add(&trials->costs[KNOB_AROUND][option], cost, 1);
-        if (option == trials->choices[KNOB_AROUND])
+        cost_add(&trials->costs[KNOB_READAHEAD][option], cost, 1);
+        if (option == trials->choices[KNOB_READAHEAD])
             cost_add(&tally->cost, cost, 1);
     }
 }
@@ -165,7 +168,7 @@ static void charge_writes(struct trials *trials, unsigned option, struct cost co
             cost_add(&trials->costs[knob][other], cost, 1);
 }
 
-/* A flush after a write that went around waits for the disk to turn. */
+/* A flush after a write-around waits for the disk to turn, which costs as much as a seek. */
 static void observe_flush(struct trials *trials)
 {
     trials->uncached.seeks += trials->uncached_is_unflushed;
@@ -189,7 +192,7 @@ static void observe_write(struct trials *trials, const struct sample *sample, ui
         charge_writes(trials, option, cost);
         trials->is_unflushed[option] |= cost.kib > 0;
         for (unsigned i = 0;
-             i < AROUND_OPTIONS && cost.kib > 0 && option == trials->choices[KNOB_WRITES]; i++)
+             i < READAHEAD_OPTIONS && cost.kib > 0 && option == trials->choices[KNOB_WRITES]; i++)
             trials->readers[i].head = 0;
     }
 }
@@ -265,7 +268,7 @@ void trials_end_epoch(struct trials *trials, double history)
     cost_fade(&trials->uncached, factor);
     for (enum knob knob = 0; knob < KNOBS; knob++)
         for (unsigned option = 0; option < knob_options[knob]; option++)
-            cost_fade(&trials->costs[knob][option], knob == KNOB_AROUND ? miss_factor : factor);
+            cost_fade(&trials->costs[knob][option], knob == KNOB_READAHEAD ? miss_factor : factor);
     for (size_t i = 0; i < ARRAY_LENGTH(trials->tallies); i++) {
         cost_fade(&trials->tallies[i].cost, miss_factor);
         trials->tallies[i].requests *= miss_factor;

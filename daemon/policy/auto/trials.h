@@ -12,14 +12,14 @@ enum knob {
     KNOB_ADMISSION,
     KNOB_EVICTION,
     KNOB_SIZE, /* only to say what more or less would bring */
-    KNOB_AROUND,
+    KNOB_READAHEAD,
     KNOBS,
 };
 
-/* The first option of each knob is the textbook's. */
+/* The first option of each knob is what plain write-back LRU does. */
 #define WRITE_OPTIONS 7U
 #define WRITES_RO (WRITE_OPTIONS - 1)
-#define AROUND_OPTIONS 8U
+#define READAHEAD_OPTIONS 8U
 #define OPTIONS_MAX 8U
 #define MINIATURES (WRITE_OPTIONS + ADMISSION_COUNT + 2 + 3)
 
@@ -51,10 +51,10 @@ struct trials {
     struct miss_tally {
         struct cost cost;
         double requests, kib;
-    } tallies[2]; /* of lone reads and of streams, with the read-around that is set */
+    } tallies[2]; /* of lone reads and of streams, with the read-ahead that is set */
     uint64_t write_heads[WRITE_OPTIONS], uncached_head;
     bool is_unflushed[WRITE_OPTIONS], uncached_is_unflushed;
-    struct reader readers[AROUND_OPTIONS];
+    struct reader readers[READAHEAD_OPTIONS];
 
     /* The sample: the regions whose hash has `shift` leading zeroes. */
     unsigned shift;

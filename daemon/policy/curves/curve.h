@@ -1,4 +1,11 @@
-/* Counts reuses by distance, and turns them into the hit ratio of an LRU cache by its size. */
+/*
+ * Turns reuse distances into the hit ratio of an LRU cache of any size.
+ *
+ * An access hits in an LRU cache exactly if its reuse distance is less than the cache's size. So
+ * the reuses are counted in buckets by distance, and the running sum of the buckets is the curve. A
+ * bucket counts from its greatest distance on, so rounding never makes a size look better than it
+ * is.
+ */
 #pragma once
 
 #include "policy/curves/reuse.h"

@@ -1,4 +1,9 @@
-/* How often each 1 MiB bin of a disk was asked for, now and in the last epochs. */
+/*
+ * Counts the requests to each 1 MiB bin of a disk, for the partitioners that cache whole bins (vFRM
+ * and GREM). A bin has its counts of the last HEAT_EPOCHS epochs, and a long-term frequency that
+ * fades by a factor each epoch. Memory is bounded by forgetting the least frequent bins that are
+ * not cached.
+ */
 #pragma once
 
 #include "common/plan/plan.h"

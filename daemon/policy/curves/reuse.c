@@ -48,7 +48,7 @@ static Word_t *place_of(struct reuse *reuse, uint64_t block)
     return (Word_t *)place;
 }
 
-/* How many of the oldest entries to drop; or else it follows fewer blocks from now on. */
+/* At the bound, this either gives the number of old entries to drop or thins the sample. */
 static size_t shed(struct reuse *reuse)
 {
     if (reuse->most_entries == 0 || reuse->live < reuse->most_entries)

@@ -1,7 +1,15 @@
 /*
- * Reuse distances: how many distinct blocks were touched since a block's last touch. With a bound
- * on memory it follows the blocks whose hash is under a threshold, and scales what it finds
- * (SHARDS; Waldspurger and others, 2015). It is exact until the bound is reached.
+ * Measures reuse distances: how many distinct blocks were touched since a block's last touch.
+ *
+ * Each touch appends an entry to an array, and marks the block's previous entry as dead. The
+ * distance is the number of live entries after that one, which a Fenwick tree counts in logarithmic
+ * time. A full array is compacted.
+ *
+ * The distances are exact until the bound on entries is reached. From then on, only the blocks
+ * whose hash is under a threshold are followed, and distances and counts are divided by the rate of
+ * that sample (SHARDS; Waldspurger and others, 2015). The threshold falls by an eighth whenever the
+ * bound is reached, until the sample reaches back to the horizon. After that the oldest entries are
+ * dropped instead.
  */
 #pragma once
 
@@ -20,7 +28,7 @@ enum access_class {
 
 struct reuse_entry {
     uint64_t block : 54;
-    uint64_t uses : 8; /* the owner's, like the next field */
+    uint64_t uses : 8; /* for the caller's use, as `mark` is */
     uint64_t was_write : 1;
     uint64_t is_live : 1;
     uint64_t mark;

@@ -1,6 +1,7 @@
 /*
- * How many of a client's reads an LRU cache of any size would have hit. The curves that plan an
- * epoch forget within minutes; this one is for choosing an SSD, and halves its counts in a day.
+ * The sizing curve says how many of a client's reads an LRU cache of any size would have hit. It is
+ * for choosing an SSD, so it halves its counts in a day, while the curves that plan an epoch forget
+ * within minutes.
  */
 #pragma once
 

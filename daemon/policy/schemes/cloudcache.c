@@ -1,4 +1,7 @@
-/* Each client gets the blocks that it used more than N times in an epoch (Rao's survey, 3.2.1). */
+/*
+ * CloudCache gives each client room for the blocks that it used more than `reuse_count` times in an
+ * epoch (Rao's survey, 3.2.1).
+ */
 #include "policy/partitioners.h"
 #include "policy/sharing.h"
 

@@ -1,7 +1,10 @@
 /*
- * ECI-Cache (Ahmadian, Mutlu and Asadi, 2018) and its baseline Centaur. Both latencies are the
- * same for every client in their equation 2, so the least latency is the greatest sum of hit
- * ratios.
+ * ECI-Cache (Ahmadian, Mutlu and Asadi, 2018) and its baseline Centaur.
+ *
+ * Both give each client its longest reuse distance if all fit, and otherwise the sizes with the
+ * greatest sum of hit ratios. That sum gives the least latency, because the paper's equation 2 has
+ * the same latencies for every client. Centaur counts every reuse as a hit. ECI-Cache counts only
+ * reads, and turns to write-around for a client whose accesses are mostly overwrites.
  */
 #include <stdio.h>
 #include <string.h>

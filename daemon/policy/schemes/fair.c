@@ -1,4 +1,7 @@
-/* The fair shares of Tran and others, from each client's miss equation (Rao's survey, 3.2.2). */
+/*
+ * The fair shares of Tran and others (Rao's survey, 3.2.2). A miss equation is fitted to each
+ * client's curve, and the shares follow in closed form from the equations' parameters.
+ */
 #include <math.h>
 #include <stdlib.h>
 

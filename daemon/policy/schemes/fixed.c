@@ -1,4 +1,8 @@
-/* The schemes that never look at the requests (Rao's thesis, 2.4). */
+/*
+ * The partitioners that never look at the requests (Rao's thesis, 2.4). `shared` leaves the cache
+ * as one pool, `static` divides all of it by weight, and `hybrid` divides a part and pools the
+ * rest.
+ */
 #include <stdlib.h>
 
 #include "common/memory.h"

@@ -1,4 +1,11 @@
-/* GREM and D_GREM (Yang, Tai, Bhimani, Wang, Mi and Sheng, 2016). */
+/*
+ * GREM and D_GREM (Yang, Tai, Bhimani, Wang, Mi and Sheng, 2016).
+ *
+ * GREM fills a long-term zone with the most frequent bins, and a short-term zone with those of the
+ * last epoch. It differs from G2-vFRM only in how the frequencies fade. D_GREM also moves the split
+ * between the zones each epoch: towards the zone that served more bytes, or, when the working set
+ * changes sharply, far enough for the short-term zone to hold the newly hot bins.
+ */
 #include <math.h>
 
 #include "common/memory.h"

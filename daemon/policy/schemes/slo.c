@@ -1,4 +1,8 @@
-/* The size that meets a latency target; the others share what is left (Rao's survey, 4.2.1). */
+/*
+ * Sizes clients for their latency targets (Rao's survey, 4.2.1). A target and the disk's latency
+ * give the share of reads that may miss, and the client's curve gives the size for that share.
+ * Those sizes are granted while they fit, and the other clients divide the rest by weight.
+ */
 #include <math.h>
 #include <stdlib.h>
 

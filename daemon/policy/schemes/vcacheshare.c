@@ -1,4 +1,7 @@
-/* The greatest sum of hit ratio x read ratio x reuse intensity x latency (Rao's survey, 3.2.1). */
+/*
+ * vCacheShare picks the sizes with the greatest sum of hit ratio x read ratio x reuse intensity x
+ * disk latency (Rao's survey, 3.2.1).
+ */
 #include "policy/partitioners.h"
 #include "policy/sharing.h"
 

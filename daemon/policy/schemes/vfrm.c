@@ -1,4 +1,9 @@
-/* vFRM and its two versions for several guests (Tai's dissertation, 4.2 and 4.3). */
+/*
+ * vFRM and its two versions for several clients (Tai's dissertation, 4.2 and 4.3). They cache whole
+ * bins. vFRM takes the hottest of all clients. G1-vFRM first gives each client an equal private
+ * zone, and fills a public zone with the best of the rest. G2-vFRM fills one zone by long-term
+ * frequency and the other by the last epoch's requests.
+ */
 #include "policy/partitioners.h"
 #include "policy/schemes/zones.h"
 

@@ -1,4 +1,7 @@
-/* Each client gets its working set, where its miss-ratio curve flattens (Rao's thesis, 3). */
+/*
+ * Gives each client its working set, which is the size at which its curve flattens, and FIFO in
+ * place of LRU if that would have hit more (Rao's thesis, 3).
+ */
 #include "policy/partitioners.h"
 #include "policy/sharing.h"
 

@@ -1,4 +1,11 @@
-/* Fills zones with the best-ranked bins of all clients, for the schemes that move whole bins. */
+/*
+ * Chooses bins for vFRM and GREM, whose papers call each part of the cache a zone.
+ *
+ * A selection begins with all known bins of all clients as candidates, and first fills each
+ * client's minimum. Each fill then ranks the candidates and puts the best that are still free into
+ * one zone. A bin is in at most one zone, and no client gets more than its max. Ties are broken so
+ * that the same input gives the same plan.
+ */
 #pragma once
 
 #include "policy/scheme.h"
