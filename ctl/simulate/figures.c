@@ -29,17 +29,17 @@ static json_t *describe_epochs(const struct simulation *simulation, char *const 
 static json_t *describe_guest(const struct simulation *simulation, size_t index, const char *name,
                               struct client_counters *sum)
 {
-    const struct guest *guest = simulation->guests[index];
+    const struct model_client *model = simulation->clients[index];
     const struct planned_client *planned = &simulation->plan_input.clients[index];
-    double mean_quota = simulation->epochs ? guest->quota_sum / (double)simulation->epochs
+    double mean_quota = simulation->epochs ? model->quota_sum / (double)simulation->epochs
                                            : (double)planned->plan.quota_blocks;
     json_t *object = json_object();
     struct client_status status;
-    client_status(guest->client, &status);
+    client_status(model->client, &status);
     add_counters(sum, &status.counters);
     json_put_text(object, "name", name);
     describe_counters(object, &status.counters);
-    json_put_real(object, "hdd_busy_seconds", guest->disk.busy_us / 1e6);
+    json_put_real(object, "hdd_busy_seconds", model->disk.busy_us / 1e6);
     json_put_text(object, "write_policy", write_policy_names[planned->plan.write_policy]);
     json_put_text(object, "eviction", eviction_names[planned->plan.eviction]);
     json_put_count(object, "quota_bytes",
@@ -51,9 +51,9 @@ static json_t *describe_guest(const struct simulation *simulation, size_t index,
     json_put_text(object, "reason", planned->reason);
     describe_io_policy(object, &planned->plan.io_policy);
     describe_forecast(object, &planned->forecast);
-    if (guest->latencies) {
-        json_object_set_new(object, "read", describe_latencies(&guest->latencies[0]));
-        json_object_set_new(object, "write", describe_latencies(&guest->latencies[1]));
+    if (model->latencies) {
+        json_object_set_new(object, "read", describe_latencies(&model->latencies[0]));
+        json_object_set_new(object, "write", describe_latencies(&model->latencies[1]));
     }
     return object;
 }
@@ -73,7 +73,7 @@ json_t *describe_simulation(const struct simulation *simulation, char *const *na
             describe_sizing_curve(planner_sizing_curve(simulation->planner, input->clients[i].id),
                                   &status));
         json_array_append_new(clients, client);
-        hdd_us += simulation->guests[i]->disk.busy_us;
+        hdd_us += simulation->clients[i]->disk.busy_us;
     }
     sum.ssd_write_bytes = status.ssd_write_bytes;
     describe_counters(total, &sum);

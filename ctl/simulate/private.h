@@ -7,7 +7,7 @@
 #include "simulate/model_disk.h"
 #include "simulate/simulation.h"
 
-struct guest {
+struct model_client {
     struct model_disk disk;
     struct client *client;
     double quota_sum;
@@ -29,7 +29,7 @@ struct simulation {
     struct engine *engine;
     struct planner *planner;
     struct plan_input plan_input;
-    struct guest *guests[CLIENTS_MAX];
+    struct model_client *clients[CLIENTS_MAX];
     uint64_t epochs, next_epoch_ns;
     struct decision *decisions;
     size_t decision_count;

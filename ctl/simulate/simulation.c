@@ -14,7 +14,7 @@ struct flight {
     struct list link;
     struct request request;
     struct simulation *simulation;
-    struct guest *guest;
+    struct model_client *model;
 };
 
 static void observe(void *context, const struct sample *sample)
@@ -75,8 +75,8 @@ void simulation_free(struct simulation *simulation)
     if (simulation->engine)
         engine_free(simulation->engine);
     for (size_t i = 0; i < simulation->plan_input.count; i++) {
-        free(simulation->guests[i]->latencies);
-        free(simulation->guests[i]);
+        free(simulation->clients[i]->latencies);
+        free(simulation->clients[i]);
     }
     for (struct list *node; (node = list_pop(&simulation->flights));)
         free(CONTAINER_OF(node, struct flight, link));
@@ -96,14 +96,14 @@ int simulation_add_client(struct simulation *simulation, const struct client_set
     int result = client_create(simulation->engine, &record, &client, error);
     if (result < 0)
         return result;
-    struct guest *guest = must_calloc(1, sizeof(*guest));
-    model_disk_init(&guest->disk, &simulation->sim.loop, DISK_BYTES_MAX, false,
+    struct model_client *model = must_calloc(1, sizeof(*model));
+    model_disk_init(&model->disk, &simulation->sim.loop, DISK_BYTES_MAX, false,
                     simulation->hardware.takes_time);
     if (simulation->hardware.takes_time)
-        guest->latencies = must_calloc(2, sizeof(*guest->latencies));
-    guest->client = client;
-    client_attach(client, &guest->disk.device, true);
-    simulation->guests[input->count] = guest;
+        model->latencies = must_calloc(2, sizeof(*model->latencies));
+    model->client = client;
+    client_attach(client, &model->disk.device, true);
+    simulation->clients[input->count] = model;
     input->clients[input->count++] =
         (struct planned_client){.id = client_id(client), .settings = *settings};
     simulation->needs_plan = true;
@@ -120,11 +120,11 @@ static void plan(struct simulation *simulation, bool ends_epoch)
     struct plan_input *input = &simulation->plan_input;
     plan_input_take_cache(input, simulation->engine, &simulation->settings, simulation->sim.now_ns);
     for (size_t i = 0; i < input->count; i++)
-        plan_input_take_client(input, &input->clients[i], simulation->guests[i]->client);
+        plan_input_take_client(input, &input->clients[i], simulation->clients[i]->client);
     input->ends_epoch = ends_epoch;
     planner_plan(simulation->planner, input);
     for (size_t i = 0; i < input->count; i++)
-        client_set_plan(simulation->guests[i]->client, &input->clients[i].plan);
+        client_set_plan(simulation->clients[i]->client, &input->clients[i].plan);
     simulation->needs_plan = false;
     settle(simulation);
 }
@@ -140,7 +140,7 @@ static void end_epoch(struct simulation *simulation)
         simulation->decisions, simulation->decision_count + input->count, sizeof(struct decision));
     for (size_t i = 0; i < input->count; i++) {
         const struct client_plan *planned = &input->clients[i].plan;
-        simulation->guests[i]->quota_sum += (double)planned->quota_blocks;
+        simulation->clients[i]->quota_sum += (double)planned->quota_blocks;
         simulation->decisions[simulation->decision_count++] =
             (struct decision){simulation->sim.now_ns, planned->quota_blocks, (uint16_t)i,
                               planned->write_policy,  planned->eviction,     planned->io_policy};
@@ -151,8 +151,8 @@ static void answered(struct request *request, int result)
 {
     struct flight *flight = CONTAINER_OF(request, struct flight, request);
     INVARIANT(result == 0);
-    if (flight->guest->latencies)
-        latencies_add(&flight->guest->latencies[request->type == REQUEST_WRITE],
+    if (flight->model->latencies)
+        latencies_add(&flight->model->latencies[request->type == REQUEST_WRITE],
                       flight->simulation->sim.now_ns - request->submitted_ns, request->length);
     flight->simulation->flight_count--;
     list_remove(&flight->link);
@@ -185,10 +185,10 @@ void simulation_play(struct simulation *simulation, size_t client,
                                           .length = request->length,
                                           .done = answered},
                               .simulation = simulation,
-                              .guest = simulation->guests[client]};
+                              .model = simulation->clients[client]};
     list_append(&simulation->flights, &flight->link);
     simulation->flight_count++;
-    engine_submit(flight->guest->client, &flight->request);
+    engine_submit(flight->model->client, &flight->request);
     await_flights(simulation, simulation->hardware.takes_time ? FLIGHTS_MAX : 0);
 }
 
@@ -197,7 +197,7 @@ json_t *simulation_finish(struct simulation *simulation, char *const *names)
     await_flights(simulation, 0);
     for (size_t i = 0; i < simulation->plan_input.count; i++) {
         struct outcome drain = {0};
-        client_drain(simulation->guests[i]->client, outcome_set, &drain);
+        client_drain(simulation->clients[i]->client, outcome_set, &drain);
         while (!drain.done)
             simulation->sim.loop.turn(&simulation->sim.loop);
         INVARIANT(drain.result == 0);
