@@ -15,6 +15,8 @@
 
 /* One kind of frontend. It makes a server for each client, which the other functions take. */
 struct frontend_driver {
+    const char *directory; /* a private one that it needs in the run directory, or NULL */
+
     /* The server adds each NBD connection to the set, and submits its requests to the engine. */
     int (*open)(struct frontend_driver *driver, struct connections *set, const char *run_dir,
                 void **server, struct error *error);

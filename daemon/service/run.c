@@ -14,7 +14,6 @@
 #include "common/json.h"
 #include "common/log.h"
 #include "common/paths.h"
-#include "common/ring/ring.h"
 #include "common/units.h"
 #include "disk/locks.h"
 #include "service/service.h"
@@ -58,7 +57,8 @@ static int lock_run_dir(struct service *service, struct error *error)
                          "one, or give this one its own run_dir and cache",
                          run_dir);
     result = make_directory(run_dir, "/clients", 0755, error);
-    return result < 0 ? result : make_directory(run_dir, "/" RING_DIRECTORY, 0700, error);
+    const char *own = service->runtime.frontend_driver->directory;
+    return result < 0 || !own ? result : make_directory(run_dir, own, 0700, error);
 }
 
 static void observe(void *context, const struct sample *sample)

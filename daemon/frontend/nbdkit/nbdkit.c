@@ -91,7 +91,8 @@ static void free_driver(struct frontend_driver *driver)
 int nbdkit_driver_new(struct frontend_driver **made, struct error *error)
 {
     struct nbdkit_driver *own = must_calloc(1, sizeof(*own));
-    own->driver = (struct frontend_driver){.open = open_server,
+    own->driver = (struct frontend_driver){.directory = "/" RING_DIRECTORY,
+                                           .open = open_server,
                                            .serve_unix = serve_unix,
                                            .serve_tcp = serve_tcp,
                                            .close_tcp = close_tcp,
