@@ -96,7 +96,7 @@ static int add_rules(scmp_filter_ctx filter, bool may_open)
 #else
     const unsigned clone_flags = 0;
 #endif
-    /* Or older kernels would turn on a slow defence against speculation. */
+    /* Without this flag, older kernels would turn on a slow defence against speculation. */
     seccomp_attr_set(filter, SCMP_FLTATR_CTL_SSB, 1);
     int result = allow_if(filter, SCMP_SYS(clone),
                           SCMP_CMP(clone_flags, SCMP_CMP_MASKED_EQ, CLONE_THREAD, CLONE_THREAD));

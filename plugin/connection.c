@@ -28,7 +28,7 @@ static int reach_daemon(const struct settings *settings, const char *path)
     return socket_receive_with_fd(settings->door, &byte, 1);
 }
 
-/* Gives the socket back, or closes it when time is up, the NBD client leaves or nbdkit quits. */
+/* Returns the socket, or closes it when time is up, the guest leaves or nbdkit quits. */
 static int await_greeting(int socket, uint64_t deadline_ns)
 {
     struct pollfd watched = {.fd = socket, .events = POLLIN};

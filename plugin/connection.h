@@ -1,4 +1,8 @@
-/* An NBD connection's way to its disk, which outlasts a restart of the daemon. */
+/*
+ * One NBD connection's way to its disk. In an nbdkit that the user runs, it outlasts a restart of
+ * the daemon: it waits, makes a new link and sends its requests again. An nbdkit that the daemon
+ * started exits instead, so that the guest reconnects.
+ */
 #pragma once
 
 #include "link.h"

@@ -59,7 +59,7 @@ void link_close(struct link *link)
     pthread_mutex_destroy(&link->lock);
 }
 
-/* The lowest, so that a light load touches little memory. */
+/* The lowest free slot is taken, so that a light load touches little memory. */
 static unsigned take_slot(struct link *link)
 {
     pthread_mutex_lock(&link->lock);

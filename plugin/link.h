@@ -1,4 +1,7 @@
-/* One session with the daemon, which any number of threads use at once. */
+/*
+ * The plugin's end of one ring, which any number of threads use at once. A thread owns a slot from
+ * its request to the answer. Once the daemon is gone, the link is of no more use.
+ */
 #pragma once
 
 #include <pthread.h>

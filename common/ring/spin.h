@@ -1,6 +1,6 @@
 /*
- * Waits briefly for another thread by yielding, which saves both a wake-up. Where that fails, as
- * with a slow disk or a busy host, it is tried ever more rarely.
+ * Waits briefly for another thread by yielding, which saves both threads a wake-up. Each time that
+ * the wait is in vain, as with a slow disk or a busy host, it is tried less often.
  */
 #pragma once
 

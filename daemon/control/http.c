@@ -10,7 +10,7 @@
 
 #define CONNECTIONS_MAX 16U
 #define PATIENCE_S 10U
-/* An answer is reused for so many times as long as it took to make, to spare the guests' loop. */
+/* An answer is reused for this multiple of the time it took to make, to spare the IO loop. */
 #define REUSE_FACTOR 50
 
 static void refresh(struct http_server *http)

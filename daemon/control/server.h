@@ -9,7 +9,7 @@
 struct control_server {
     struct listener listener;
     struct list calls;
-    /* Also when the caller of an open call says more, or hangs up; that call is gone by then. */
+    /* It is also called when a caller says more, or has hung up and its call is gone. */
     void (*on_request)(struct control_server *server);
 };
 
@@ -32,8 +32,7 @@ struct call {
 
 int control_open(struct control_server *server, struct real_loop *real, const char *path,
                  void (*on_request)(struct control_server *server), struct error *error);
-/* Sends what it can at once. The sockets are left to close with the process, which callers await.
- */
+/* Sends what it can at once. Callers wait for their sockets to close, as the process ends. */
 void control_close(struct control_server *server);
 
 /* The open call with this verb and mark, or NULL if its caller has hung up. */

@@ -42,8 +42,7 @@ static void on_signal(struct ev_loop *ev, ev_signal *watcher, int events)
         reload_ask(&service->reload);
         runtime_wake(&service->runtime);
     } else if (service->stop.deadline_ns && monotonic_ns() > service->stop.deadline_ns) {
-        /* The cache device itself hangs. Exiting at once is like a crash, which loses no answered
-         * write. */
+        /* The cache device hangs. Like a crash, this exit loses no answered write. */
         _exit(EXIT_FAILURE);
     } else {
         stop_begin(service, service->runtime.is_stopping);

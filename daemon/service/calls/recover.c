@@ -52,7 +52,7 @@ static void finish(struct live_recovery *recovery, const char *refusal)
     free(recovery);
 }
 
-/* A guest whose disk works is never disconnected for a recovery. */
+/* A recovery never disconnects a guest from a disk that works. */
 static bool needs_help(const struct export *export)
 {
     struct client_status status;

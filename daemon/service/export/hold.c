@@ -104,7 +104,7 @@ static void unclaimed(void *context, int result)
     runtime_wake(export->runtime);
 }
 
-/* Nothing can be written to a disk that has a fault, so the next open has to judge the path. */
+/* A disk with a fault cannot be drained. It is closed, so that the next open judges the path. */
 static void let_go(struct export *export, bool even_if_blind)
 {
     struct hold *hold = &export->hold;

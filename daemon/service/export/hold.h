@@ -1,13 +1,13 @@
 /*
- * Holds a client's disk only while it is in use. The sockets stay open all the time.
+ * Keeps an export's disk open only while it is in use. The sockets stay open all the time.
  *
- *   released --(a connection, a call or dirty data: open)--> held
- *   held --(a first connection: claim)--> in use, or released and opened anew if the disk changed
- *   in use --(the last connection ends)--> idle
- *   idle --(release_after: drain, close)--> released
- *   idle --(release_after: drain, unclaim)--> kept, if changes to the disk cannot be seen
+ *   released --hold_advance_closed--> held, for a connection, a call or dirty data
+ *   held     --check_and_admit------> in use, or released and opened again if the disk has changed
+ *   in use   --advance_idle---------> idle, when the last connection has ended
+ *   idle     --let_go---------------> released: after release_after, it is drained and closed
+ *   idle     --let_go---------------> kept: drained and unclaimed, if changes to it cannot be seen
  *
- * Connections are paused whenever no guest is admitted, so every first connection is checked.
+ * Connections are paused whenever none is admitted, so the disk is checked for every first one.
  */
 #pragma once
 
