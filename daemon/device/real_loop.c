@@ -4,7 +4,6 @@
 #include <string.h>
 
 #include "common/log.h"
-#include "device/workers.h"
 
 #define URING_ENTRIES 1024U
 /* The kernel's default is a few for each core, which one hung disk could use up. */
@@ -111,10 +110,31 @@ static void on_uring(struct ev_loop *ev, ev_io *watcher, int events)
     (void)ev, (void)watcher, (void)events;
 }
 
+void real_loop_hand_back(struct real_loop *real, struct job *job)
+{
+    pthread_mutex_lock(&real->lock);
+    list_append(&real->finished_jobs, &job->link);
+    ev_async_send(real->ev, &real->jobs_ready);
+    pthread_mutex_unlock(&real->lock);
+}
+
+static void finish_jobs(struct real_loop *real)
+{
+    struct list finished;
+    list_init(&finished);
+    pthread_mutex_lock(&real->lock);
+    list_splice(&finished, &real->finished_jobs);
+    pthread_mutex_unlock(&real->lock);
+    for (struct list *node; (node = list_pop(&finished));) {
+        struct job *job = CONTAINER_OF(node, struct job, link);
+        job->done(job);
+    }
+}
+
 static void on_jobs(struct ev_loop *ev, ev_async *watcher, int events)
 {
     (void)ev, (void)events;
-    workers_collect(CONTAINER_OF(watcher, struct real_loop, jobs_ready));
+    finish_jobs(CONTAINER_OF(watcher, struct real_loop, jobs_ready));
 }
 
 static void start_uring(struct real_loop *real)

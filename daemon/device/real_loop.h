@@ -19,6 +19,13 @@ struct uring_request {
     void (*done)(struct uring_request *request, int result);
 };
 
+/* A call that may block. workers.h runs it on a thread. */
+struct job {
+    struct list link;
+    void (*run)(struct job *job);  /* on a worker */
+    void (*done)(struct job *job); /* then on the loop */
+};
+
 struct real_loop {
     struct loop loop;
     struct ev_loop *ev;
@@ -42,3 +49,5 @@ void real_loop_destroy(struct real_loop *real);
 
 /* Submitted at the end of the turn. */
 struct io_uring_sqe *real_loop_sqe(struct real_loop *real);
+/* Has the loop call the job's `done`. Any thread may call this. */
+void real_loop_hand_back(struct real_loop *real, struct job *job);

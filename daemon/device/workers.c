@@ -16,14 +16,6 @@ struct workers {
     pthread_t threads[];
 };
 
-static void hand_back(struct real_loop *real, struct job *job)
-{
-    pthread_mutex_lock(&real->lock);
-    list_append(&real->finished_jobs, &job->link);
-    ev_async_send(real->ev, &real->jobs_ready);
-    pthread_mutex_unlock(&real->lock);
-}
-
 static void *work(void *argument)
 {
     struct workers *workers = argument;
@@ -40,7 +32,7 @@ static void *work(void *argument)
         pthread_mutex_unlock(&workers->lock);
         struct job *job = CONTAINER_OF(node, struct job, link);
         job->run(job);
-        hand_back(workers->real, job);
+        real_loop_hand_back(workers->real, job);
         pthread_mutex_lock(&workers->lock);
     }
     pthread_mutex_unlock(&workers->lock);
@@ -93,17 +85,4 @@ void workers_free(struct workers *workers)
     pthread_cond_destroy(&workers->has_work);
     pthread_mutex_destroy(&workers->lock);
     free(workers);
-}
-
-void workers_collect(struct real_loop *real)
-{
-    struct list finished;
-    list_init(&finished);
-    pthread_mutex_lock(&real->lock);
-    list_splice(&finished, &real->finished_jobs);
-    pthread_mutex_unlock(&real->lock);
-    for (struct list *node; (node = list_pop(&finished));) {
-        struct job *job = CONTAINER_OF(node, struct job, link);
-        job->done(job);
-    }
 }
