@@ -39,7 +39,7 @@ static void submit(struct device *device, struct io *io)
     /* The journal's pages merge in the page cache, so they are no requests to the SSD. */
     bool costs = (io->type == IO_READ || io->type == IO_WRITE) && !(io->flags & IO_BUFFERED);
     uint64_t service_ns = costs ? (uint64_t)(charge(disk, io) * NS_PER_US) : 0;
-    if (disk->is_ssd && io->type == IO_READ && io->offset < RING_OFFSET)
+    if (disk->is_ssd && io->type == IO_READ && io->offset < JOURNAL_OFFSET)
         memset(io->data, 0, io->length);
     task_init(task, complete);
     if (costs && disk->channels.count)

@@ -1,6 +1,6 @@
 /*
- * Frees the ring: lists every client and dirty block again, a little each turn and between new
- * records, commits, and then moves the tail to where the list began.
+ * Frees the journal area: lists every client and dirty block again, a little each turn and between
+ * new records, commits, and then moves the tail to where the list began.
  */
 #include <string.h>
 
@@ -38,7 +38,7 @@ uint64_t checkpoint_bytes(const struct store *store)
 uint64_t store_dirty_capacity(const struct store *store)
 {
     /* Known clients may come back with longer paths while the cache is full of dirty blocks. */
-    uint64_t share = store->log.ring_bytes / RING_SHARES;
+    uint64_t share = store->log.journal_bytes / JOURNAL_SHARES;
     uint64_t taken = bytes_beside_entries(store) + share / 32;
     return share > taken ? (share - taken) * 64 / bytes_per_64_entries(store) : 0;
 }
@@ -51,7 +51,7 @@ uint64_t store_client_cost(const struct store *store, const struct disk_record *
 static bool is_due(const struct store *store)
 {
     uint64_t used = store->log.end - store->log.tail;
-    uint64_t allowed = store->log.ring_bytes / RING_SHARES * 3 - LOG_SLACK_BYTES;
+    uint64_t allowed = store->log.journal_bytes / JOURNAL_SHARES * 3 - LOG_SLACK_BYTES;
     return used >= allowed / 5 * 4 || (used >= LOG_WORTH_FREEING_BYTES &&
                                        used >= LOG_TO_CHECKPOINT_RATIO * checkpoint_bytes(store));
 }

@@ -31,7 +31,7 @@ static bool write_warm(struct store *store, bool (*next)(void *context, struct e
                        uint64_t count, uint64_t log_start)
 {
     struct log *log = &store->log;
-    uint64_t room = log->ring_bytes - (log->end - log_start);
+    uint64_t room = log->journal_bytes - (log->end - log_start);
     uint64_t fitting = room / record_entry_bytes(store->info.block_bytes);
     struct record record = {.type = RECORD_KEEP};
     for (; next(store->hooks.context, &record.entry); count--) {

@@ -15,7 +15,7 @@
 
 #define ENTRY_SECTORS_AT 28
 #define CLIENT_TEXTS_AT 16
-#define RING_ENTRIES_PER_SLOT 4
+#define JOURNAL_ENTRIES_PER_SLOT 4
 
 static const char magic[] = {'N', 'B', 'D', 'C', 'A', 'C', 'H', 'E'};
 
@@ -33,14 +33,15 @@ static uint64_t get(const uint8_t *at, unsigned bytes)
 }
 
 struct geometry geometry_for(uint64_t device_bytes, uint64_t pool_bytes, uint32_t block_bytes,
-                             uint64_t ring_bytes)
+                             uint64_t journal_bytes)
 {
-    struct geometry geometry = {.ring_bytes = ring_bytes, .data_offset = RING_OFFSET + ring_bytes};
-    if (ring_bytes == 0) {
+    struct geometry geometry = {.journal_bytes = journal_bytes,
+                                .data_offset = JOURNAL_OFFSET + journal_bytes};
+    if (journal_bytes == 0) {
         uint64_t wanted =
-            pool_bytes / block_bytes * RING_ENTRIES_PER_SLOT * record_entry_bytes(block_bytes);
+            pool_bytes / block_bytes * JOURNAL_ENTRIES_PER_SLOT * record_entry_bytes(block_bytes);
         geometry.data_offset = MIB + round_down(min_u64(wanted, device_bytes / 4), MIB);
-        geometry.ring_bytes = geometry.data_offset - RING_OFFSET;
+        geometry.journal_bytes = geometry.data_offset - JOURNAL_OFFSET;
     }
     if (device_bytes > geometry.data_offset)
         geometry.slots =
@@ -76,7 +77,7 @@ void superblock_encode(const struct superblock *super, uint8_t page[PAGE_BYTES])
     put(page + 48, 8, super->member_id);
     put(page + 56, 4, super->block_bytes);
     put(page + 60, 4, super->geometry.slots);
-    put(page + 64, 8, super->geometry.ring_bytes);
+    put(page + 64, 8, super->geometry.journal_bytes);
     put(page + 72, 8, super->geometry.data_offset);
     put(page + 80, 4, super->mirrors);
     put(page + 84, 4, super->reach_bytes);
@@ -102,9 +103,9 @@ static bool superblock_is_sane(const struct superblock *super)
     const struct geometry *geometry = &super->geometry;
     uint32_t block_bytes = super->block_bytes;
     return block_bytes >= BLOCK_BYTES_MIN && block_bytes <= BLOCK_BYTES_MAX &&
-           (block_bytes & (block_bytes - 1)) == 0 && geometry->ring_bytes >= RING_BYTES_MIN &&
-           geometry->ring_bytes <= DISK_BYTES_MAX && geometry->ring_bytes % PAGE_BYTES == 0 &&
-           geometry->data_offset >= RING_OFFSET + geometry->ring_bytes &&
+           (block_bytes & (block_bytes - 1)) == 0 && geometry->journal_bytes >= JOURNAL_BYTES_MIN &&
+           geometry->journal_bytes <= DISK_BYTES_MAX && geometry->journal_bytes % PAGE_BYTES == 0 &&
+           geometry->data_offset >= JOURNAL_OFFSET + geometry->journal_bytes &&
            geometry->data_offset <= DISK_BYTES_MAX && geometry->data_offset % PAGE_BYTES == 0 &&
            super->mirrors >> (MEMBER_RESCUE + 1) == 0 && range_is_sane(&super->log) &&
            range_is_sane(&super->warm);
@@ -163,7 +164,8 @@ uint32_t record_bytes(const struct record *record, uint32_t block_bytes)
     return has_entry(record->type) ? record_entry_bytes(block_bytes) : RECORD_UNIT;
 }
 
-/* The seed ties a record to one log and one place, so nothing left in a ring passes for new. */
+/* The seed ties a record to one log and one place, so nothing left in a journal area passes for
+ * new. */
 static uint32_t record_check(const uint8_t *bytes, uint32_t length, uint64_t nonce,
                              uint64_t position)
 {

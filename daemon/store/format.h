@@ -8,8 +8,8 @@
 #define FORMAT_VERSION 1U
 #define SUPERBLOCK_COPIES 2U
 #define SUPERBLOCK_STRIDE (64 * KIB)
-#define RING_OFFSET (SUPERBLOCK_COPIES * SUPERBLOCK_STRIDE)
-#define RING_BYTES_MIN (256 * KIB)
+#define JOURNAL_OFFSET (SUPERBLOCK_COPIES * SUPERBLOCK_STRIDE)
+#define JOURNAL_BYTES_MIN (256 * KIB)
 #define RECORD_UNIT 32U
 #define RECORD_BYTES_MAX 2048U
 
@@ -23,12 +23,13 @@ enum superblock_flag {
 };
 
 struct geometry {
-    uint64_t ring_bytes;
+    uint64_t journal_bytes;
     uint64_t data_offset;
     uint32_t slots;
 };
 
-/* A stretch of records. Positions only grow; a ring holds one at position % ring_bytes. */
+/* A stretch of records. Positions only grow; a journal area holds one at position % journal_bytes.
+ */
 struct log_range {
     uint64_t nonce;
     uint64_t start, end;
@@ -83,10 +84,11 @@ struct record {
     struct disk_record *disk; /* CLIENT; the decoder fills what it points at */
 };
 
-/* `pool_bytes` is the size of all devices together, whose dirty blocks any ring may have to list.
+/* `pool_bytes` is the size of all devices together, whose dirty blocks any journal area may have to
+ * list.
  */
 struct geometry geometry_for(uint64_t device_bytes, uint64_t pool_bytes, uint32_t block_bytes,
-                             uint64_t ring_bytes);
+                             uint64_t journal_bytes);
 uint64_t geometry_device_bytes(const struct geometry *geometry, uint32_t block_bytes);
 
 void superblock_encode(const struct superblock *super, uint8_t page[PAGE_BYTES]);

@@ -11,10 +11,11 @@ void log_restart(struct store *store, uint64_t position, uint64_t nonce, uint32_
     struct log *log = &store->log;
     log->nonce = nonce;
     log->mirrors = mirrors;
-    log->ring_bytes = UINT64_MAX;
+    log->journal_bytes = UINT64_MAX;
     for (unsigned i = 0; i < MEMBERS; i++)
         if (mirrors & MEMBER_BIT(i))
-            log->ring_bytes = min_u64(log->ring_bytes, store->info.members[i].geometry.ring_bytes);
+            log->journal_bytes =
+                min_u64(log->journal_bytes, store->info.members[i].geometry.journal_bytes);
     log->tail = log->base = log->written = log->end = log->counted = position;
     log->writing_end = 0;
 }
@@ -26,14 +27,14 @@ bool log_buffer_has_room(const struct log *log)
 
 uint32_t log_reach_bytes(const struct log *log)
 {
-    return (uint32_t)min_u64(REACH_BYTES_MAX, log->ring_bytes / REACH_SHARE);
+    return (uint32_t)min_u64(REACH_BYTES_MAX, log->journal_bytes / REACH_SHARE);
 }
 
 static void encode_at_end(struct store *store, const struct record *record)
 {
     struct log *log = &store->log;
     INVARIANT(round_up(log->end + 1, PAGE_BYTES) - log->base <= LOG_BUFFER_BYTES);
-    INVARIANT(round_up(log->end + 1, PAGE_BYTES) - log->tail <= log->ring_bytes);
+    INVARIANT(round_up(log->end + 1, PAGE_BYTES) - log->tail <= log->journal_bytes);
     uint8_t *at = log->buffer + (log->end - log->base);
     if (log->end % PAGE_BYTES == 0)
         memset(at, 0, PAGE_BYTES);
@@ -78,26 +79,26 @@ void log_finish_write(struct store *store)
     log->base = base;
 }
 
-/* The first place after `base` where a ring wraps. */
+/* The first place after `base` where a journal area wraps. */
 static uint64_t next_wrap(const struct store *store)
 {
     uint64_t wrap = UINT64_MAX;
     for (unsigned i = 0; i < MEMBERS; i++)
         if (store->log.mirrors & MEMBER_BIT(i))
             wrap = min_u64(
-                wrap, round_up(store->log.base + 1, store->info.members[i].geometry.ring_bytes));
+                wrap, round_up(store->log.base + 1, store->info.members[i].geometry.journal_bytes));
     return wrap;
 }
 
 /*
  * A sync after the first write to a place in a file has to commit the file system's journal too.
- * So while commits are frequent, the ring's first lap is zeroed ahead, in larger steps. A rewrite
- * must not: an earlier attempt's records may lie there.
+ * So while commits are frequent, the journal area's first lap is zeroed ahead, in larger steps. A
+ * rewrite must not: an earlier attempt's records may lie there.
  */
 static uint64_t zero_ahead(struct store *store, uint64_t pages_end)
 {
     struct log *log = &store->log;
-    uint64_t end = min_u64(log->base + LOG_BUFFER_BYTES, log->ring_bytes);
+    uint64_t end = min_u64(log->base + LOG_BUFFER_BYTES, log->journal_bytes);
     if (!store->commit.is_frequent || store->rewrite.active || pages_end <= log->zeroed ||
         pages_end >= end)
         return pages_end;
@@ -130,11 +131,11 @@ void log_start_write(struct store *store)
     for (unsigned i = 0; i < MEMBERS; i++) {
         if (!(log->mirrors & MEMBER_BIT(i)))
             continue;
-        uint64_t ring_bytes = store->info.members[i].geometry.ring_bytes;
+        uint64_t journal_bytes = store->info.members[i].geometry.journal_bytes;
         fanout_submit(&log->write, i,
                       (struct io){.type = IO_WRITE,
                                   .flags = IO_BUFFERED,
-                                  .offset = RING_OFFSET + log->base % ring_bytes,
+                                  .offset = JOURNAL_OFFSET + log->base % journal_bytes,
                                   .length = (uint32_t)length,
                                   .data = log->staging});
         store->info.metadata_write_bytes += pages_end - log->counted;

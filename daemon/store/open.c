@@ -262,7 +262,8 @@ void store_add_member(struct store *store, unsigned index, const struct newcomer
     *member = (struct member){.device = newcomer->device,
                               .id = random_next(&store->random) | 1,
                               .geometry = store_geometry_for(store, newcomer->device)};
-    /* If the one before it held the log, that says nothing about the room in this one's ring. */
+    /* If the one before it held the log, that says nothing about the room in this one's journal
+     * area. */
     super->mirrors &= ~MEMBER_BIT(index);
     super->generation = max_u64(super->generation, newcomer->generation);
     rewrite_request(store, 0);

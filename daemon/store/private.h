@@ -1,8 +1,9 @@
 /*
  * Shared by the store's files. One task, store_pump, moves every part on; completions only wake it.
  *
- * A fifth of the ring holds any checkpoint. New records stop two fifths short of the tail, which
- * leaves room for the checkpoint that frees the ring and for the one after a crash within it.
+ * A fifth of the journal area holds any checkpoint. New records stop two fifths short of the tail,
+ * which leaves room for the checkpoint that frees the journal area and for the one after a crash
+ * within it.
  */
 #pragma once
 
@@ -13,7 +14,7 @@
 #define MEMBER_BIT(index) (UINT32_C(1) << (index))
 #define LOG_BUFFER_BYTES (256 * KIB)
 #define MIRRORS_MAX 2
-#define RING_SHARES 5
+#define JOURNAL_SHARES 5
 /* A burst of records, and the padding of the commits and the checkpoint that may follow it. */
 #define LOG_SLACK_BYTES (UINT64_C(8) * PAGE_BYTES)
 
@@ -28,7 +29,7 @@ struct fanout {
 struct log {
     uint64_t nonce;
     uint32_t mirrors;
-    uint64_t ring_bytes; /* the smallest among the mirrors */
+    uint64_t journal_bytes; /* the smallest among the mirrors */
     uint64_t tail, written, end;
 
     uint8_t *buffer; /* the pages from `base` to `end` */

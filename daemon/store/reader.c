@@ -22,13 +22,13 @@ static void await(const struct reader *reader, const struct reader_window *windo
 static void begin_fill(const struct reader *reader, struct reader_window *window, uint64_t position,
                        uint64_t most_bytes)
 {
-    uint64_t ring_bytes = reader->member->geometry.ring_bytes;
+    uint64_t journal_bytes = reader->member->geometry.journal_bytes;
     window->start = window->end = round_down(position, PAGE_BYTES);
     window->in_flight = true;
     window->io = (struct io){
         .type = IO_READ,
-        .offset = RING_OFFSET + window->start % ring_bytes,
-        .length = (uint32_t)min_u64(most_bytes, ring_bytes - window->start % ring_bytes),
+        .offset = JOURNAL_OFFSET + window->start % journal_bytes,
+        .length = (uint32_t)min_u64(most_bytes, journal_bytes - window->start % journal_bytes),
         .data = window->io.data,
         .done = window_filled};
     device_submit(reader->member->device, &window->io);
@@ -149,7 +149,7 @@ void reader_init(struct reader *reader, struct store *store)
     for (unsigned i = 0; i < MEMBERS && reader->copy_count < MIRRORS_MAX; i++) {
         const struct member *member = &store->info.members[i];
         if ((store->root.super.mirrors & MEMBER_BIT(i)) && member->device &&
-            member->geometry.ring_bytes)
+            member->geometry.journal_bytes)
             reader->copies[reader->copy_count++] = member;
     }
     reader->member = reader->copies[0];

@@ -14,10 +14,10 @@ struct survey {
 
 uint64_t replay_limit(const struct reader *reader)
 {
-    uint64_t ring_bytes = UINT64_MAX;
+    uint64_t journal_bytes = UINT64_MAX;
     for (unsigned i = 0; i < reader->copy_count; i++)
-        ring_bytes = min_u64(ring_bytes, reader->copies[i]->geometry.ring_bytes);
-    return reader->store->root.super.log.start + ring_bytes;
+        journal_bytes = min_u64(journal_bytes, reader->copies[i]->geometry.journal_bytes);
+    return reader->store->root.super.log.start + journal_bytes;
 }
 
 /* Follows unbroken records, notes what their markers vouch for, and gives their end. */
@@ -33,7 +33,8 @@ static uint64_t follow(struct reader *reader, uint64_t position, uint64_t *commi
     return position;
 }
 
-/* Superblocks of release 0.1.0 give no reach, so a marker may lie anywhere in their ring. */
+/* Superblocks of release 0.1.0 give no reach, so a marker may lie anywhere in their journal area.
+ */
 static void seek_markers(struct reader *reader, struct survey *survey)
 {
     const struct superblock *super = &reader->store->root.super;

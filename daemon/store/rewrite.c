@@ -1,7 +1,7 @@
 /*
  * Starts a new log after the old one: at every start and stop, and when the journal's device
- * fails. What the journal describes is frozen until an attempt succeeds, so every attempt writes
- * the same records to the same place and cannot hurt a superblock that an earlier one left.
+ * fails. What the journal describes does not change until an attempt succeeds, so every attempt
+ * writes the same records to the same place and cannot hurt a superblock that an earlier one left.
  */
 #include <errno.h>
 
@@ -17,11 +17,11 @@ static void size_rescue(struct store *store)
     struct geometry *geometry = &store->info.members[MEMBER_RESCUE].geometry;
     if (store->root.super.mirrors & MEMBER_BIT(MEMBER_RESCUE))
         return;
-    geometry->ring_bytes = max_u64(geometry->ring_bytes, RING_BYTES_MIN);
+    geometry->journal_bytes = max_u64(geometry->journal_bytes, JOURNAL_BYTES_MIN);
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        geometry->ring_bytes =
-            max_u64(geometry->ring_bytes, store->info.members[i].geometry.ring_bytes);
-    geometry->data_offset = RING_OFFSET + geometry->ring_bytes;
+        geometry->journal_bytes =
+            max_u64(geometry->journal_bytes, store->info.members[i].geometry.journal_bytes);
+    geometry->data_offset = JOURNAL_OFFSET + geometry->journal_bytes;
 }
 
 void rewrite_request(struct store *store, uint32_t failed)
@@ -49,13 +49,13 @@ static bool can_hold_log(const struct store *store, unsigned index)
     /* One that held the log has room for its checkpoint, with the margin that the estimate lacks.
      */
     bool fits = (store->root.super.mirrors & MEMBER_BIT(index)) ||
-                member->geometry.ring_bytes / RING_SHARES >= checkpoint_bytes(store);
+                member->geometry.journal_bytes / JOURNAL_SHARES >= checkpoint_bytes(store);
     return member->device && (member->id || index == MEMBER_RESCUE) && fits &&
            !member->is_abandoned && !(store->rewrite.excluded & MEMBER_BIT(index));
 }
 
-/* The largest rings among the members in that state. */
-static uint32_t largest_rings(const struct store *store, bool failed)
+/* The largest journal areas among the members in that state. */
+static uint32_t largest_journals(const struct store *store, bool failed)
 {
     const struct member *members = store->info.members;
     uint32_t chosen = 0;
@@ -64,7 +64,8 @@ static uint32_t largest_rings(const struct store *store, bool failed)
         for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
             if ((chosen & MEMBER_BIT(i)) || members[i].failed != failed || !can_hold_log(store, i))
                 continue;
-            if (best < 0 || members[i].geometry.ring_bytes > members[best].geometry.ring_bytes)
+            if (best < 0 ||
+                members[i].geometry.journal_bytes > members[best].geometry.journal_bytes)
                 best = (int)i;
         }
         if (best >= 0)
@@ -75,11 +76,11 @@ static uint32_t largest_rings(const struct store *store, bool failed)
 
 static uint32_t choose_mirrors(const struct store *store)
 {
-    uint32_t healthy = largest_rings(store, false);
+    uint32_t healthy = largest_journals(store, false);
     if (healthy)
         return healthy;
     return can_hold_log(store, MEMBER_RESCUE) ? MEMBER_BIT(MEMBER_RESCUE)
-                                              : largest_rings(store, true);
+                                              : largest_journals(store, true);
 }
 
 static void give_up_for_now(struct store *store)

@@ -112,7 +112,7 @@ bool store_has_room(const struct store *store)
     if (store->rewrite.wanted || store->rewrite.active || checkpoint->stage == CHECKPOINT_CLIENTS ||
         !log_buffer_has_room(log))
         return false;
-    uint64_t share = log->ring_bytes / RING_SHARES;
+    uint64_t share = log->journal_bytes / JOURNAL_SHARES;
     uint64_t reach = log->end + LOG_SLACK_BYTES - checkpoint->own_bytes;
     if (checkpoint->stage != CHECKPOINT_IDLE && reach - checkpoint->start > 2 * share)
         return false;

@@ -78,10 +78,10 @@ struct store_hooks {
     /* A record found at recovery. False if it contradicts the ones before it. */
     bool (*replay)(void *context, const struct record *record, bool committed);
     /*
-     * A checkpoint asks for each block that is dirty now and is not put again meanwhile. One that
-     * is `frozen` has no records put meanwhile, and may replace one that was left unfinished.
+     * A checkpoint asks for each block that is dirty now and is not put again meanwhile. If it
+     * `is_exclusive`, no record is put meanwhile, and it may replace one that was left unfinished.
      */
-    void (*snapshot_begin)(void *context, bool frozen);
+    void (*snapshot_begin)(void *context, bool is_exclusive);
     bool (*snapshot_next)(void *context, struct entry *entry);
     uint64_t (*dirty_blocks)(void *context);
     /* A commit begins; and all that was appended before the last beginning is committed. */

@@ -8,7 +8,7 @@ import pytest
 from harness import KIB, MIB, noise
 
 BLOCK, WRITES = 4 * KIB, 600
-RING_OFFSET = 128 * KIB
+JOURNAL_OFFSET = 128 * KIB
 DATA = noise(WRITES * BLOCK)
 
 
@@ -26,7 +26,7 @@ def crash_after_fua_writes(host):
 def zero_log(path, start, length):
     with open(path, "r+b") as cache:
         log_start, = struct.unpack_from("<Q", cache.read(512), 104)
-        cache.seek(RING_OFFSET + log_start + start)
+        cache.seek(JOURNAL_OFFSET + log_start + start)
         cache.write(bytes(length))
         cache.flush()
         os.fsync(cache.fileno())

@@ -26,8 +26,8 @@ static void forge(struct sim_disk *ssd, const struct superblock *super, uint64_t
     uint8_t bytes[RECORD_BYTES_MAX];
     uint32_t length = record_bytes(&record, super->block_bytes);
     record_encode(&record, super->block_bytes, super->log.nonce, *position, bytes);
-    sim_disk_poke(ssd, RING_OFFSET + *position % (super->geometry.ring_bytes - PAGE_BYTES), bytes,
-                  length);
+    sim_disk_poke(ssd, JOURNAL_OFFSET + *position % (super->geometry.journal_bytes - PAGE_BYTES),
+                  bytes, length);
     *position =
         record.type == RECORD_PAD ? round_up(*position + 1, PAGE_BYTES) : *position + length;
 }

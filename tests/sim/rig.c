@@ -62,7 +62,7 @@ struct rig *rig_new(struct rig_shape shape)
     struct rig *rig = allocate(shape);
     struct loop *loop = &rig->sim.loop;
     uint64_t metadata_bytes =
-        RING_OFFSET + shape.journal_bytes + (uint64_t)shape.ring_spread_pages * PAGE_BYTES;
+        JOURNAL_OFFSET + shape.journal_bytes + (uint64_t)shape.ring_spread_pages * PAGE_BYTES;
     for (unsigned i = 0; i < shape.caches; i++)
         rig->caches[i] = sim_disk_new(loop, "ssd", metadata_bytes + shape.slots * shape.block_bytes,
                                       random_next(&rig->random));

@@ -9,7 +9,7 @@
 #define RIG_CACHES 3
 #define RIG_CLIENTS 6
 #define RIG_DISKS (RIG_CACHES + 1 + RIG_CLIENTS)
-#define RIG_JOURNAL_BYTES RING_BYTES_MIN
+#define RIG_JOURNAL_BYTES JOURNAL_BYTES_MIN
 
 struct rig_shape {
     uint64_t seed;

@@ -7,7 +7,8 @@
 static void rot_all_slots(struct rig *rig)
 {
     for (uint64_t slot = 0; slot < rig->shape.slots; slot++)
-        sim_disk_poke(rig->caches[0], RING_OFFSET + RIG_JOURNAL_BYTES + slot * BLOCK + 9, "rot", 3);
+        sim_disk_poke(rig->caches[0], JOURNAL_OFFSET + RIG_JOURNAL_BYTES + slot * BLOCK + 9, "rot",
+                      3);
 }
 
 static struct engine_status cache_status(const struct rig *rig)
@@ -105,7 +106,7 @@ TEST(rot_in_the_committed_journal_is_not_taken_for_its_end)
     for (uint64_t block = 0; block < 4; block++)
         assert_int_equal(put(rig, 0, block, 1) | flush(rig, 0), 0);
     rig = crashed(rig, CRASH_PROCESS);
-    sim_disk_poke(rig->caches[0], RING_OFFSET + 4 * BLOCK + 8, "rot", 3);
+    sim_disk_poke(rig->caches[0], JOURNAL_OFFSET + 4 * BLOCK + 8, "rot", 3);
     assert_int_equal(rig_open(rig), -EUCLEAN);
     rig->params.store.salvage = true;
     assert_int_equal(rig_start(rig), 0);
@@ -126,7 +127,7 @@ TEST(a_listed_clean_block_never_hides_a_dirty_one)
 
     /* The list's first record, which is of block 5, is sealed again as one of block 3. */
     assert_int_equal(superblock_decode(rig->caches[0]->current, &super), 0);
-    uint64_t offset = RING_OFFSET + super.warm.start % super.geometry.ring_bytes;
+    uint64_t offset = JOURNAL_OFFSET + super.warm.start % super.geometry.journal_bytes;
     uint32_t length = record_decode(rig->caches[0]->current + offset, BLOCK, super.warm.nonce,
                                     super.warm.start, &record);
     assert_true(length && record.type == RECORD_KEEP && record.entry.block == 5);

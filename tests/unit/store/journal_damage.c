@@ -36,9 +36,9 @@ static void damage(struct rig *rig, unsigned cache, uint64_t start, uint64_t end
         for (size_t i = 0; i < ARRAY_LENGTH(page) && kind == DAMAGE_GARBAGE; i++)
             page[i] = random_next(&rig->random);
         if (kind == DAMAGE_STALE_RECORDS)
-            memcpy(page, ssd->current + RING_OFFSET + (at + ring_bytes / 2) % ring_bytes,
+            memcpy(page, ssd->current + JOURNAL_OFFSET + (at + ring_bytes / 2) % ring_bytes,
                    PAGE_BYTES);
-        sim_disk_poke(ssd, RING_OFFSET + at % ring_bytes, page, PAGE_BYTES);
+        sim_disk_poke(ssd, JOURNAL_OFFSET + at % ring_bytes, page, PAGE_BYTES);
     }
 }
 
@@ -119,7 +119,7 @@ static void (*submit_to_disk)(struct device *device, struct io *io);
 static void submit_with_bad_page(struct device *device, struct io *io)
 {
     struct sim_disk *ssd = CONTAINER_OF(device, struct sim_disk, device);
-    uint64_t bad = RING_OFFSET + 20 * BLOCK;
+    uint64_t bad = JOURNAL_OFFSET + 20 * BLOCK;
     if (io->type == IO_READ && io->offset <= bad && bad < io->offset + io->length)
         ssd->faults.read_error = -EIO;
     else if (io->type == IO_READ)
