@@ -2,21 +2,12 @@
  * Frees the journal area: lists every client and dirty block again, a little each turn and between
  * new records, commits, and then moves the tail to where the list began.
  */
-#include <string.h>
-
 #include "store/private.h"
 
 /* A longer log would only slow recovery; a shorter one would wear the flash with checkpoints. */
 #define LOG_WORTH_FREEING_BYTES (64 * MIB)
 #define LOG_TO_CHECKPOINT_RATIO 4
 #define ENTRIES_PER_TURN 2048U
-
-/* With the longest marks, which change at will. Padding to a page may waste as much again. */
-uint64_t checkpoint_client_bytes(const struct disk_record *disk)
-{
-    return 2 *
-           (strlen(disk->name) + strlen(disk->locator) + 2 * (DISK_MARK_MAX + (size_t)RECORD_UNIT));
-}
 
 static uint64_t bytes_beside_entries(const struct store *store)
 {
@@ -121,24 +112,22 @@ static void move_root(struct store *store)
     store->checkpoint.stage = CHECKPOINT_ROOT;
 }
 
-static void finish(struct store *store)
+static bool finish(struct store *store)
 {
     uint32_t failed = store->root.failed;
     store_fail_members(store, failed & ~store->log.mirrors, "write its superblock");
     if (failed & store->log.mirrors) {
         rewrite_request(store, failed & store->log.mirrors);
-        return;
+        return false;
     }
     store->log.tail = store->checkpoint.start;
     store->anchor.position = store->root.super.log.end;
     store->checkpoint = (struct checkpoint){.stage = CHECKPOINT_IDLE};
     store->info.checkpoints++;
-    if (store->rewrite.active)
-        rewrite_finish(store);
-    store_wake(store);
+    return true;
 }
 
-void checkpoint_advance(struct store *store)
+bool checkpoint_advance(struct store *store)
 {
     struct checkpoint *checkpoint = &store->checkpoint;
     if (checkpoint->stage == CHECKPOINT_IDLE && is_due(store) && log_buffer_has_room(&store->log))
@@ -150,6 +139,5 @@ void checkpoint_advance(struct store *store)
     if (checkpoint->stage == CHECKPOINT_COMMIT && store->commit.stage != COMMIT_ANCHORING &&
         (store->commit.done_position >= checkpoint->end || !RULE(commit_before_root)))
         move_root(store);
-    if (checkpoint->stage == CHECKPOINT_ROOT && root_advance(store))
-        finish(store);
+    return checkpoint->stage == CHECKPOINT_ROOT && root_advance(store) && finish(store);
 }

@@ -1,2 +1,3 @@
-store_sources = files('checkpoint.c', 'close.c', 'commit.c', 'format.c', 'log.c', 'open.c',
-  'reader.c', 'replay.c', 'rewrite.c', 'root.c', 'salvage.c', 'store.c')
+store_sources = files('checkpoint.c', 'clients.c', 'close.c', 'commit.c', 'format.c', 'log.c',
+  'members.c', 'open.c', 'reader.c', 'replay.c', 'replay_record.c', 'rewrite.c',
+  'rewrite_request.c', 'root.c', 'salvage.c', 'store.c')

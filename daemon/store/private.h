@@ -121,17 +121,31 @@ struct store {
     struct list room_waiters, written_waiters, commit_waiters;
 };
 
-/* store.c */
-struct store *store_create(const struct store_params *params, const struct store_hooks *hooks);
-void store_wake(struct store *store);
-void store_note_client(struct store *store, const struct record *record);
-bool store_rebinds(const struct store *store, const struct record *record);
+/* Has the pump run soon. This is how a lower part wakes the ones above it. */
+static inline void store_wake(struct store *store)
+{
+    if (!store->resting)
+        loop_defer(store->params.loop, &store->pump);
+}
+
+/* The parts follow from the bottom up. Each calls only those that come before it. */
+
+/* members.c */
 uint32_t store_present_members(const struct store *store);
 void store_fail_members(struct store *store, uint32_t members, const char *what);
 void fanout_submit(struct fanout *fanout, unsigned member, struct io io);
 void fanout_sync(struct fanout *fanout, uint32_t members);
 uint32_t fanout_take_failed(struct fanout *fanout);
+/* It turns the loop, and gives the members that failed. */
 uint32_t store_sync_now(struct store *store, uint32_t members);
+
+/* clients.c */
+uint64_t checkpoint_client_bytes(const struct disk_record *disk);
+bool store_rebinds(const struct store *store, const struct record *record);
+void store_note_client(struct store *store, const struct record *record);
+
+/* rewrite_request.c */
+void rewrite_request(struct store *store, uint32_t failed);
 
 /* log.c */
 void log_restart(struct store *store, uint64_t position, uint64_t nonce, uint32_t mirrors);
@@ -142,23 +156,25 @@ void log_pad(struct store *store);
 void log_finish_write(struct store *store);
 void log_start_write(struct store *store);
 
-/* commit.c */
-void commit_advance(struct store *store);
-void commit_publish(struct store *store);
-
-/* checkpoint.c */
-uint64_t checkpoint_client_bytes(const struct disk_record *disk);
-uint64_t checkpoint_bytes(const struct store *store);
-void checkpoint_begin(struct store *store);
-void checkpoint_advance(struct store *store);
-
 /* root.c */
 int root_read(struct device *device, struct superblock *super, unsigned *stale_copy);
 void root_begin(struct store *store, uint32_t members, uint64_t tail, uint64_t committed);
 bool root_advance(struct store *store);
 
+/* commit.c */
+void commit_advance(struct store *store);
+void commit_publish(struct store *store);
+
+/* checkpoint.c */
+uint64_t checkpoint_bytes(const struct store *store);
+void checkpoint_begin(struct store *store);
+/* True if a checkpoint has just ended in success. */
+bool checkpoint_advance(struct store *store);
+
 /* rewrite.c */
-void rewrite_request(struct store *store, uint32_t failed);
 void rewrite_advance(struct store *store);
 void rewrite_finish(struct store *store);
 int rewrite_now(struct store *store, struct error *error);
+
+/* store.c */
+struct store *store_create(const struct store_params *params, const struct store_hooks *hooks);

@@ -136,6 +136,14 @@ void reader_note_progress(struct reader *reader, uint32_t length)
         params->recovering(params->recovering_context, reader->done_bytes, reader->total_bytes);
 }
 
+uint64_t reader_limit(const struct reader *reader)
+{
+    uint64_t journal_bytes = UINT64_MAX;
+    for (unsigned i = 0; i < reader->copy_count; i++)
+        journal_bytes = min_u64(journal_bytes, reader->copies[i]->geometry.journal_bytes);
+    return reader->store->root.super.log.start + journal_bytes;
+}
+
 void reader_aim(struct reader *reader, uint64_t nonce)
 {
     reader->nonce = nonce;

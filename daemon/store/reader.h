@@ -27,6 +27,8 @@ struct reader {
 void reader_init(struct reader *reader, struct store *store);
 void reader_destroy(struct reader *reader);
 void reader_aim(struct reader *reader, uint64_t nonce);
+/* No record of the log can lie at this position or beyond. */
+uint64_t reader_limit(const struct reader *reader);
 /* Decodes into reader->record. Gives the bytes to the next record, or 0. */
 uint32_t reader_read(struct reader *reader, uint64_t position);
 /* The first position from there that holds a record, or `limit`. */

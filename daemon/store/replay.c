@@ -12,18 +12,10 @@ struct survey {
     bool damaged;
 };
 
-uint64_t replay_limit(const struct reader *reader)
-{
-    uint64_t journal_bytes = UINT64_MAX;
-    for (unsigned i = 0; i < reader->copy_count; i++)
-        journal_bytes = min_u64(journal_bytes, reader->copies[i]->geometry.journal_bytes);
-    return reader->store->root.super.log.start + journal_bytes;
-}
-
 /* Follows unbroken records, notes what their markers vouch for, and gives their end. */
 static uint64_t follow(struct reader *reader, uint64_t position, uint64_t *committed)
 {
-    uint64_t limit = replay_limit(reader);
+    uint64_t limit = reader_limit(reader);
     for (uint32_t length; position < limit && (length = reader_read(reader, position));) {
         if (reader->record.type == RECORD_COMMIT && reader->record.committed <= position)
             *committed = max_u64(*committed, reader->record.committed);
@@ -38,7 +30,7 @@ static uint64_t follow(struct reader *reader, uint64_t position, uint64_t *commi
 static void seek_markers(struct reader *reader, struct survey *survey)
 {
     const struct superblock *super = &reader->store->root.super;
-    uint64_t position = max_u64(survey->end, super->log.end), limit = replay_limit(reader);
+    uint64_t position = max_u64(survey->end, super->log.end), limit = reader_limit(reader);
     if (super->reach_bytes)
         limit = min_u64(limit, super->log.end + super->reach_bytes);
     while ((position = reader_find(reader, position, limit)) < limit)
@@ -58,24 +50,6 @@ static struct survey survey_log(struct reader *reader)
     }
     survey.damaged |= survey.end < survey.committed;
     return survey;
-}
-
-bool replay_record(struct store *store, const struct record *record, bool committed)
-{
-    const struct entry *entry = &record->entry;
-    if (record->type == RECORD_PAD || record->type == RECORD_COMMIT)
-        return true;
-    if (entry->client >= CLIENTS_MAX || entry->block >= DISK_BYTES_MAX / store->info.block_bytes)
-        return false;
-    if ((record->type == RECORD_PUT || record->type == RECORD_KEEP) &&
-        (entry->member >= CACHE_DEVICES_MAX || entry->sectors == 0 ||
-         entry->slot >= store->info.members[entry->member].geometry.slots))
-        return false;
-    if (!store->hooks.replay(store->hooks.context, record, committed))
-        return false;
-    if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)
-        store_note_client(store, record);
-    return true;
 }
 
 static bool replay_range(struct reader *reader, const struct log_range *range, uint64_t committed,

@@ -3,9 +3,7 @@
 
 #include "store/reader.h"
 
-/* replay.c */
-/* No record of the log can lie at this position or beyond. */
-uint64_t replay_limit(const struct reader *reader);
+/* replay_record.c */
 /* False if the record is out of range, or contradicts the ones before it. */
 bool replay_record(struct store *store, const struct record *record, bool committed);
 

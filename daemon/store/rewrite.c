@@ -6,42 +6,9 @@
 #include <errno.h>
 
 #include "common/log.h"
-#include "common/random.h"
 #include "store/private.h"
 
 #define RETRY_NS (5 * NS_PER_S)
-
-/* It must be able to take over from any device, so it grows with them while it is not in use. */
-static void size_rescue(struct store *store)
-{
-    struct geometry *geometry = &store->info.members[MEMBER_RESCUE].geometry;
-    if (store->root.super.mirrors & MEMBER_BIT(MEMBER_RESCUE))
-        return;
-    geometry->journal_bytes = max_u64(geometry->journal_bytes, JOURNAL_BYTES_MIN);
-    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        geometry->journal_bytes =
-            max_u64(geometry->journal_bytes, store->info.members[i].geometry.journal_bytes);
-    geometry->data_offset = JOURNAL_OFFSET + geometry->journal_bytes;
-}
-
-void rewrite_request(struct store *store, uint32_t failed)
-{
-    struct rewrite *rewrite = &store->rewrite;
-    if (rewrite->active) {
-        rewrite->excluded |= failed;
-        store_fail_members(store, failed, "hold the journal");
-    } else if (!rewrite->wanted) {
-        if (failed)
-            log_warning("writing the cache's journal failed; writing it anew");
-        rewrite->start = round_up(store->log.end, PAGE_BYTES);
-        rewrite->nonce = RULE(new_log_new_nonce) ? random_next(&store->random) : 1;
-        rewrite->excluded = 0;
-    }
-    if (!rewrite->active)
-        size_rescue(store);
-    rewrite->wanted = true;
-    store_wake(store);
-}
 
 static bool can_hold_log(const struct store *store, unsigned index)
 {

@@ -35,7 +35,7 @@ static bool introduce(struct store *store, const struct record *record, bool ids
 static void prove_ids(struct reader *reader, struct stretch *stretch, bool ids_held)
 {
     const struct record *record = &reader->record;
-    uint64_t limit = replay_limit(reader);
+    uint64_t limit = reader_limit(reader);
     for (unsigned id = 0; id < CLIENTS_MAX; id++)
         stretch->is_proven[id] = ids_held;
     for (uint32_t length; stretch->end < limit && (length = reader_read(reader, stretch->end));) {
@@ -71,7 +71,7 @@ void salvage_behind(struct reader *reader, uint64_t position, uint64_t committed
     struct store *store = reader->store;
     const struct superblock *super = &store->root.super;
     bool ids_held = super->reach_bytes && super->rebound <= position;
-    uint64_t limit = min_u64(committed, replay_limit(reader));
+    uint64_t limit = min_u64(committed, reader_limit(reader));
     while ((position = reader_find(reader, position, limit)) < limit) {
         struct stretch stretch = {.start = position, .end = position};
         prove_ids(reader, &stretch, ids_held);

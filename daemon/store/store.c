@@ -1,9 +1,7 @@
 /* The store's front: appending, waiting, and the task that drives its parts. */
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
-#include "common/log.h"
 #include "store/private.h"
 
 /* Recovery reads the data of every uncommitted record, so these bound its time. */
@@ -26,24 +24,25 @@ static void wake_waiters(struct store *store)
     }
 }
 
+static void checkpoint_ended(struct store *store)
+{
+    if (store->rewrite.active)
+        rewrite_finish(store);
+    store_wake(store);
+}
+
 static void store_pump(struct task *task)
 {
     struct store *store = CONTAINER_OF(task, struct store, pump);
     log_finish_write(store);
     rewrite_advance(store);
-    if (!store->rewrite.wanted)
-        checkpoint_advance(store);
+    if (!store->rewrite.wanted && checkpoint_advance(store))
+        checkpoint_ended(store);
     if (!store->rewrite.wanted)
         commit_advance(store);
     if (!store->rewrite.wanted)
         log_start_write(store);
     wake_waiters(store);
-}
-
-void store_wake(struct store *store)
-{
-    if (!store->resting)
-        loop_defer(store->params.loop, &store->pump);
 }
 
 static void commit_is_due(struct task *task)
@@ -119,29 +118,6 @@ bool store_has_room(const struct store *store)
     return reach - log->tail <= 3 * share;
 }
 
-/* Whether this record ends the tie between a client id and the disk that it stood for. */
-bool store_rebinds(const struct store *store, const struct record *record)
-{
-    const struct disk_record *known = store->clients[record->entry.client];
-    if (known && record->type == RECORD_CLIENT)
-        return strcmp(known->identity, record->disk->identity) != 0;
-    return known && record->type == RECORD_FORGET;
-}
-
-void store_note_client(struct store *store, const struct record *record)
-{
-    struct disk_record **known = &store->clients[record->entry.client];
-    if (*known)
-        store->client_bytes -= checkpoint_client_bytes(*known);
-    free(*known);
-    *known = NULL;
-    if (record->type == RECORD_CLIENT) {
-        *known = must_calloc(1, sizeof(**known));
-        **known = *record->disk;
-        store->client_bytes += checkpoint_client_bytes(*known);
-    }
-}
-
 uint64_t store_append(struct store *store, const struct record *record)
 {
     struct loop *loop = store->params.loop;
@@ -190,73 +166,4 @@ void store_request_commit(struct store *store)
 {
     store->commit.wanted = true;
     store_wake(store);
-}
-
-uint32_t store_present_members(const struct store *store)
-{
-    uint32_t present = 0;
-    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        if (store->info.members[i].device && store->info.members[i].id &&
-            !store->info.members[i].is_abandoned)
-            present |= MEMBER_BIT(i);
-    return present;
-}
-
-void store_fail_members(struct store *store, uint32_t members, const char *what)
-{
-    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
-        struct member *member = &store->info.members[i];
-        if (!(members & MEMBER_BIT(i)) || member->failed)
-            continue;
-        log_error("cache device %s cannot %s and takes no new data; replace it",
-                  member->device->name, what);
-        member->failed = true;
-        store->hooks.health_changed(store->hooks.context);
-    }
-}
-
-static void fanout_done(struct io *io)
-{
-    struct fanout *fanout = io->owner;
-    ptrdiff_t index = io - fanout->ios;
-    if (io->result < 0) {
-        fanout->failed |= MEMBER_BIT(index);
-        fanout->store->info.members[index].errors++;
-    }
-    if (--fanout->pending == 0)
-        store_wake(fanout->store);
-}
-
-void fanout_submit(struct fanout *fanout, unsigned member, struct io io)
-{
-    io.done = fanout_done;
-    io.owner = fanout;
-    fanout->ios[member] = io;
-    fanout->pending++;
-    device_submit(fanout->store->info.members[member].device, &fanout->ios[member]);
-}
-
-void fanout_sync(struct fanout *fanout, uint32_t members)
-{
-    for (unsigned i = 0; i < MEMBERS; i++)
-        if ((members & MEMBER_BIT(i)) && fanout->store->info.members[i].device)
-            fanout_submit(fanout, i, (struct io){.type = IO_FLUSH});
-}
-
-uint32_t fanout_take_failed(struct fanout *fanout)
-{
-    uint32_t failed = fanout->failed;
-    fanout->failed = 0;
-    return failed;
-}
-
-uint32_t store_sync_now(struct store *store, uint32_t members)
-{
-    uint32_t failed = 0;
-    for (unsigned i = 0; i < MEMBERS; i++) {
-        struct device *device = store->info.members[i].device;
-        if ((members & MEMBER_BIT(i)) && device && device_run(device, IO_FLUSH, 0, 0, NULL) < 0)
-            failed |= MEMBER_BIT(i);
-    }
-    return failed;
 }

@@ -1,0 +1,76 @@
+/*
+ * A member is a device of the cache. This file tells which members are present, marks those that
+ * fail, and sends one request to each of several members. A completion only notes its result and
+ * wakes the pump.
+ */
+#include "common/log.h"
+#include "store/private.h"
+
+uint32_t store_present_members(const struct store *store)
+{
+    uint32_t present = 0;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        if (store->info.members[i].device && store->info.members[i].id &&
+            !store->info.members[i].is_abandoned)
+            present |= MEMBER_BIT(i);
+    return present;
+}
+
+void store_fail_members(struct store *store, uint32_t members, const char *what)
+{
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
+        struct member *member = &store->info.members[i];
+        if (!(members & MEMBER_BIT(i)) || member->failed)
+            continue;
+        log_error("cache device %s cannot %s and takes no new data; replace it",
+                  member->device->name, what);
+        member->failed = true;
+        store->hooks.health_changed(store->hooks.context);
+    }
+}
+
+static void fanout_done(struct io *io)
+{
+    struct fanout *fanout = io->owner;
+    ptrdiff_t index = io - fanout->ios;
+    if (io->result < 0) {
+        fanout->failed |= MEMBER_BIT(index);
+        fanout->store->info.members[index].errors++;
+    }
+    if (--fanout->pending == 0)
+        store_wake(fanout->store);
+}
+
+void fanout_submit(struct fanout *fanout, unsigned member, struct io io)
+{
+    io.done = fanout_done;
+    io.owner = fanout;
+    fanout->ios[member] = io;
+    fanout->pending++;
+    device_submit(fanout->store->info.members[member].device, &fanout->ios[member]);
+}
+
+void fanout_sync(struct fanout *fanout, uint32_t members)
+{
+    for (unsigned i = 0; i < MEMBERS; i++)
+        if ((members & MEMBER_BIT(i)) && fanout->store->info.members[i].device)
+            fanout_submit(fanout, i, (struct io){.type = IO_FLUSH});
+}
+
+uint32_t fanout_take_failed(struct fanout *fanout)
+{
+    uint32_t failed = fanout->failed;
+    fanout->failed = 0;
+    return failed;
+}
+
+uint32_t store_sync_now(struct store *store, uint32_t members)
+{
+    uint32_t failed = 0;
+    for (unsigned i = 0; i < MEMBERS; i++) {
+        struct device *device = store->info.members[i].device;
+        if ((members & MEMBER_BIT(i)) && device && device_run(device, IO_FLUSH, 0, 0, NULL) < 0)
+            failed |= MEMBER_BIT(i);
+    }
+    return failed;
+}

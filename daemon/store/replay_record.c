@@ -1,0 +1,23 @@
+/*
+ * Hands one recovered record to the engine. The record was read from a device, so each number in it
+ * is checked against its limit, and a bad one is refused and never asserted.
+ */
+#include "store/replay.h"
+
+bool replay_record(struct store *store, const struct record *record, bool committed)
+{
+    const struct entry *entry = &record->entry;
+    if (record->type == RECORD_PAD || record->type == RECORD_COMMIT)
+        return true;
+    if (entry->client >= CLIENTS_MAX || entry->block >= DISK_BYTES_MAX / store->info.block_bytes)
+        return false;
+    if ((record->type == RECORD_PUT || record->type == RECORD_KEEP) &&
+        (entry->member >= CACHE_DEVICES_MAX || entry->sectors == 0 ||
+         entry->slot >= store->info.members[entry->member].geometry.slots))
+        return false;
+    if (!store->hooks.replay(store->hooks.context, record, committed))
+        return false;
+    if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)
+        store_note_client(store, record);
+    return true;
+}
