@@ -49,6 +49,8 @@ static bool is_due(const struct store *store)
 
 void checkpoint_begin(struct store *store)
 {
+    /* Only a rewrite may abandon a checkpoint. */
+    INVARIANT(store->checkpoint.stage == CHECKPOINT_IDLE || store->rewrite.active);
     log_pad(store);
     store->checkpoint = (struct checkpoint){.stage = CHECKPOINT_CLIENTS, .start = store->log.end};
     store->hooks.snapshot_begin(store->hooks.context, store->rewrite.active);
@@ -104,6 +106,9 @@ static void move_root(struct store *store)
 {
     uint32_t members = store->log.mirrors;
     uint64_t committed = store->checkpoint.end;
+    INVARIANT(store->root.io.pending == 0);
+    INVARIANT(store->checkpoint.start % PAGE_BYTES == 0 && store->checkpoint.start < committed);
+    INVARIANT(committed <= store->log.written || !RULE(commit_before_root));
     if (store->rewrite.active)
         members |= store_present_members(store) & ~store->rewrite.excluded;
     else
@@ -120,6 +125,9 @@ static bool finish(struct store *store)
         rewrite_request(store, failed & store->log.mirrors);
         return false;
     }
+    /* The tail only moves on, and only to where the superblocks say that the log starts. */
+    INVARIANT(store->log.tail <= store->checkpoint.start);
+    INVARIANT(store->root.super.log.start == store->checkpoint.start);
     store->log.tail = store->checkpoint.start;
     store->anchor.position = store->root.super.log.end;
     store->checkpoint = (struct checkpoint){.stage = CHECKPOINT_IDLE};

@@ -12,6 +12,8 @@
 
 void commit_publish(struct store *store)
 {
+    INVARIANT(store->info.committed <= store->commit.sequence);
+    INVARIANT(store->commit.sequence <= store->info.appended);
     store->info.committed = store->commit.sequence;
     store->info.written = max_u64(store->info.written, store->info.committed);
     store->hooks.committed(store->hooks.context);
@@ -43,6 +45,8 @@ static void sync_members(struct store *store)
 {
     struct commit *commit = &store->commit;
     uint32_t mirrors = store->log.mirrors;
+    /* The result of every earlier sync has been dealt with. */
+    INVARIANT(commit->sync.pending == 0 && commit->sync.failed == 0);
     fanout_sync(&commit->sync, (RULE(commit_syncs_journal) ? mirrors : 0) |
                                    (RULE(commit_syncs_data) ? commit->syncing & ~mirrors : 0));
     commit->stage = COMMIT_SYNCING;
@@ -51,6 +55,10 @@ static void sync_members(struct store *store)
 static void mark(struct store *store)
 {
     struct commit *commit = &store->commit;
+    /* A marker vouches only for whole pages that were written and then synced. */
+    INVARIANT(commit->position % PAGE_BYTES == 0 && commit->position <= store->log.end);
+    INVARIANT(commit->position <= store->log.written || !RULE(record_before_sync));
+    INVARIANT(commit->sync.pending == 0 && commit->syncing == 0);
     log_append(store, &(struct record){.type = RECORD_COMMIT, .committed = commit->position});
     commit->marker_end = store->log.end;
     commit->stage = COMMIT_MARKING;
@@ -67,6 +75,8 @@ static bool needs_anchor(const struct store *store)
 
 static void begin_anchor(struct store *store)
 {
+    /* The superblocks have one writer at a time, and name a new log only when it is whole. */
+    INVARIANT(store->root.io.pending == 0 && !store->rewrite.active);
     store->anchor.is_due = false;
     task_cancel(&store->anchor.timer);
     root_begin(store, store->log.mirrors, store->log.tail, store->commit.position);

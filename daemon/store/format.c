@@ -17,6 +17,29 @@
 #define CLIENT_TEXTS_AT 16
 #define JOURNAL_ENTRIES_PER_SLOT 4
 
+#define CLIENT_TEXTS_MAX (CLIENT_NAME_MAX + LOCATOR_MAX + 2 * DISK_MARK_MAX + 4)
+#define BLOCK_SECTORS_MAX (BLOCK_BYTES_MAX / SECTOR_BYTES)
+#define CHECKSUM_CLIENT_SHIFT 48
+
+_Static_assert(SUPERBLOCK_CHECK_AT + 8 <= SECTOR_BYTES, "a superblock is one sector");
+_Static_assert(SUPERBLOCK_MEMBERS_AT + CACHE_DEVICES_MAX * MEMBER_RECORD_BYTES <=
+                   SUPERBLOCK_CHECK_AT,
+               "the members end before the hash");
+_Static_assert(MEMBER_RESCUE == 16, "version 1 gives the rescue file bit 16 of the mirrors");
+_Static_assert(CACHE_DEVICES_MAX <= UINT8_MAX + 1, "an entry names its member in one byte");
+_Static_assert(CLIENTS_MAX <= UINT16_MAX + 1, "a record names its client in two bytes");
+_Static_assert(RECORD_BYTES_MAX / RECORD_UNIT <= UINT8_MAX, "a record gives its length in a byte");
+_Static_assert(RECORD_BYTES_MAX <= PAGE_BYTES && PAGE_BYTES % RECORD_UNIT == 0,
+               "a record fits a page, and so does the padding after it");
+_Static_assert(CLIENT_TEXTS_AT + CLIENT_TEXTS_MAX <= RECORD_BYTES_MAX, "the longest texts fit");
+_Static_assert(ENTRY_SECTORS_AT + BLOCK_SECTORS_MAX / 8 <= RECORD_ENTRY_BYTES_MAX,
+               "an entry has a bit for each sector");
+_Static_assert(BLOCK_SECTORS_MAX <= 8 * sizeof(sector_mask), "a mask has a bit for each sector");
+_Static_assert(BLOCK_BYTES_MIN % (8 * SECTOR_BYTES) == 0, "a mask is whole bytes");
+_Static_assert(DISK_BYTES_MAX / BLOCK_BYTES_MIN <= UINT64_C(1) << CHECKSUM_CLIENT_SHIFT,
+               "a checksum keeps the client and the block apart");
+_Static_assert(JOURNAL_OFFSET + JOURNAL_BYTES_MIN <= MIB, "the smallest derived area is valid");
+
 static const char magic[] = {'N', 'B', 'D', 'C', 'A', 'C', 'H', 'E'};
 
 static void put(uint8_t *at, unsigned bytes, uint64_t value)
@@ -252,6 +275,6 @@ uint32_t record_decode(const uint8_t *in, uint32_t block_bytes, uint64_t nonce, 
 uint32_t block_checksum(uint64_t cache_id, uint16_t client, uint64_t block, const void *data,
                         uint32_t block_bytes)
 {
-    uint64_t place = hash_u64(cache_id ^ ((uint64_t)client << 48 | block));
+    uint64_t place = hash_u64(cache_id ^ ((uint64_t)client << CHECKSUM_CLIENT_SHIFT | block));
     return (uint32_t)hash_u64(XXH3_64bits(data, block_bytes) ^ place);
 }

@@ -12,6 +12,7 @@
 #define JOURNAL_BYTES_MIN (256 * KIB)
 #define RECORD_UNIT 32U
 #define RECORD_BYTES_MAX 2048U
+#define RECORD_ENTRY_BYTES_MAX 64U /* of a PUT, CLEAR or KEEP, at the largest block size */
 
 /* The index of the rescue file, after those of the cache devices. */
 #define MEMBER_RESCUE CACHE_DEVICES_MAX

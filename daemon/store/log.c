@@ -6,6 +6,8 @@
 #define REACH_BYTES_MAX MIB
 #define REACH_SHARE 8
 
+_Static_assert(REACH_BYTES_MAX <= UINT32_MAX, "a superblock gives the reach in four bytes");
+
 void log_restart(struct store *store, uint64_t position, uint64_t nonce, uint32_t mirrors)
 {
     struct log *log = &store->log;

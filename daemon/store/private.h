@@ -18,6 +18,15 @@
 /* A burst of records, and the padding of the commits and the checkpoint that may follow it. */
 #define LOG_SLACK_BYTES (UINT64_C(8) * PAGE_BYTES)
 
+_Static_assert(MEMBERS < 32, "a set of members is a 32-bit mask");
+_Static_assert((uint64_t)STORE_BURST_ENTRIES *RECORD_ENTRY_BYTES_MAX <= LOG_SLACK_BYTES / 2 &&
+                   RECORD_BYTES_MAX <= LOG_SLACK_BYTES / 2,
+               "a burst leaves half of the slack for padding");
+_Static_assert(LOG_BUFFER_BYTES / 2 + PAGE_BYTES + LOG_SLACK_BYTES <= LOG_BUFFER_BYTES,
+               "a checkpoint leaves room in the buffer for a burst");
+_Static_assert(LOG_SLACK_BYTES < JOURNAL_BYTES_MIN / JOURNAL_SHARES,
+               "the slack is less than a share of the smallest journal area");
+
 /* One request to each of several members. */
 struct fanout {
     struct store *store;

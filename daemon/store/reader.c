@@ -23,6 +23,7 @@ static void begin_fill(const struct reader *reader, struct reader_window *window
                        uint64_t most_bytes)
 {
     uint64_t journal_bytes = reader->member->geometry.journal_bytes;
+    INVARIANT(!window->in_flight && most_bytes <= READ_BYTES_MAX);
     window->start = window->end = round_down(position, PAGE_BYTES);
     window->in_flight = true;
     window->io = (struct io){
@@ -85,6 +86,7 @@ static void use_copy(struct reader *reader, const struct member *member)
 uint32_t reader_read(struct reader *reader, uint64_t position)
 {
     const struct member *first = reader->member;
+    INVARIANT(reader->copy_count > 0);
     uint32_t length = read_copy(reader, position);
     if (length || reader->copy_count == 1)
         return length;

@@ -117,6 +117,8 @@ static int replay_all(struct reader *reader, struct error *error)
 
 int store_replay(struct store *store, struct error *error)
 {
+    /* Nothing has been written yet that could cover the old log. */
+    INVARIANT(store->log.mirrors == 0 && store->info.appended == 0);
     if (store->info.was_formatted)
         return 0;
     struct reader reader;

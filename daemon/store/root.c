@@ -8,6 +8,9 @@
 /* Write a copy, sync, write the other, sync. */
 #define ROOT_STEPS 4
 
+_Static_assert(SUPERBLOCK_COPIES == 2 && ROOT_STEPS == 2 * SUPERBLOCK_COPIES,
+               "one bit tells the copies apart, and each takes two steps");
+
 int root_read(struct device *device, struct superblock *super, unsigned *stale_copy)
 {
     uint8_t *page = must_alloc_pages(PAGE_BYTES);

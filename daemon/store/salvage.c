@@ -70,6 +70,8 @@ void salvage_behind(struct reader *reader, uint64_t position, uint64_t committed
 {
     struct store *store = reader->store;
     const struct superblock *super = &store->root.super;
+    /* It can bring back old data, so it runs only at the user's wish. */
+    INVARIANT(store->params.salvage);
     bool ids_held = super->reach_bytes && super->rebound <= position;
     uint64_t limit = min_u64(committed, reader_limit(reader));
     while ((position = reader_find(reader, position, limit)) < limit) {
