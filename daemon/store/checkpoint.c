@@ -1,6 +1,15 @@
 /*
- * Frees the journal area: lists every client and dirty block again, a little each turn and between
- * new records, commits, and then moves the tail to where the list began.
+ * A checkpoint frees the journal area. It lists every client and dirty block again, a little in
+ * each turn and between new records. Then it commits, and moves the log's tail to where the list
+ * began. Until the superblocks say so, recovery still starts from the old tail.
+ *
+ *   IDLE    --checkpoint_begin--> CLIENTS
+ *   CLIENTS --list_clients------> ENTRIES
+ *   ENTRIES --list_entries------> COMMIT
+ *   COMMIT  --move_root---------> ROOT
+ *   ROOT    --finish------------> IDLE
+ *
+ * No other record is appended while the clients are listed, so each entry follows its client.
  */
 #include "store/private.h"
 

@@ -17,7 +17,7 @@ static bool await_write(struct store *store)
     return true;
 }
 
-/* The pump rests meanwhile: to it the list would look like a log in need of a checkpoint. */
+/* The pump is stopped meanwhile, or it would take the long list as a reason for a checkpoint. */
 static bool begin_next_write(struct store *store)
 {
     if (!await_write(store))

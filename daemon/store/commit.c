@@ -1,9 +1,21 @@
 /*
- * Group commit: close the page, write it, sync, then write a marker. The marker tells recovery
- * that a mismatch before it is rot, and not a write that a power loss cut short.
+ * A commit makes all records so far durable, for everyone who waits. It closes the page, writes it,
+ * syncs, and then writes a marker, which is a COMMIT record. The marker tells recovery that a
+ * mismatch before it is damage, and not a write that a power loss cut short.
  *
- * Damage can take the markers too, so now and then a commit is anchored in the superblocks. That
- * also bounds how far recovery has to search for markers behind a bad record.
+ * Damage can destroy the markers too, so now and then a commit's position is also written to the
+ * superblocks, as the anchor. That bounds how far recovery has to search for markers behind a bad
+ * record.
+ *
+ *   IDLE          --seal------------> WRITING
+ *   WRITING       --sync_members----> SYNCING
+ *   SYNCING       --finish_sync-----> MARKING, or AWAITING_ROOT if it needs an anchor
+ *   IDLE          --commit_advance--> AWAITING_ROOT, when the anchor's timer is due
+ *   AWAITING_ROOT --begin_anchor----> ANCHORING
+ *   ANCHORING     --finish_anchor---> MARKING, or IDLE if the marker is already written
+ *   MARKING       --commit_advance--> IDLE, and the records count as committed
+ *
+ * One commit runs at a time. After a failure, rewrite_advance returns any stage to IDLE.
  */
 #include "store/private.h"
 
@@ -98,7 +110,7 @@ static void finish_anchor(struct store *store)
     store_wake(store);
 }
 
-/* Only a commit that somebody waits for is a promise, and worth two more writes. */
+/* Only a commit that somebody waits for is a promise, so only that is worth an anchor. */
 static void schedule_anchor(struct store *store)
 {
     struct loop *loop = store->params.loop;
@@ -115,8 +127,9 @@ static void finish_sync(struct store *store)
     commit->syncing = 0;
     store_fail_members(store, failed & ~store->log.mirrors, "sync");
     /*
-     * A marker can be lost, and recovery would then take missing data for a torn write and fall
-     * back to older data. A new log's superblocks cannot be, so it gives an error instead.
+     * After a failed sync, data may be missing. If the marker were lost too, recovery would take
+     * that for a torn write and fall back to older data. So a new log is written: its superblocks
+     * vouch for the records, and a read of the missing data gives an error.
      */
     if ((failed & store->log.mirrors) || (failed && !store->rewrite.active)) {
         rewrite_request(store, failed & store->log.mirrors);

@@ -9,6 +9,6 @@ struct disk_record {
     char name[CLIENT_NAME_MAX + 1];
     char locator[LOCATOR_MAX + 1];    /* an absolute path or a URI */
     char identity[DISK_MARK_MAX + 1]; /* tells this disk from any other, wherever it is */
-    char stamp[DISK_MARK_MAX + 1];    /* changes with its content; empty while it is in use */
+    char stamp[DISK_MARK_MAX + 1];    /* the state in which the cache left the disk */
     uint64_t size_bytes;
 };

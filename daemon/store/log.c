@@ -1,4 +1,8 @@
-/* Appends records to a buffer and hands its pages to the kernel, one write at a time. */
+/*
+ * The log's writer. It appends records to a buffer and hands the buffer's pages to every mirror,
+ * one write at a time. Positions only grow within a log, and tail <= written <= end. No record
+ * crosses a page, and the end never comes round to the tail.
+ */
 #include <string.h>
 
 #include "store/private.h"

@@ -1,4 +1,8 @@
-/* Puts the cache together from its devices. The highest generation tells who belongs. */
+/*
+ * Puts the cache together from its devices, and changes its members later. The superblock with the
+ * highest generation says which devices belong. A device that holds other data is formatted only if
+ * the caller allows it.
+ */
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>

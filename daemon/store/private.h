@@ -1,9 +1,10 @@
 /*
- * Shared by the store's files. One task, store_pump, moves every part on; completions only wake it.
+ * The state that the store's files share. One task, the pump (store_pump), moves every part on. A
+ * completion or a lower part only wakes it.
  *
- * A fifth of the journal area holds any checkpoint. New records stop two fifths short of the tail,
- * which leaves room for the checkpoint that frees the journal area and for the one after a crash
- * within it.
+ * Any checkpoint fits a fifth of the journal area. New records stop two fifths short of the tail.
+ * That leaves room for the checkpoint that frees the area, and for a second one if a crash
+ * interrupts the first.
  */
 #pragma once
 

@@ -1,4 +1,7 @@
-/* Reads the log record by record from any of its copies, while the device fetches what follows. */
+/*
+ * Reads the log record by record, while the device fetches what follows. If one mirror lacks a
+ * record, the other is asked, so a record is missing only if it is bad in every copy.
+ */
 #pragma once
 
 #include "store/private.h"

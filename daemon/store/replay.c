@@ -1,4 +1,7 @@
-/* Recovery: finds where the log ends and how much of it is committed, then hands over its records.
+/*
+ * Recovery reads the log twice. The first pass finds where it ends and how much of it is committed,
+ * and the second hands its records to the engine. A crash can cut off only records that were not
+ * committed, so a log that ends sooner is damaged. Recovery itself writes nothing.
  */
 #include "store/replay.h"
 

@@ -1,7 +1,9 @@
 /*
- * Starts a new log after the old one: at every start and stop, and when the journal's device
- * fails. What the journal describes does not change until an attempt succeeds, so every attempt
- * writes the same records to the same place and cannot hurt a superblock that an earlier one left.
+ * A rewrite starts a new log after the old one: at every start and stop, when the members change,
+ * and when the journal's device fails. store.h charts its states.
+ *
+ * What the journal describes does not change until an attempt succeeds. So every attempt writes the
+ * same records to the same place, and cannot hurt a superblock that an earlier one left.
  */
 #include <errno.h>
 
@@ -13,8 +15,7 @@
 static bool can_hold_log(const struct store *store, unsigned index)
 {
     const struct member *member = &store->info.members[index];
-    /* One that held the log has room for its checkpoint, with the margin that the estimate lacks.
-     */
+    /* A member that held the log has room for the checkpoint, even if the estimate says not. */
     bool fits = (store->root.super.mirrors & MEMBER_BIT(index)) ||
                 member->geometry.journal_bytes / JOURNAL_SHARES >= checkpoint_bytes(store);
     return member->device && (member->id || index == MEMBER_RESCUE) && fits &&

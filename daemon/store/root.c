@@ -1,4 +1,8 @@
-/* Reads and replaces superblocks. One copy on each device is whole at every moment. */
+/*
+ * Reads and replaces the superblocks, which are the root from which recovery finds all else. On
+ * each device the older copy is written and synced before the other is touched, so one copy is
+ * whole at every moment. root_begin starts an update, and root_advance takes it through its steps.
+ */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>

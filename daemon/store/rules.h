@@ -33,8 +33,9 @@
     X(detach_syncs_backing)                                                                        \
     /* The cleaner flushes the disk before a block counts as clean. */                             \
     X(cleaner_syncs_backing)                                                                       \
-    /* A change to the disk over dirty data is flushed before that data is forgotten. */           \
+    /* The cleaner looks at its blocks again once it has waited for the lock on their range. */    \
     X(cleaner_rechecks_range)                                                                      \
+    /* A change to the disk over dirty data is flushed before that data is forgotten. */           \
     X(bypass_syncs_backing)                                                                        \
     /* Overlapping writes reach the disk one after the other. */                                   \
     X(backing_writes_in_order)                                                                     \
@@ -70,7 +71,7 @@
     X(freeze_fails_before_change)                                                                  \
     /* A change waits until a stamp that allows it is committed. */                                \
     X(stamp_precedes_change)                                                                       \
-    /* That holds for the stamp's bound on the file's time too. */                                 \
+    /* A change waits until the stamp's bound on the file's time allows it. */                     \
     X(time_bound_precedes_change)                                                                  \
     /* A witness is read only after a flush has made its range durable. */                         \
     X(witness_waits_for_flush)                                                                     \

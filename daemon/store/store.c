@@ -1,4 +1,8 @@
-/* The store's front: appending, waiting, and the task that drives its parts. */
+/*
+ * The top of the store. It takes new records, keeps the callers that wait for room, for a write or
+ * for a commit, and runs the pump that drives the other parts. Waiters are woken only from the
+ * pump, and never from within the call that made them wait.
+ */
 #include <errno.h>
 #include <stdlib.h>
 

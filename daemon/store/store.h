@@ -1,8 +1,44 @@
 /*
- * What outlives the process: the cache's devices, its clients, and a journal of its dirty blocks.
+ * The store is what outlives the process: the cache's devices, its clients, and a journal of its
+ * dirty blocks.
  *
- * Each record gets the next sequence number. Once it is "written" it survives the death of the
- * process; once "committed", it and the data that it names survive a power loss.
+ * The journal is a log of records in the journal area of one or two devices, which are called its
+ * mirrors. The superblocks say where the log starts. Each record gets the next sequence number.
+ * Once it is "written" it survives the death of the process. Once it is "committed", it and the
+ * data that it names survive a power loss.
+ *
+ * The store keeps these things true:
+ *
+ * 1. committed <= written <= appended, and none of the three ever falls.
+ * 2. A page that holds a committed record is not written again until a checkpoint has freed it.
+ * 3. A COMMIT record is written only after the records and the data that it vouches for are synced.
+ * 4. The superblocks name a checkpoint only after it is committed, and the log before it is reused
+ *    only after that.
+ * 5. One copy of the superblock on each device is whole at every moment.
+ * 6. A record is valid only at its own position and under its own log's nonce. Every start begins a
+ *    log with a new nonce, so no leftover can pass for a new record.
+ * 7. The journal area always has room for a checkpoint, if the caller keeps within
+ *    store_dirty_capacity() and appends only after store_has_room().
+ * 8. What is read from a device is checked and may be refused. It is never asserted.
+ *
+ * The journal's states, with the function behind each transition:
+ *
+ *   (none)     --store_open-------> OPENED
+ *   OPENED     --store_replay-----> REPLAYED
+ *   REPLAYED   --store_start------> WANTED      a new log is needed
+ *   WANTED     --rewrite_advance--> REWRITING   it begins with a checkpoint
+ *   WANTED     --give_up_for_now--> UNWRITABLE  no device can take it; waiters get -EIO
+ *   UNWRITABLE --rewrite_advance--> REWRITING   tried every five seconds
+ *   REWRITING  --rewrite_request--> WANTED      a device failed in this attempt
+ *   REWRITING  --rewrite_finish---> RUNNING     the only state in which records are appended
+ *   RUNNING    --rewrite_request--> WANTED      a write or sync failed, or the members changed
+ *   RUNNING    --store_close------> (none)      by way of one last rewrite
+ *
+ * While it is running, a record moves through three states:
+ *
+ *   --store_append--> appended --log_finish_write--> written --commit_publish--> committed
+ *
+ * commit.c and checkpoint.c chart their own stages, and docs/format.md gives the bytes.
  */
 #pragma once
 
