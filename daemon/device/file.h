@@ -1,4 +1,8 @@
-/* A regular file or a block device, with calls that block. */
+/*
+ * A regular file or a block device, with calls that block. It may have two descriptors, one for
+ * direct IO and one for the page cache, and both always name the same file. file_device.h turns it
+ * into a device that does not block.
+ */
 #pragma once
 
 #include "common/error.h"

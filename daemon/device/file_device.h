@@ -1,4 +1,8 @@
-/* A file as a device: through io_uring where that can do the job, and otherwise on threads. */
+/*
+ * Makes a device of a file. A request goes through io_uring where that can do the job, and
+ * otherwise runs on a thread. Changes that could disturb each other are kept apart by
+ * change_order.h.
+ */
 #pragma once
 
 #include "device/file.h"

@@ -1,4 +1,7 @@
-/* Zeroes and trims. The kernel gets whole blocks only, as it would buffer the rest. */
+/*
+ * Zeroes and trims ranges of a file. The kernel is asked to do so only for whole blocks, because it
+ * would put the rest through the page cache.
+ */
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/fs.h>

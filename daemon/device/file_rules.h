@@ -1,4 +1,7 @@
-/* What a file's device and file system ask of IO, so that none of it slips into the page cache. */
+/*
+ * Works out what a file's device and file system ask of direct IO, such as its alignment, so that
+ * no request slips into the page cache unnoticed.
+ */
 #pragma once
 
 #include "common/util.h"

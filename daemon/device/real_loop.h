@@ -1,4 +1,7 @@
-/* The loop in real time, on libev, with one io_uring for all local devices. */
+/*
+ * The loop in real time. It runs on libev, with one io_uring for all local devices. It belongs to
+ * one thread; other threads may only hand finished jobs back to it.
+ */
 #pragma once
 
 #include <ev.h>

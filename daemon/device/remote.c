@@ -1,7 +1,10 @@
 /*
- * The connection's life. When it breaks, unanswered requests are sent again on the next. If
- * answered changes were not flushed, they go back to the resender first: the server may have
- * restarted.
+ * The life of the connection to a server. It is away, being made on a thread, on trial, or in use;
+ * see remote_vet_connections for the trial.
+ *
+ * When a connection breaks, the requests that were not answered are sent again on the next one. The
+ * server may have restarted meanwhile, so answered changes that were not flushed are first reported
+ * to the resender, which sends them again.
  */
 #include <errno.h>
 #include <fcntl.h>

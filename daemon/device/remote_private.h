@@ -1,3 +1,8 @@
+/*
+ * The state that the files of the NBD device share: remote.c keeps the connection, and
+ * remote_command.c sends the commands. A request moves through the lists `waiting`, `issued` and
+ * `answered`.
+ */
 #pragma once
 
 #include <libnbd.h>

@@ -1,4 +1,8 @@
-/* What can be done with a binding after its opening: claim, unclaim, freeze, close, discard. */
+/*
+ * The operations on a binding other than its opening: claim, unclaim, freeze, thaw, close and
+ * discard. binding.h charts the states. Each operation is a chain of steps, which reads from the
+ * bottom up.
+ */
 #include <errno.h>
 #include <string.h>
 

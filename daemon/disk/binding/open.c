@@ -1,4 +1,14 @@
-/* Opening, step by step: gather the evidence, hear the witnesses, judge, record, attach. */
+/*
+ * Opens a binding, in these steps:
+ *
+ * 1. gather_evidence opens and locks the disk, and reads the notes about it, off the loop.
+ * 2. hear_witnesses reads samples of the disk, if the other evidence does not decide.
+ * 3. reach_verdict refuses the disk, or decides which clean blocks may stay.
+ * 4. record_disk puts the disk in the client's record, and starts the guard and the watch.
+ * 5. take_custody attaches the client, and claims the disk if it has dirty data.
+ *
+ * Neither the disk nor the client's record is changed before the verdict.
+ */
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
@@ -195,7 +205,7 @@ static struct stamp first_stamp(const struct binding *binding)
     return stamp;
 }
 
-/* Then nothing has to be written, which is how a guest's reboot mostly finds its disk. */
+/* True if the record and the notes need no update, as is usual when a guest reboots. */
 static bool is_just_as_recorded(const struct binding *binding)
 {
     const struct evidence *evidence = &binding->opening->evidence;

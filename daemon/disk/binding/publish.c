@@ -28,7 +28,7 @@ static void write_notes(struct job *job)
         publication->result = claim_write(&site, &publication->note, &error);
     else if (!backing->read_only)
         claim_remove(&site);
-    /* Either of the two is enough. */
+    /* A mark alone, or a claim in the state directory alone, is enough. */
     publication->result = publication->is_marked ? 0 : publication->result;
     if (publication->result < 0 && binding->result == 0)
         binding->error = error;

@@ -1,4 +1,8 @@
-/* How a binding's operations wait for the thread, the guard and the watch, and go on afterwards. */
+/*
+ * A binding's operation is a chain of steps. A step ends by naming the next one, and what must
+ * happen first: a job on the binding's thread, a wait for the guard or the watch, or a delay. Every
+ * step runs on the loop, and only one is pending at a time.
+ */
 #pragma once
 
 #include "disk/binding.h"

@@ -1,4 +1,7 @@
-/* Only what was read, and was all zeroes, may be formatted without being forced. */
+/*
+ * Looks for data on a device before it is formatted. Without force, a device counts as blank only
+ * if it could be read and held nothing but zeroes.
+ */
 #pragma once
 
 #include "device/file.h"

@@ -1,4 +1,7 @@
-/* The cache that a config describes: its devices opened and locked, and the engine on them. */
+/*
+ * Opens the cache that a config describes: it opens and locks the devices, and starts the engine on
+ * them. The daemon and the commands that work on a stopped cache both use it.
+ */
 #pragma once
 
 #include "config/config.h"

@@ -1,4 +1,4 @@
-/* Questions about mount points. Texts that come back are the caller's to free. */
+/* Answers questions about mount points. The caller frees the texts that come back. */
 #pragma once
 
 #include "common/util.h"

@@ -4,8 +4,8 @@
  *
  * - A claim says that the disk may have dirty data in a cache. It is a file in the state directory.
  * - A mark is the same claim as an extended attribute of the disk's file, so it travels with it.
- * - A receipt, also in the state directory, says which cache had the disk last. It is never
- * removed.
+ * - A receipt, also in the state directory, says which cache had the disk last. It stays when the
+ *   claim is removed.
  */
 #pragma once
 

@@ -1,4 +1,7 @@
-/* What the kernel says of a local disk: where it is, how large, and when it changed. All block. */
+/*
+ * Asks the kernel about a local disk: where it is, how large it is, when it changed, and who writes
+ * it. These calls may block.
+ */
 #pragma once
 
 #include "device/file.h"

@@ -77,7 +77,7 @@ static const char *difference_in_notes(const struct evidence *evidence)
     return NULL;
 }
 
-/* Growing a file moves its time too, so then only the witnesses can speak. */
+/* Growing a file moves its time too, so a grown file is judged by its witnesses alone. */
 static bool has_other_time(const struct evidence *evidence)
 {
     const struct stamp *stamp = &evidence->stamp;

@@ -1,4 +1,10 @@
-/* Whether what the cache holds for a client belongs to the disk that was found. No IO. */
+/*
+ * Decides whether what the cache holds for a client belongs to the disk that was found. It does no
+ * IO and has no state: the same evidence always gives the same verdict.
+ *
+ * Doubt costs clean blocks only their place in the cache. Dirty data is never dropped here; the
+ * disk is refused instead, and the error names the ways out.
+ */
 #pragma once
 
 #include "disk/evidence/claim.h"

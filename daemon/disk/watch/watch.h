@@ -5,6 +5,9 @@
  * witnesses. One runs every second, before a write that follows a pause, after a flush, and when a
  * server has reconnected. A local disk that has dropped out is closed, so that its file system can
  * be mounted anew, and is opened again when its path leads to the same disk in the same state.
+ *
+ * Its state is the fault, which only set_fault changes. An inspection that finds the right disk
+ * ends any fault but FAULT_OVERWRITTEN. One inspection runs at a time.
  */
 #pragma once
 
