@@ -187,8 +187,7 @@ uint32_t record_bytes(const struct record *record, uint32_t block_bytes)
     return has_entry(record->type) ? record_entry_bytes(block_bytes) : RECORD_UNIT;
 }
 
-/* The seed ties a record to one log and one place, so nothing left in a journal area passes for
- * new. */
+/* The seed ties a record to one log and one place, so no leftover passes for a new record. */
 static uint32_t record_check(const uint8_t *bytes, uint32_t length, uint64_t nonce,
                              uint64_t position)
 {

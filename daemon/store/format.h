@@ -29,8 +29,7 @@ struct geometry {
     uint32_t slots;
 };
 
-/* A stretch of records. Positions only grow; a journal area holds one at position % journal_bytes.
- */
+/* A stretch of records. Positions only grow, and each lies at position % journal_bytes. */
 struct log_range {
     uint64_t nonce;
     uint64_t start, end;
@@ -85,9 +84,7 @@ struct record {
     struct disk_record *disk; /* CLIENT; the decoder fills what it points at */
 };
 
-/* `pool_bytes` is the size of all devices together, whose dirty blocks any journal area may have to
- * list.
- */
+/* `pool_bytes` is the size of all devices together, as any journal may list all their blocks. */
 struct geometry geometry_for(uint64_t device_bytes, uint64_t pool_bytes, uint32_t block_bytes,
                              uint64_t journal_bytes);
 uint64_t geometry_device_bytes(const struct geometry *geometry, uint32_t block_bytes);

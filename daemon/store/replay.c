@@ -28,8 +28,7 @@ static uint64_t follow(struct reader *reader, uint64_t position, uint64_t *commi
     return position;
 }
 
-/* Superblocks of release 0.1.0 give no reach, so a marker may lie anywhere in their journal area.
- */
+/* Superblocks of release 0.1.0 give no reach, so their whole journal area is searched. */
 static void seek_markers(struct reader *reader, struct survey *survey)
 {
     const struct superblock *super = &reader->store->root.super;
