@@ -5,6 +5,8 @@ unit_tests = {
   'device/lost_writes': rig_dep,
 
   'disk/identity': disk_dep,
+  'disk/stamp': disk_dep,
+  'disk/verdict': disk_dep,
 
   'engine/attach': rig_dep,
   'engine/engine': rig_dep,
@@ -18,6 +20,7 @@ unit_tests = {
   'policy/schemes': policy_dep,
   'policy/solver': policy_dep,
 
+  'store/format': engine_dep,
   'store/journal_damage': rig_dep,
 }
 
