@@ -4,19 +4,11 @@
 
 #include "engine/private.h"
 
-void engine_count_capacity(struct engine *engine)
-{
-    engine->capacity = 0;
-    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        if (member_is_online(engine, i))
-            engine->capacity += engine->info->members[i].geometry.slots;
-}
-
 /* What can still be read from a failed device is written back at once. */
 void engine_health_changed(void *context)
 {
     struct engine *engine = context;
-    engine_count_capacity(engine);
+    slots_count_capacity(&engine->map.slots);
     LIST_FOR_EACH (node, &engine->clients) {
         struct client *client = client_of(node);
         client->cleaner.overdue = true;
@@ -40,15 +32,20 @@ void engine_count_error(struct engine *engine, unsigned member)
     engine_health_changed(engine);
 }
 
+static void request_commit(void *store)
+{
+    store_request_commit(store);
+}
+
 static int recover(struct engine *engine, struct error *error)
 {
     engine->info = store_info(engine->store);
     engine->block_bytes = engine->info->block_bytes;
     engine->whole_block = sectors_between(0, engine->block_bytes / SECTOR_BYTES);
     engine->scratch = must_alloc_pages(engine->block_bytes);
-    slots_init(&engine->slots, engine->info);
+    slots_init(&engine->map.slots, engine->info, request_commit, engine->store);
+    index_init(&engine->map.index, &engine->map.slots);
     read_buffer_init(engine);
-    engine_count_capacity(engine);
     budget_settle(engine);
     int result = store_replay(engine->store, error);
     if (result < 0)
@@ -56,7 +53,7 @@ static int recover(struct engine *engine, struct error *error)
     recover_finish(engine);
     uint32_t needed = 0;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        needed |= (uint32_t)(engine->slots.pools[i].mapped > 0) << i;
+        needed |= (uint32_t)(engine->map.slots.pools[i].mapped > 0) << i;
     return store_start(engine->store, needed, error);
 }
 
@@ -118,7 +115,8 @@ void engine_free(struct engine *engine)
         client_free(client_of(node));
     if (engine->store)
         store_free(engine->store);
-    slots_destroy(&engine->slots);
+    index_destroy(&engine->map.index);
+    slots_destroy(&engine->map.slots);
     read_buffer_destroy(engine);
     free(engine->scratch);
     free(engine);

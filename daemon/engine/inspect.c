@@ -14,7 +14,7 @@ static struct cache_device_status device_status(const struct engine *engine, uns
         .state = member->device ? present : CACHE_DEVICE_MISSING,
         .size_bytes = geometry_device_bytes(&member->geometry, engine->block_bytes),
         .capacity_bytes = (uint64_t)member->geometry.slots * engine->block_bytes,
-        .used_bytes = engine->slots.pools[index].mapped * engine->block_bytes,
+        .used_bytes = engine->map.slots.pools[index].mapped * engine->block_bytes,
         .errors = member->errors};
 }
 
@@ -24,8 +24,8 @@ void engine_status(const struct engine *engine, struct engine_status *status)
     *status = (struct engine_status){
         .cache_id = info->cache_id,
         .block_bytes = engine->block_bytes,
-        .capacity_bytes = engine->capacity * engine->block_bytes,
-        .dirty_bytes = engine->dirty * engine->block_bytes,
+        .capacity_bytes = engine->map.slots.capacity * engine->block_bytes,
+        .dirty_bytes = engine->map.dirty * engine->block_bytes,
         .ssd_write_bytes = engine->data_write_bytes + info->metadata_write_bytes,
         .ram_bytes = engine->params.settings.ram_bytes,
         .ram_used_bytes = engine->ram_blocks * engine->block_bytes,
@@ -37,8 +37,8 @@ void engine_status(const struct engine *engine, struct engine_status *status)
         .was_stopped_cleanly = info->was_stopped_cleanly,
         .journal = info->journal};
     LIST_FOR_EACH (node, &engine->clients) {
-        status->used_bytes += client_of(node)->used * engine->block_bytes;
-        status->lost_bytes += client_of(node)->lost * engine->block_bytes;
+        status->used_bytes += client_of(node)->map.used * engine->block_bytes;
+        status->lost_bytes += client_of(node)->map.lost * engine->block_bytes;
     }
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
         if (info->members[i].id)
@@ -84,13 +84,13 @@ void client_status(const struct client *client, struct client_status *status)
         .write_policy = client_write_policy(client),
         .draining = client->drain.completion.done != NULL,
         .is_frozen = freeze_bars_disk(&client->freeze),
-        .used_bytes = client->used * block_bytes,
+        .used_bytes = client->map.used * block_bytes,
         .ram_used_bytes = client->ram.count * block_bytes,
-        .dirty_bytes = client->dirty * block_bytes,
-        .lost_bytes = client->lost * block_bytes,
+        .dirty_bytes = client->map.dirty * block_bytes,
+        .lost_bytes = client->map.lost * block_bytes,
         .lost_write_bytes = range_set_bytes(&client->flusher.lost),
         .dirty_age_ns =
-            client->dirty ? loop_now(client->engine->loop) - client->cleaner.oldest_ns : 0,
+            client->map.dirty ? loop_now(client->engine->loop) - client->cleaner.oldest_ns : 0,
         .warming_bytes = client->prefetcher.bytes_left,
         .backing_error = client->backing_error,
         .counters = client->counters,
@@ -103,9 +103,10 @@ static bool next_range(const struct client *client, uint64_t offset, bool only_l
     uint64_t per_block = client->engine->block_bytes / SECTOR_BYTES;
     uint64_t from = div_round_up(offset, SECTOR_BYTES), start = 0, end = 0;
     for (uint64_t block = from / per_block;
-         index_next_dirty(client, &block) && (end == 0 || end == block * per_block); block++) {
-        slot_id id = index_find(client, block);
-        sector_mask sectors = only_lost && !slot_of(client, id)->bad ? 0 : dirty_of(client, id);
+         map_next_dirty(&client->map, &block) && (end == 0 || end == block * per_block); block++) {
+        slot_id id = map_find(&client->map, block);
+        sector_mask sectors =
+            only_lost && !slot_of(&client->map, id)->lost ? 0 : dirty_of(&client->map, id);
         for (uint64_t sector = max_u64(from, block * per_block);
              sectors && sector < (block + 1) * per_block; sector++) {
             if (!sectors_have(sectors, sector % per_block) || (end != 0 && end != sector))
@@ -128,9 +129,9 @@ bool client_next_dirty(const struct client *client, uint64_t offset, struct byte
 bool client_next_dirty_block(const struct client *client, uint64_t *offset)
 {
     uint64_t block = div_round_up(*offset, client->engine->block_bytes);
-    if (!index_next_dirty(client, &block))
+    if (!map_next_dirty(&client->map, &block))
         return false;
-    sector_mask sectors = dirty_of(client, index_find(client, block));
+    sector_mask sectors = map_dirty_sectors(&client->map, block);
     unsigned sector = 0;
     while (sectors && !sectors_have(sectors, sector))
         sector++;
@@ -140,5 +141,5 @@ bool client_next_dirty_block(const struct client *client, uint64_t *offset)
 
 bool client_next_lost(const struct client *client, uint64_t offset, struct byte_range *range)
 {
-    return client->lost && next_range(client, offset, true, range);
+    return client->map.lost && next_range(client, offset, true, range);
 }

@@ -8,7 +8,7 @@ engine_sources = store_sources + files(
   'durability/flusher.c', 'durability/record.c',
   'eviction/arc.c', 'eviction/eviction.c', 'eviction/ghosts.c', 'eviction/lru.c',
   'eviction/s3fifo.c',
-  'map/index.c', 'map/pool.c',
+  'map/audit.c', 'map/block_map.c', 'map/index.c', 'map/pool.c', 'map/queue.c',
   'op/op.c',
   'path/dispatch.c', 'path/extents.c', 'path/install.c', 'path/load.c', 'path/read.c',
   'path/readahead.c', 'path/write.c', 'path/write_around.c',

@@ -16,10 +16,6 @@
 #include "store/rules.h"
 
 #define COUNTED_BLOCK_BYTES 4096U
-/* So many consecutive blocks share a cache line of the hash table. */
-#define INDEX_NEIGHBOURS 16U
-#define INDEX_CHAIN 3U /* slots for each bucket */
-#define CLIENT_REGIONS 4096U
 #define CLIENT_OPS 64U
 #define MOVE_RETRY_NS (50 * NS_PER_MS)
 #define PREFETCHER_LOADS 4U
@@ -154,10 +150,9 @@ struct client {
 
     struct client_plan plan;
     struct client_counters counters;
-    uint64_t used, dirty, lost, reserved, reserved_dirty;
-    void *dirty_blocks;               /* a Judy1 set */
-    uint32_t regions[CLIENT_REGIONS]; /* cached blocks by region, so that a trim can skip */
-    struct eviction_state eviction;
+    struct block_map map;
+    struct evictor evictor;
+    uint64_t reserved, reserved_dirty;
     struct ram ram;
     struct seen seen_once; /* blocks that were read and not admitted */
     struct pattern_finder patterns;
@@ -223,13 +218,12 @@ struct engine {
     sector_mask whole_block;
     bool closing; /* completions are ignored */
 
-    struct slot_table slots;
-    uint64_t capacity, dirty, reserved_dirty;
+    struct cache_map map;
+    uint64_t reserved_dirty;
     uint64_t written_back; /* in the batches of all cleaners */
     uint64_t promised;     /* the sum of the quotas */
     uint64_t ram_blocks;
-    uint16_t clock;
-    uint64_t inserts_this_tick;
+    struct eviction_clock clock;
     uint64_t data_write_bytes;
     struct log_limit log_limit;
 
@@ -256,28 +250,12 @@ struct engine {
     uint8_t *scratch; /* one block */
 };
 
-static inline struct slot *slot_of(const struct client *client, slot_id id)
-{
-    return slot_at(&client->engine->slots, id);
-}
-
-static inline sector_mask dirty_of(const struct client *client, slot_id id)
-{
-    return id ? slot_dirty(&client->engine->slots, slot_of(client, id)) : 0;
-}
-
-static inline sector_mask valid_of(const struct client *client, slot_id id)
-{
-    return id ? slot_valid(&client->engine->slots, slot_of(client, id)) : 0;
-}
-
 static inline struct client *client_of(struct list *node)
 {
     return CONTAINER_OF(node, struct client, link);
 }
 
 /* engine.c */
-void engine_count_capacity(struct engine *engine);
 void engine_count_error(struct engine *engine, unsigned member);
 void engine_health_changed(void *context);
 

@@ -28,11 +28,12 @@ static void commit_for_good(struct world *world, unsigned client)
 static void rot_slot(struct world *world, slot_id id)
 {
     struct engine *engine = world->rig->engine;
-    struct device *device = engine->info->members[slot_member(&engine->slots, id)].device;
+    struct device *device = engine->info->members[slot_member(&engine->map.slots, id)].device;
     if (!device)
         return;
     flip_bit(world, CONTAINER_OF(device, struct sim_disk, device),
-             slot_offset(engine, id) + random_below(&world->random, engine->block_bytes));
+             slot_offset(&engine->map.slots, id) +
+                 random_below(&world->random, engine->block_bytes));
     world->has_rot = true;
 }
 
@@ -47,11 +48,11 @@ void rot_blocks(struct world *world, unsigned client, bool dirty)
     guests_settle(world);
     for (unsigned i = 0; i < BLOCKS_TRIED; i++) {
         blocks[count] = guests_choose_offset(world, client) / block_bytes;
-        count += (dirty_of(owner, index_find(owner, blocks[count])) != 0) == dirty;
+        count += (map_dirty_sectors(&owner->map, blocks[count]) != 0) == dirty;
     }
     commit_for_good(world, client);
     for (size_t i = 0; i < count; i++) {
-        slot_id id = index_find(owner, blocks[i]);
+        slot_id id = map_find(&owner->map, blocks[i]);
         if (!id)
             continue;
         rot_slot(world, id);

@@ -30,11 +30,11 @@ static void relocked(struct op *run)
     struct client *client = run->client;
     for (uint64_t i = 0; i < run->count; i++) {
         struct op_block *block = &run->blocks[i];
-        slot_id id = block->slot && slot_of(client, block->slot)->mapped ? block->slot : 0;
-        if (!id && block->need && dirty_of(client, index_find(client, run->first + i)))
+        slot_id id = block->slot && slot_of(&client->map, block->slot)->mapped ? block->slot : 0;
+        if (!id && block->need && map_dirty_sectors(&client->map, run->first + i))
             client->cleaner.pass_is_whole = false;
-        block->need &= dirty_of(client, id);
-        block->have &= valid_of(client, id);
+        block->need &= dirty_of(&client->map, id);
+        block->have &= valid_of(&client->map, id);
     }
     write_next_span(run);
 }
@@ -89,10 +89,10 @@ static void locked(struct op *run)
     const struct client *client = run->client;
     op_clear_blocks(run);
     for (uint64_t i = 0; i < run->count; i++) {
-        slot_id id = index_find(client, run->first + i);
-        if (id && (client->cleaner.with_lost || !slot_of(client, id)->bad))
-            run->blocks[i].need = dirty_of(client, id);
-        if (id && !dirty_of(client, id) && client->plan.io_policy.bridge_bytes)
+        slot_id id = map_find(&client->map, run->first + i);
+        if (id && (client->cleaner.with_lost || !slot_of(&client->map, id)->lost))
+            run->blocks[i].need = dirty_of(&client->map, id);
+        if (id && !dirty_of(&client->map, id) && client->plan.io_policy.bridge_bytes)
             run->blocks[i].wish = SECTORS_ALL;
     }
     run->cursor = 0;

@@ -31,7 +31,7 @@ void cleaner_wake(struct client *client)
 
 void cleaner_press(struct client *client)
 {
-    if (client->dirty == client->lost)
+    if (client->map.dirty == client->map.lost)
         return;
     client->cleaner.pressed = true;
     cleaner_wake(client);
@@ -62,7 +62,7 @@ static bool holds_up_writers(const struct client *client)
 bool cleaner_can_help(const struct client *client)
 {
     return client->cleaner.failed_batches == 0 && !freeze_rests_cleaner(&client->freeze) &&
-           (client->dirty > client->lost || client->cleaner.stage != CLEANER_IDLE);
+           (client->map.dirty > client->map.lost || client->cleaner.stage != CLEANER_IDLE);
 }
 
 void cleaner_restart_clock(struct client *client)
@@ -92,10 +92,10 @@ static bool needs_room(struct client *client)
 {
     struct cleaner *cleaner = &client->cleaner;
     uint64_t limit = client_dirty_limit(client);
-    cleaner->hungry = client->dirty > (cleaner->hungry ? limit / 2 : cleaning_threshold(limit));
-    return client->dirty > client->lost &&
+    cleaner->hungry = client->map.dirty > (cleaner->hungry ? limit / 2 : cleaning_threshold(limit));
+    return client->map.dirty > client->map.lost &&
            (cleaner->hungry || cleaner->pressed ||
-            client->eviction.queues[QUEUE_EVICTION_PENDING].count > client->used / PENDING_SHARE);
+            client->map.queues.of[QUEUE_EVICTION_PENDING].count > client->map.used / PENDING_SHARE);
 }
 
 static void end_pass(struct cleaner *cleaner)
@@ -112,17 +112,17 @@ static void release_batch(struct client *client)
     struct cleaner *cleaner = &client->cleaner;
     for (unsigned i = 0; i < cleaner->batch_count; i++) {
         slot_id id = cleaner->batch[i];
-        struct slot *slot = slot_of(client, id);
-        bool is_clean = slot->mapped && !dirty_of(client, id);
+        struct slot *slot = slot_of(&client->map, id);
+        bool is_clean = slot->mapped && !dirty_of(&client->map, id);
         if (is_clean && !cleaner->committed) {
-            index_unmap(client, id);
+            map_remove(&client->map, id);
         } else if (is_clean) {
-            slot->journalled = false;
+            map_note_cleaned(&client->map, id);
             overdraft_repay(client);
             if (slot->queue == QUEUE_EVICTION_PENDING)
-                queue_move(client, QUEUE_EVICTION_READY, id);
+                queue_move(&client->map.queues, QUEUE_EVICTION_READY, id);
         }
-        slot_unpin(client->engine, id);
+        slot_unpin(&client->engine->map.slots, id);
     }
 }
 
@@ -183,13 +183,14 @@ static void clear_batch(struct waiter *waiter, int result)
     for (; cleaner->batch_cleared < cleaner->batch_count; cleaner->batch_cleared++) {
         slot_id id = cleaner->batch[cleaner->batch_cleared];
         /* The pin keeps the slot from being given to another block meanwhile. */
-        INVARIANT(slot_of(client, id)->pins > 0 && slot_of(client, id)->client == client->id);
+        INVARIANT(slot_of(&client->map, id)->pins > 0 &&
+                  slot_of(&client->map, id)->client == client->id);
         if (!store_has_room(store)) {
             waiter->wake = clear_batch;
             store_await_room(store, waiter);
             return;
         }
-        if (slot_of(client, id)->mapped && dirty_of(client, id))
+        if (slot_of(&client->map, id)->mapped && dirty_of(&client->map, id))
             journal_clear(client, id, SECTORS_ALL);
     }
     waiter->wake = batch_committed;
@@ -229,22 +230,23 @@ static bool is_room_due(const struct client *client)
     const struct engine *engine = client->engine;
     uint64_t limit = client_dirty_limit(client), written = client->cleaner.batch_count;
     /* A block that is overwritten during its batch takes two slots until the end of that. */
-    uint64_t held = engine->dirty + engine->written_back;
+    uint64_t held = engine->map.dirty + engine->written_back;
     uint64_t room =
-        min_u64(room_below(limit, client->dirty), room_below(engine_dirty_room(engine), held));
+        min_u64(room_below(limit, client->map.dirty), room_below(engine_dirty_room(engine), held));
     return holds_up_writers(client) &&
-           ((written > room && client->dirty <= limit + written) || overdraft_is_due(client));
+           ((written > room && client->map.dirty <= limit + written) || overdraft_is_due(client));
 }
 
 static bool start_run(struct client *client, struct op *run)
 {
     const struct engine *engine = client->engine;
     struct cleaner *cleaner = &client->cleaner;
-    uint64_t most = min_u64(BATCH_BYTES / engine->block_bytes,
-                            max_u64(engine->capacity, client->used) / BATCH_CACHE_SHARE + 1);
+    uint64_t most =
+        min_u64(BATCH_BYTES / engine->block_bytes,
+                max_u64(engine->map.slots.capacity, client->map.used) / BATCH_CACHE_SHARE + 1);
     if (cleaner->reached_end || cleaner->error || client->leaving.done)
         return false;
-    if (!index_next_dirty(client, &cleaner->cursor)) {
+    if (!map_next_dirty(&client->map, &cleaner->cursor)) {
         cleaner->reached_end = true;
         return false;
     }
@@ -252,8 +254,10 @@ static bool start_run(struct client *client, struct op *run)
         is_room_due(client))
         return false;
     uint64_t first = cleaner->cursor;
-    uint64_t count = index_dirty_run(
-        client, first, min_u64(PIECE_BYTES / engine->block_bytes, most - cleaner->planned_blocks));
+    uint64_t count =
+        map_dirty_run(&client->map, first,
+                      min_u64(PIECE_BYTES / engine->block_bytes, most - cleaner->planned_blocks),
+                      client->plan.io_policy.bridge_bytes / engine->block_bytes);
     INVARIANT(count > 0 && cleaner->planned_blocks + count <= CLEANER_BATCH_BLOCKS);
     cleaner->cursor += count;
     cleaner->planned_blocks += count;
@@ -290,7 +294,7 @@ static void begin_batch(struct client *client, bool with_lost, uint64_t now_ns)
         cleaner->pass_start_ns = now_ns;
         cleaner->pass_is_whole = true;
         cleaner->pass_blocks = 0;
-        cleaner->pass_dirty = client->dirty;
+        cleaner->pass_dirty = client->map.dirty;
         cleaner->with_lost = with_lost;
     }
     cleaner->stage = CLEANER_WRITING;
@@ -318,7 +322,7 @@ static void consider_batch(struct client *client)
 {
     struct cleaner *cleaner = &client->cleaner;
     struct loop *loop = client->engine->loop;
-    if (client->dirty == 0) {
+    if (client->map.dirty == 0) {
         cleaner->hungry = cleaner->pressed = cleaner->overdue = false;
         cleaner->failed_batches = 0;
         task_cancel(&cleaner->timer);
@@ -383,7 +387,7 @@ void cleaner_attach(struct client *client)
     }
     cleaner->batch = must_realloc(NULL, CLEANER_BATCH_BLOCKS, sizeof(slot_id));
     /* Lost blocks get another try, as their device may be back. */
-    cleaner->overdue |= client->lost > 0;
+    cleaner->overdue |= client->map.lost > 0;
 }
 
 void cleaner_detach(struct client *client)

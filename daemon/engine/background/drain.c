@@ -46,8 +46,9 @@ void drain_advance(struct client *client)
         client_wake(client);
         completion_finish(completion, client->leaving.done ? -ECANCELED : client->backing_error);
     } else if (client->reserved_dirty == 0 &&
-               (client->dirty == 0 || (tried_enough && client->dirty == client->lost))) {
-        completion->result = client->dirty ? -EBADMSG : 0;
+               (client->map.dirty == 0 ||
+                (tried_enough && client->map.dirty == client->map.lost))) {
+        completion->result = client->map.dirty ? -EBADMSG : 0;
         completion->waiting = true;
         completion->waiter.wake = synced;
         flusher_flush(client, &completion->waiter);

@@ -82,7 +82,7 @@ static void flush_disk(struct client *client)
 
 static bool is_clean(const struct client *client)
 {
-    return (client->dirty == 0 && client->reserved_dirty == 0 &&
+    return (client->map.dirty == 0 && client->reserved_dirty == 0 &&
             client->cleaner.stage == CLEANER_IDLE) ||
            !RULE(freeze_cleans_first);
 }
@@ -100,14 +100,14 @@ static int obstacle(const struct client *client)
 {
     if (client->leaving.done)
         return -ECANCELED;
-    if (client->dirty == 0)
+    if (client->map.dirty == 0)
         return 0;
     /* Dirty blocks have to leave a failing SSD while it can still be read. */
     if (freeze_rests_cleaner(&client->freeze))
         return count_failed_devices(client->engine) > client->freeze.failed_devices ? -EIO : 0;
     if (!client->backing)
         return -ENOTCONN;
-    return client->cleaner.failed_batches || client->dirty == client->lost ? -EIO : 0;
+    return client->cleaner.failed_batches || client->map.dirty == client->map.lost ? -EIO : 0;
 }
 
 static void advance(struct task *task)
@@ -135,7 +135,7 @@ static int why_held(const struct client *client, const struct waiter *waiter)
     const struct engine *engine = client->engine;
     if (!client->freeze.may_dirty || client->plan.write_policy == WRITE_POLICY_OFF)
         return -EPERM;
-    if (waiter->mark == HELD_UNTIL_THAW || engine->capacity == 0 ||
+    if (waiter->mark == HELD_UNTIL_THAW || engine->map.slots.capacity == 0 ||
         engine->info->journal == JOURNAL_UNWRITABLE)
         return -EIO;
     return client->freeze.stage == FREEZE_CLEANING ? -ETIMEDOUT : -ENOSPC;

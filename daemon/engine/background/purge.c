@@ -21,39 +21,24 @@ void purge_begin(struct client *client, enum purge_kind kind)
         return;
     client->engine->purges += client->purge == PURGE_NONE;
     client->purge = kind;
-    for (unsigned i = 0; i < QUEUE_COUNT; i++)
-        client->eviction.queues[i].unpurged = client->eviction.queues[i].coldest;
+    queues_begin_walk(&client->map.queues);
     client_wake(client);
 }
 
 static void purge_slot(struct client *client, slot_id id)
 {
-    const struct slot *slot = slot_of(client, id);
+    const struct slot *slot = slot_of(&client->map, id);
     if (client->purge == PURGE_CLEAN) {
         if (!Judy1Test(client->spared_blocks, slot->block, PJE0))
-            index_invalidate(client, id, SECTORS_ALL);
+            map_invalidate(&client->map, id, SECTORS_ALL);
     } else if (client->purge == PURGE_ALL) {
-        index_unmap(client, id);
+        map_remove(&client->map, id);
     } else if (!client_may_cache(client, slot->block)) {
         if (!slot->journalled)
-            index_unmap(client, id);
+            map_remove(&client->map, id);
         else if (slot->queue != QUEUE_EVICTION_PENDING)
-            queue_move(client, QUEUE_EVICTION_PENDING, id);
+            queue_move(&client->map.queues, QUEUE_EVICTION_PENDING, id);
     }
-}
-
-/* A block that moves between two turns lands at the hot end of a queue, so none is missed. */
-static slot_id take_unpurged(struct client *client)
-{
-    for (unsigned i = 0; i < QUEUE_COUNT; i++) {
-        struct queue *queue = &client->eviction.queues[i];
-        slot_id id = queue->unpurged;
-        if (id) {
-            queue->unpurged = slot_of(client, id)->hotter;
-            return id;
-        }
-    }
-    return 0;
 }
 
 bool purge_advance(struct client *client)
@@ -62,7 +47,7 @@ bool purge_advance(struct client *client)
     if (client->purge == PURGE_NONE)
         return false;
     unsigned work = 0;
-    for (slot_id id; (id = take_unpurged(client));) {
+    for (slot_id id; (id = queues_walk(&client->map.queues));) {
         purge_slot(client, id);
         engine->purged_slots++;
         if (++work == PURGE_SLOTS_PER_TURN)
@@ -80,10 +65,10 @@ bool purge_advance(struct client *client)
 
 bool shrink_advance(struct client *client)
 {
-    for (unsigned work = 0; client->used > client_limit(client); work++) {
+    for (unsigned work = 0; client->map.used > client_limit(client); work++) {
         if (work == SHRINK_BLOCKS_PER_TURN)
             return true;
-        if (!eviction_evict_one(client))
+        if (!space_evict_one(client))
             break;
     }
     return false;

@@ -9,8 +9,8 @@
 static bool can_be_compared(const struct client *client, slot_id id)
 {
     const struct engine *engine = client->engine;
-    return !dirty_of(client, id) && valid_of(client, id) == engine->whole_block &&
-           slot_of(client, id)->block < client->record.size_bytes / engine->block_bytes;
+    return !dirty_of(&client->map, id) && valid_of(&client->map, id) == engine->whole_block &&
+           slot_of(&client->map, id)->block < client->record.size_bytes / engine->block_bytes;
 }
 
 static int by_block(const void *left, const void *right)
@@ -22,16 +22,16 @@ static int by_block(const void *left, const void *right)
 struct clean_block *client_list_clean(const struct client *client, size_t *count)
 {
     INVARIANT(client->phase == CLIENT_DETACHED);
-    struct clean_block *blocks = must_calloc(client->used + 1, sizeof(*blocks));
+    struct clean_block *blocks = must_calloc(client->map.used + 1, sizeof(*blocks));
     *count = 0;
     for (unsigned kind = 0; kind < QUEUE_COUNT && client->purge < PURGE_CLEAN; kind++) {
-        slot_id id = client->eviction.queues[kind].coldest;
-        for (; id; id = slot_of(client, id)->hotter)
+        slot_id id = client->map.queues.of[kind].coldest;
+        for (; id; id = slot_of(&client->map, id)->hotter)
             if (can_be_compared(client, id))
                 blocks[(*count)++] =
-                    (struct clean_block){.block = slot_of(client, id)->block,
+                    (struct clean_block){.block = slot_of(&client->map, id)->block,
                                          .cache_id = client->engine->info->cache_id,
-                                         .checksum = slot_of(client, id)->checksum,
+                                         .checksum = slot_of(&client->map, id)->checksum,
                                          .client = client->id};
     }
     qsort(blocks, *count, sizeof(*blocks), by_block);
@@ -47,9 +47,9 @@ bool clean_block_matches(const struct clean_block *block, const void *data, uint
 /* A list that has grown old cannot vouch for what was cached since. */
 static bool is_confirmed(const struct client *client, const struct clean_block *block)
 {
-    slot_id id = index_find(client, block->block);
-    return (block->is_confirmed || !RULE(unconfirmed_blocks_go)) && id && !dirty_of(client, id) &&
-           slot_of(client, id)->checksum == block->checksum;
+    slot_id id = map_find(&client->map, block->block);
+    return (block->is_confirmed || !RULE(unconfirmed_blocks_go)) && id &&
+           !dirty_of(&client->map, id) && slot_of(&client->map, id)->checksum == block->checksum;
 }
 
 void client_attach_confirmed(struct client *client, struct device *backing,

@@ -67,9 +67,9 @@ void client_free(struct client *client)
     engine->promised -= client->plan.quota_blocks;
     engine->served -= client->was_attached;
     flusher_free(client);
-    Judy1FreeArray(&client->dirty_blocks, PJE0);
+    map_destroy(&client->map);
     Judy1FreeArray(&client->spared_blocks, PJE0);
-    eviction_choose(client, EVICTION_LRU);
+    eviction_destroy(&client->evictor);
     free(client->bin_loader.bins);
     free(client);
 }
@@ -166,6 +166,11 @@ static void advance(struct task *task)
         advance_detach(client);
 }
 
+static void became_dirty(struct block_map *map)
+{
+    cleaner_restart_clock(CONTAINER_OF(map, struct client, map));
+}
+
 struct client *client_new(struct engine *engine, uint16_t id, const struct disk_record *record)
 {
     struct client *client = must_calloc(1, sizeof(*client));
@@ -173,7 +178,8 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     client->id = id;
     record_init(client, record);
     client->plan = CLIENT_DEFAULT_PLAN;
-    eviction_choose(client, EVICTION_LRU);
+    map_init(&client->map, &engine->map, id, became_dirty);
+    eviction_init(&client->evictor, &client->map, &engine->clock);
     list_init(&client->idle_ops);
     list_init(&client->queued);
     list_init(&client->locks);
@@ -199,7 +205,7 @@ int client_create(struct engine *engine, const struct disk_record *record, struc
                   struct error *error)
 {
     uint64_t needed =
-        engine->dirty + engine->reserved_dirty + store_client_cost(engine->store, record);
+        engine->map.dirty + engine->reserved_dirty + store_client_cost(engine->store, record);
     LIST_FOR_EACH (node, &engine->clients)
         if (!client_of(node)->record_is_logged)
             needed += store_client_cost(engine->store, &client_of(node)->record);
@@ -307,7 +313,7 @@ void client_set_plan(struct client *client, const struct client_plan *plan)
     fit_seen(client);
     if (client_limit(client) == 0)
         copies_drop(client, 0, UINT64_MAX);
-    eviction_choose(client, plan->eviction);
+    eviction_choose(&client->evictor, plan->eviction);
     client_wake(client);
     cleaner_wake(client);
     space_wake(client);

@@ -36,7 +36,7 @@ bool client_walk_cached(const struct client *client, uint64_t *cursor, cached_vi
                         void *context)
 {
     const struct engine *engine = client->engine;
-    const struct slot_pool *pool = pool_from(&engine->slots, *cursor);
+    const struct slot_pool *pool = pool_from(&engine->map.slots, *cursor);
     if (!pool) {
         *cursor = max_u64(*cursor, RAM_CURSOR);
         return walk_ram(client, cursor, visit, context);
@@ -44,12 +44,12 @@ bool client_walk_cached(const struct client *client, uint64_t *cursor, cached_vi
     uint64_t first = max_u64(*cursor, pool->base);
     *cursor = min_u64(first + STEPS_PER_TURN, pool->fresh);
     for (uint64_t id = first; id < *cursor; id++) {
-        const struct slot *slot = slot_of(client, (slot_id)id);
+        const struct slot *slot = slot_of(&client->map, (slot_id)id);
         if (slot->mapped && slot->client == client->id)
             visit(context,
                   (struct byte_range){(uint64_t)slot->block * engine->block_bytes,
                                       engine->block_bytes},
-                  (uint16_t)(engine->clock - slot->last_use));
+                  (uint16_t)(engine->clock.now - slot->last_use));
     }
     return true;
 }

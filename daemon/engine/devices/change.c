@@ -26,7 +26,7 @@ static void finish(struct waiter *waiter, int result)
     struct engine *engine = engine_of(waiter);
     if (engine->closing)
         return;
-    engine_count_capacity(engine);
+    slots_count_capacity(&engine->map.slots);
     completion_finish(&engine->change.completion, result);
 }
 
@@ -78,7 +78,7 @@ static void abandoned(struct waiter *waiter, int result)
         finish(waiter, result);
         return;
     }
-    engine->change.cursor = engine->slots.pools[engine->change.member].base;
+    engine->change.cursor = engine->map.slots.pools[engine->change.member].base;
     loop_defer(engine->loop, &engine->change.task);
 }
 
@@ -89,12 +89,12 @@ static void leave(struct waiter *waiter, int result)
         finish(waiter, result);
         return;
     }
-    if (engine->slots.pools[engine->change.member].mapped) {
+    if (engine->map.slots.pools[engine->change.member].mapped) {
         store_abandon_member(engine->store, engine->change.member);
         await_store(engine, abandoned);
         return;
     }
-    engine->slots.pools[engine->change.member] = (struct slot_pool){0};
+    slots_remove_pool(&engine->map.slots, engine->change.member);
     store_remove_member(engine->store, engine->change.member);
     await_store(engine, left);
 }
@@ -102,16 +102,16 @@ static void leave(struct waiter *waiter, int result)
 /* Drops a clean block; gives the reason if a dirty one cannot be written back. */
 static int vacate(struct engine *engine, slot_id id)
 {
-    const struct slot *slot = slot_at(&engine->slots, id);
+    const struct slot *slot = slot_at(&engine->map.slots, id);
     struct client *client = slot->mapped ? engine->by_id[slot->client] : NULL;
     if (client && !slot->journalled)
-        index_unmap(client, id);
-    if (!client || !slot->mapped || !dirty_of(client, id))
+        map_remove(&client->map, id);
+    if (!client || !slot->mapped || !dirty_of(&client->map, id))
         return 0;
-    if (slot->bad && engine->change.accepts_loss)
+    if (slot->lost && engine->change.accepts_loss)
         return 0;
-    if (slot->bad || !client->backing)
-        return slot->bad ? -EBADMSG : -ENOTCONN;
+    if (slot->lost || !client->backing)
+        return slot->lost ? -EBADMSG : -ENOTCONN;
     cleaner_press(client);
     client->cleaner.overdue = true;
     return client->cleaner.failed_batches >= HOPELESS_BATCHES ? client->backing_error : 0;
@@ -124,8 +124,8 @@ static bool is_vacant(const struct engine *engine, const struct slot_pool *pool)
     if (pool->free.count + staying < pool->fresh - pool->base)
         return false;
     for (slot_id id = pool->base; staying; id++) {
-        const struct slot *slot = slot_at(&engine->slots, id);
-        if (slot->mapped && (!slot->bad || slot->pins))
+        const struct slot *slot = slot_at(&engine->map.slots, id);
+        if (slot->mapped && (!slot->lost || slot->pins))
             return false;
         staying -= slot->mapped;
     }
@@ -136,7 +136,7 @@ static void scan(struct task *task)
 {
     struct engine *engine = CONTAINER_OF(task, struct engine, change.task);
     struct device_change *change = &engine->change;
-    const struct slot_pool *pool = &engine->slots.pools[change->member];
+    const struct slot_pool *pool = &engine->map.slots.pools[change->member];
     struct member *member = &engine->info->members[change->member];
     int result = 0;
     if (engine->closing)
@@ -170,7 +170,7 @@ void engine_remove_device(struct engine *engine, const struct device *device, cl
     INVARIANT(!engine->change.completion.done && member < CACHE_DEVICES_MAX);
     engine->change = (struct device_change){.completion = {.done = done, .context = context},
                                             .member = member,
-                                            .cursor = engine->slots.pools[member].base};
+                                            .cursor = engine->map.slots.pools[member].base};
     engine->info->members[member].is_leaving = true;
     engine_health_changed(engine);
     task_init(&engine->change.task, scan);

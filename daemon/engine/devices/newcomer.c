@@ -5,7 +5,6 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "engine/private.h"
 
@@ -18,12 +17,12 @@ static bool has_ids_for(const struct slot_table *table, unsigned member, uint32_
 /* A free place is best, since a missing device may yet come back; then the one that loses least. */
 static int choose_place(const struct engine *engine, uint32_t count)
 {
-    const struct slot_pool *pools = engine->slots.pools;
+    const struct slot_pool *pools = engine->map.slots.pools;
     int best = -ENOSPC;
     for (int i = 0; i < (int)CACHE_DEVICES_MAX && count > 0; i++) {
         const struct member *member = &engine->info->members[i];
         if (member->device || pools[i].mapped > count ||
-            !has_ids_for(&engine->slots, (unsigned)i, count))
+            !has_ids_for(&engine->map.slots, (unsigned)i, count))
             continue;
         if (!member->id)
             return i;
@@ -44,40 +43,29 @@ static bool is_pinned(const struct slot_table *table, const struct slot_pool *po
 /* Unmaps the member's blocks, and gives the number of dirty ones, which it puts in `lost`. */
 static uint64_t take_lost(struct engine *engine, unsigned member, struct entry *lost)
 {
-    const struct slot_pool *pool = &engine->slots.pools[member];
+    const struct slot_pool *pool = &engine->map.slots.pools[member];
     uint64_t count = 0;
     for (slot_id id = pool->base; pool->mapped; id++) {
-        struct slot *slot = slot_at(&engine->slots, id);
+        struct slot *slot = slot_at(&engine->map.slots, id);
         if (!slot->mapped)
             continue;
         struct client *client = engine->by_id[slot->client];
-        if (dirty_of(client, id))
-            lost[count++] = index_entry(engine, id, dirty_of(client, id));
-        index_unmap(client, id);
+        if (dirty_of(&client->map, id))
+            lost[count++] = slot_entry(&engine->map.slots, id, dirty_of(&client->map, id));
+        map_remove(&client->map, id);
     }
     return count;
 }
 
 /* The checksum stays that of the lost data, so nothing else in the slot can pass for it. */
-static void map_lost(struct engine *engine, struct slot_pool *pool, const struct entry *entry)
+static void map_lost(struct engine *engine, unsigned member, const struct entry *entry)
 {
     struct client *client = engine->by_id[entry->client];
-    slot_id id = pool->fresh++;
-    memset(slot_at(&engine->slots, id), 0, engine->slots.stride);
-    slot_at(&engine->slots, id)->checksum = entry->checksum;
-    index_map(client, entry->block, id, 0, entry->sectors, entry->sectors);
-    queue_push(client, QUEUE_MAIN, id);
-    index_set_bad(client, id, true);
-}
-
-static void renew_pool(struct slot_table *table, unsigned member, uint32_t count)
-{
-    struct slot_pool *pool = &table->pools[member];
-    if (count <= pool->end - pool->base)
-        *pool =
-            (struct slot_pool){.base = pool->base, .fresh = pool->base, .end = pool->base + count};
-    else
-        slots_add_pool(table, member, count);
+    slot_id id = slots_take(&engine->map.slots, member, false);
+    slot_at(&engine->map.slots, id)->checksum = entry->checksum;
+    map_insert(&client->map, entry->block, id, 0, entry->sectors, entry->sectors);
+    queue_push(&client->map.queues, QUEUE_MAIN, id);
+    map_set_lost(&client->map, id, true);
 }
 
 int newcomer_admit(struct engine *engine, const struct newcomer *newcomer)
@@ -87,23 +75,23 @@ int newcomer_admit(struct engine *engine, const struct newcomer *newcomer)
     if (place < 0)
         return place;
     unsigned member = (unsigned)place;
-    struct slot_pool *pool = &engine->slots.pools[member];
-    if (is_pinned(&engine->slots, pool))
+    struct slot_pool *pool = &engine->map.slots.pools[member];
+    if (is_pinned(&engine->map.slots, pool))
         return -EBUSY;
     struct entry *lost = must_calloc(pool->mapped + 1, sizeof(*lost));
     uint64_t lost_count = take_lost(engine, member, lost);
     store_add_member(engine->store, member, newcomer);
-    renew_pool(&engine->slots, member, count);
+    slots_renew_pool(&engine->map.slots, member, count);
     for (uint64_t i = 0; i < lost_count; i++)
-        map_lost(engine, pool, &lost[i]);
+        map_lost(engine, member, &lost[i]);
     free(lost);
     if (lost_count)
         log_error("cache device %s takes the place of one with %" PRIu64 " dirty blocks; they are "
                   "lost, and give errors until they are overwritten",
                   newcomer->device->name, lost_count);
-    index_fit(engine);
+    index_fit(&engine->map.index);
     /* Another device may have had this place. */
     engine->queues[member].busy_ns = engine->queues[member].done_units = 0;
-    engine_count_capacity(engine);
+    slots_count_capacity(&engine->map.slots);
     return 0;
 }

@@ -1,61 +1,39 @@
 /*
- * Which of a client's blocks goes next. A policy orders them in QUEUE_PROBATION and QUEUE_MAIN,
- * and must cope with whatever another policy left there.
+ * Chooses which of a client's blocks goes next. A policy orders the blocks in QUEUE_PROBATION and
+ * QUEUE_MAIN, and must cope with whatever another policy left there. A victim that is still
+ * journalled cannot go yet, so it waits in QUEUE_EVICTION_PENDING until it is written back.
  */
 #pragma once
 
 #include "common/plan/plan.h"
 #include "common/seen.h"
-#include "engine/map/slot.h"
+#include "engine/eviction/ghosts.h"
+#include "engine/map/block_map.h"
 
-struct queue {
-    slot_id coldest, hottest;
-    slot_id unpurged; /* a sweep has yet to see this one, and all that are hotter */
-    uint64_t count;
+/* The time by which the blocks of all clients age. It moves as blocks are cached. */
+struct eviction_clock {
+    uint16_t now;
+    uint64_t inserts_this_tick;
 };
 
-/* Blocks that were evicted, oldest first. */
-struct ghosts {
-    void *by_block, *by_age;
-    uint64_t count, next_age;
-};
-
-struct eviction_state {
+struct evictor {
+    struct block_map *map;
+    struct eviction_clock *clock;
     const struct eviction_policy *policy;
-    struct queue queues[QUEUE_COUNT];
     struct ghosts ghosts[2]; /* ARC's */
-    struct seen evicted;     /* S3-FIFO's */
     uint64_t probation_target;
-    unsigned spared; /* second chances that evictions have not paid for yet */
+    struct seen evicted; /* S3-FIFO's */
+    unsigned spared;     /* second chances that evictions have not paid for yet */
 };
 
-struct eviction_policy {
-    void (*insert)(struct client *client, slot_id id);
-    void (*touch)(struct client *client, slot_id id);
-    /* One of its queues is not empty. The caller takes the victim out. */
-    slot_id (*victim)(struct client *client);
-};
-
-extern const struct eviction_policy eviction_lru, eviction_fifo, eviction_arc, eviction_car,
-    eviction_s3fifo;
-
-void eviction_choose(struct client *client, enum eviction eviction);
-void eviction_insert(struct client *client, slot_id id);
-void eviction_touch(struct client *client, slot_id id);
-/* A policy asks before each second chance, so that the loop never stalls on a run of hot blocks. */
-bool eviction_may_spare(struct eviction_state *state);
-/* False if it found only blocks that have to be written back first. */
-bool eviction_evict_one(struct client *client);
-/* Ticks since the use of the coldest block that is not parked, or -1 if there is none. */
-int eviction_coldest_age(const struct client *client);
-
-void queue_push(struct client *client, enum queue_kind kind, slot_id id);
-void queue_remove(struct client *client, slot_id id);
-void queue_move(struct client *client, enum queue_kind kind, slot_id id);
-void queue_replace(struct client *client, slot_id old, slot_id id);
-
-void ghosts_add(struct ghosts *ghosts, uint64_t block);
-bool ghosts_take(struct ghosts *ghosts, uint64_t block);
-/* Drops a few of the oldest while there are more than `most`. */
-void ghosts_trim(struct ghosts *ghosts, uint64_t most);
-void ghosts_clear(struct ghosts *ghosts);
+void eviction_init(struct evictor *evictor, struct block_map *map, struct eviction_clock *clock);
+void eviction_destroy(struct evictor *evictor);
+void eviction_choose(struct evictor *evictor, enum eviction eviction);
+/* For a slot that was just mapped, and is on no queue yet. */
+void eviction_insert(struct evictor *evictor, slot_id id);
+void eviction_touch(struct evictor *evictor, slot_id id);
+/* False if it found no block that can go. `has_deferred` says if any now waits to be written back.
+ */
+bool eviction_evict_one(struct evictor *evictor, bool *has_deferred);
+/* Ticks since the use of the coldest block that could go, or -1 if there is none. */
+int eviction_coldest_age(const struct evictor *evictor);

@@ -1,6 +1,8 @@
+#include "engine/eviction/ghosts.h"
+
 #include <Judy.h>
 
-#include "engine/eviction/eviction.h"
+#include "common/memory.h"
 
 /* More than one, so that the list follows a share that shrinks. */
 #define TRIM_STEP 4

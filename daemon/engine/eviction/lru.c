@@ -1,26 +1,26 @@
 /* LRU and FIFO: one queue, which a use reorders or not. */
-#include "engine/private.h"
+#include "engine/eviction/policy.h"
 
-static void insert(struct client *client, slot_id id)
+static void insert(struct evictor *evictor, slot_id id)
 {
-    queue_push(client, QUEUE_MAIN, id);
+    queue_push(&evictor->map->queues, QUEUE_MAIN, id);
 }
 
-static void promote(struct client *client, slot_id id)
+static void promote(struct evictor *evictor, slot_id id)
 {
-    slot_of(client, id)->last_use = client->engine->clock;
-    queue_move(client, QUEUE_MAIN, id);
+    slot_of(evictor->map, id)->last_use = evictor->clock->now;
+    queue_move(&evictor->map->queues, QUEUE_MAIN, id);
 }
 
-static void ignore(struct client *client, slot_id id)
+static void ignore(struct evictor *evictor, slot_id id)
 {
-    (void)client;
+    (void)evictor;
     (void)id;
 }
 
-static slot_id victim(struct client *client)
+static slot_id victim(struct evictor *evictor)
 {
-    const struct queue *queues = client->eviction.queues;
+    const struct queue *queues = evictor->map->queues.of;
     return queues[queues[QUEUE_PROBATION].count ? QUEUE_PROBATION : QUEUE_MAIN].coldest;
 }
 

@@ -1,15 +1,19 @@
-/* Which slots are free. Freed ones are reused oldest first, so neighbours stay together. */
+#include "engine/map/pool.h"
+
 #include <stdlib.h>
 #include <string.h>
 
-#include "engine/private.h"
+#include "common/memory.h"
+#include "store/rules.h"
 
-/* Past this share of the cache in limbo, a commit is worth its cost. */
+/* Once this share of the cache awaits it, a commit is worth its cost. */
 #define AWAITING_SHARE 32
 
-void slots_init(struct slot_table *table, const struct store_info *info)
+void slots_init(struct slot_table *table, const struct store_info *info,
+                void (*wants_commit)(void *context), void *context)
 {
     slot_id next = 1;
+    *table = (struct slot_table){.info = info, .wants_commit = wants_commit, .context = context};
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
         uint32_t count = info->members[i].geometry.slots;
         table->pools[i] = (struct slot_pool){.base = next, .fresh = next, .end = next + count};
@@ -21,15 +25,19 @@ void slots_init(struct slot_table *table, const struct store_info *info)
     table->mask_bytes = sectors_mask_bytes(info->block_bytes);
     table->stride = (uint32_t)round_up(offsetof(struct slot, masks) + 2UL * table->mask_bytes, 4);
     table->memory = must_calloc_table(next, table->stride);
-    table->bucket_count = round_up(next / INDEX_CHAIN + 1, INDEX_NEIGHBOURS);
-    table->buckets = must_calloc_table(table->bucket_count, sizeof(slot_id));
-    /* Touched now, or the first requests would wait for hundreds of huge pages at once. */
-    explicit_bzero(table->buckets, table->bucket_count * sizeof(slot_id));
+    slots_count_capacity(table);
 }
 
-/* The ids of a device that has left are not used again. */
-void slots_add_pool(struct slot_table *table, unsigned member, uint32_t count)
+/* The ids of a device that has left are used again only by one that takes its place. */
+void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
 {
+    struct slot_pool *pool = &table->pools[member];
+    INVARIANT(pool->mapped == 0);
+    if (count <= pool->end - pool->base) {
+        *pool =
+            (struct slot_pool){.base = pool->base, .fresh = pool->base, .end = pool->base + count};
+        return;
+    }
     table->pools[member] =
         (struct slot_pool){.base = table->end, .fresh = table->end, .end = table->end + count};
     table->pool_count = (unsigned)max_u64(table->pool_count, member + 1);
@@ -37,10 +45,23 @@ void slots_add_pool(struct slot_table *table, unsigned member, uint32_t count)
     table->memory = must_realloc(table->memory, table->end, table->stride);
 }
 
+void slots_remove_pool(struct slot_table *table, unsigned member)
+{
+    INVARIANT(table->pools[member].mapped == 0);
+    table->pools[member] = (struct slot_pool){0};
+}
+
+void slots_count_capacity(struct slot_table *table)
+{
+    table->capacity = 0;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        if (member_is_online(table, i))
+            table->capacity += table->info->members[i].geometry.slots;
+}
+
 void slots_destroy(struct slot_table *table)
 {
     free(table->memory);
-    free(table->buckets);
 }
 
 static void chain_join(struct slot_table *table, struct slot_chain *to, struct slot_chain *from)
@@ -61,6 +82,13 @@ static void chain_push(struct slot_table *table, struct slot_chain *chain, slot_
     chain_join(table, chain, &(struct slot_chain){id, id, 1});
 }
 
+void slot_recover(struct slot_table *table, slot_id id)
+{
+    struct slot_pool *pool = &table->pools[slot_member(table, id)];
+    INVARIANT(!table->ready);
+    pool->fresh = (slot_id)max_u64(pool->fresh, id + 1);
+}
+
 void slots_finish_recovery(struct slot_table *table)
 {
     for (struct slot_pool *pool = table->pools; pool < table->pools + table->pool_count; pool++)
@@ -78,30 +106,30 @@ unsigned slot_member(const struct slot_table *table, slot_id id)
     return member;
 }
 
-uint64_t slot_offset(const struct engine *engine, slot_id id)
+uint64_t slot_offset(const struct slot_table *table, slot_id id)
 {
-    unsigned member = slot_member(&engine->slots, id);
-    return engine->info->members[member].geometry.data_offset +
-           (uint64_t)(id - engine->slots.pools[member].base) * engine->block_bytes;
+    unsigned member = slot_member(table, id);
+    return table->info->members[member].geometry.data_offset +
+           (uint64_t)(id - table->pools[member].base) * table->info->block_bytes;
 }
 
-bool member_is_online(const struct engine *engine, unsigned member)
+bool member_is_online(const struct slot_table *table, unsigned member)
 {
-    const struct member *state = &engine->info->members[member];
+    const struct member *state = &table->info->members[member];
     return state->device && !state->failed && !state->is_leaving;
 }
 
-uint64_t slots_free_in(const struct engine *engine, unsigned member)
+uint64_t slots_free_in(const struct slot_table *table, unsigned member)
 {
-    const struct slot_pool *pool = &engine->slots.pools[member];
-    return member_is_online(engine, member) ? pool->free.count + (pool->end - pool->fresh) : 0;
+    const struct slot_pool *pool = &table->pools[member];
+    return member_is_online(table, member) ? pool->free.count + (pool->end - pool->fresh) : 0;
 }
 
-uint64_t slots_free(const struct engine *engine)
+uint64_t slots_free(const struct slot_table *table)
 {
     uint64_t count = 0;
-    for (unsigned i = 0; i < engine->slots.pool_count; i++)
-        count += slots_free_in(engine, i);
+    for (unsigned i = 0; i < table->pool_count; i++)
+        count += slots_free_in(table, i);
     return count;
 }
 
@@ -114,8 +142,9 @@ bool slots_await_commit(const struct slot_table *table)
 }
 
 /* Unused slots lie together, but a file system has to note the first write to each. */
-static slot_id take_from(struct slot_table *table, struct slot_pool *pool, bool is_alone)
+slot_id slots_take(struct slot_table *table, unsigned member, bool is_alone)
 {
+    struct slot_pool *pool = &table->pools[member];
     if (pool->fresh < pool->end && !(is_alone && pool->free.count)) {
         memset(slot_at(table, pool->fresh), 0, table->stride);
         return pool->fresh++;
@@ -124,27 +153,12 @@ static slot_id take_from(struct slot_table *table, struct slot_pool *pool, bool 
     INVARIANT(pool->free.count > 0);
     pool->free.first = slot_at(table, id)->hotter;
     pool->free.count--;
+    slot_at(table, id)->journalled = false;
     return id;
 }
 
-void slots_take(struct engine *engine, slot_id *ids, unsigned count)
+void slot_release(struct slot_table *table, slot_id id)
 {
-    unsigned member = placement_choose(engine, count);
-    for (unsigned taken = 0; taken < count; taken++) {
-        if (slots_free_in(engine, member) == 0)
-            member = placement_choose(engine, count - taken);
-        slot_id id = take_from(&engine->slots, &engine->slots.pools[member], count == 1);
-        slot_at(&engine->slots, id)->journalled = false;
-        unsigned place = taken;
-        for (; place > 0 && ids[place - 1] > id; place--)
-            ids[place] = ids[place - 1];
-        ids[place] = id;
-    }
-}
-
-void slot_release(struct engine *engine, slot_id id)
-{
-    struct slot_table *table = &engine->slots;
     struct slot_pool *pool = &table->pools[slot_member(table, id)];
     if (!table->ready)
         return;
@@ -153,16 +167,27 @@ void slot_release(struct engine *engine, slot_id id)
         return;
     }
     chain_push(table, &pool->awaiting_commit, id);
-    if (++table->awaiting_count == engine->capacity / AWAITING_SHARE + 1)
-        store_request_commit(engine->store);
+    if (++table->awaiting_count == table->capacity / AWAITING_SHARE + 1)
+        table->wants_commit(table->context);
 }
 
-void slot_unpin(struct engine *engine, slot_id id)
+void slot_set_mapped(struct slot_table *table, slot_id id, bool mapped)
 {
-    struct slot *slot = slot_at(&engine->slots, id);
+    slot_at(table, id)->mapped = mapped;
+    table->pools[slot_member(table, id)].mapped += mapped ? 1 : UINT64_MAX;
+}
+
+void slot_pin(struct slot_table *table, slot_id id)
+{
+    slot_at(table, id)->pins++;
+}
+
+void slot_unpin(struct slot_table *table, slot_id id)
+{
+    struct slot *slot = slot_at(table, id);
     INVARIANT(slot->pins > 0);
     if (--slot->pins == 0 && !slot->mapped)
-        slot_release(engine, id);
+        slot_release(table, id);
 }
 
 void slots_begin_commit(struct slot_table *table)

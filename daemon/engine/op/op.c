@@ -99,8 +99,8 @@ bool op_overlaps_dirty(const struct op *op)
 {
     const struct client *client = op->client;
     for (uint64_t block = op->first;
-         index_next_dirty(client, &block) && block < op->first + op->count; block++)
-        if (dirty_of(client, index_find(client, block)) & op_touched(op, block))
+         map_next_dirty(&client->map, &block) && block < op->first + op->count; block++)
+        if (map_dirty_sectors(&client->map, block) & op_touched(op, block))
             return true;
     return false;
 }
@@ -192,7 +192,7 @@ void op_promote(struct op *op)
         return;
     op->is_background = false;
     io_queue_promote(&client->disk->queue, lane_for(client, &client->disk_lane), op, flags_of(op));
-    for (unsigned i = 0; op->pending_ios && i < engine->slots.pool_count; i++)
+    for (unsigned i = 0; op->pending_ios && i < engine->map.slots.pool_count; i++)
         io_queue_promote(&engine->queues[i], lane_for(client, &client->ssd_lanes[i]), op,
                          flags_of(op));
 }
@@ -263,7 +263,7 @@ static void cache_io_done(struct io *io)
     struct client_counters *counters = &op->client->counters;
     struct op_block *block = CONTAINER_OF(io, struct op_block, io);
     slot_id id = io->type == IO_READ ? block->slot : block->fresh;
-    unsigned member = slot_member(&engine->slots, id);
+    unsigned member = slot_member(&engine->map.slots, id);
     io_queue_done(&engine->queues[member], &op->client->ssd_lanes[member], io, op->io_started_ns);
     for (uint32_t i = 1; i < io->length / engine->block_bytes; i++)
         block[i].io.result = io->result;
@@ -294,8 +294,8 @@ void op_cache_io(struct op *op, enum io_type type, op_step *step)
         length = 1;
         if (!id)
             continue;
-        unsigned member = slot_member(&engine->slots, id);
-        const struct slot_pool *pool = &engine->slots.pools[member];
+        unsigned member = slot_member(&engine->map.slots, id);
+        const struct slot_pool *pool = &engine->map.slots.pools[member];
         struct device *device = engine->info->members[member].device;
         struct io *io = &op->blocks[i].io;
         if (!device) {
@@ -310,7 +310,7 @@ void op_cache_io(struct op *op, enum io_type type, op_step *step)
             length++;
         *io = (struct io){.type = type,
                           .flags = flags_of(op),
-                          .offset = slot_offset(engine, id),
+                          .offset = slot_offset(&engine->map.slots, id),
                           .length = (uint32_t)length * engine->block_bytes,
                           .data = op->data + i * engine->block_bytes,
                           .done = cache_io_done,

@@ -6,7 +6,7 @@
 
 #include "common/plan/plan.h"
 #include "engine/base/range_lock.h"
-#include "engine/map/slot.h"
+#include "engine/map/block_map.h"
 #include "engine/request.h"
 
 #define PIECE_BYTES MIB
@@ -17,6 +17,7 @@ _Static_assert(PIECE_BYTES / BLOCK_BYTES_MIN <= PIECE_BLOCKS_MAX,
 _Static_assert(PIECE_BYTES % BLOCK_BYTES_MAX == 0 && PIECE_BYTES == BIN_BYTES,
                "a piece holds whole blocks, and can be cut to lie in one bin");
 
+struct engine;
 struct op;
 typedef void op_step(struct op *op);
 
@@ -128,6 +129,8 @@ enum space_verdict {
     SPACE_WAITING, /* `retry` will be called */
     SPACE_NONE,
 };
+/* False if it found only blocks that have to be written back first. */
+bool space_evict_one(struct client *client);
 bool space_take(struct op *op);
 enum space_verdict space_take_dirty(struct op *op, op_step *retry);
 void space_reserve_dirty(struct op *op, uint64_t blocks);

@@ -13,7 +13,7 @@ static void admit_soon(struct client *client)
 static bool is_cached(const struct client *client, uint64_t offset)
 {
     uint64_t block = offset / client->engine->block_bytes;
-    return index_find(client, block) || ram_has(client, block);
+    return map_find(&client->map, block) || ram_has(client, block);
 }
 
 static bool is_valid(const struct client *client, const struct request *request)

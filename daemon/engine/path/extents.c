@@ -6,7 +6,7 @@ void extents_begin(struct op *op)
     const struct client *client = op->client;
     uint32_t block_bytes = client->engine->block_bytes;
     uint64_t dirty = op->first, end = op->end;
-    if (index_next_dirty(client, &dirty))
+    if (map_next_dirty(&client->map, &dirty))
         end = min_u64(end, dirty * block_bytes);
     if (end > op->offset) {
         op_backing_io(op,
@@ -17,7 +17,8 @@ void extents_begin(struct op *op)
                       op_end_piece);
         return;
     }
-    uint64_t run = index_dirty_run(client, dirty, min_u64(op->count, CLEANER_BATCH_BLOCKS));
+    uint64_t run = map_dirty_run(&client->map, dirty, min_u64(op->count, CLEANER_BATCH_BLOCKS),
+                                 client->plan.io_policy.bridge_bytes / block_bytes);
     struct extent_list *list = op->request->data;
     list->count = 1;
     list->extents[0] = (struct extent){

@@ -8,19 +8,19 @@ static void map_block(struct op *op, uint64_t index)
 {
     struct client *client = op->client;
     struct op_block *block = &op->blocks[index];
-    slot_id id = block->fresh, old = index_find(client, op->first + index);
-    sector_mask dirty = dirty_of(client, old) | block->written;
+    slot_id id = block->fresh, old = map_find(&client->map, op->first + index);
+    sector_mask dirty = dirty_of(&client->map, old) | block->written;
     sector_mask valid = op->purge_count == client->purge_count ? block->have : dirty;
     if (!valid)
         return;
     block->fresh = 0;
-    op->is_throttled |= dirty != dirty_of(client, old);
-    slot_of(client, id)->checksum = block->checksum;
-    index_map(client, op->first + index, id, old, valid, dirty);
+    op->is_throttled |= dirty != dirty_of(&client->map, old);
+    slot_of(&client->map, id)->checksum = block->checksum;
+    map_insert(&client->map, op->first + index, id, old, valid, dirty);
     if (old)
-        eviction_touch(client, id);
+        eviction_touch(&client->evictor, id);
     else
-        eviction_insert(client, id);
+        eviction_insert(&client->evictor, id);
     if (dirty)
         journal_put(client, id);
 }
@@ -46,7 +46,7 @@ static void data_written(struct op *op)
         const struct op_block *block = &op->blocks[i];
         if (!block->fresh || block->io.result == 0)
             continue;
-        unsigned member = slot_member(&engine->slots, block->fresh);
+        unsigned member = slot_member(&engine->map.slots, block->fresh);
         if (log_limit_allows(&engine->log_limit, loop_now(engine->loop)))
             log_warning("cannot write to cache device %s: %s",
                         engine->info->members[member].device->name, strerror(-block->io.result));
@@ -93,12 +93,12 @@ void install_clean(struct op *op)
     /* Moving a dirty block to a new slot would make a drain start over with it. */
     bool may_move_dirty =
         client_write_policy(client) == WRITE_POLICY_WB &&
-        engine->dirty + engine->reserved_dirty + op->count <= engine_dirty_limit(engine);
+        engine->map.dirty + engine->reserved_dirty + op->count <= engine_dirty_limit(engine);
     for (uint64_t i = 0; i < op->count; i++) {
         struct op_block *block = &op->blocks[i];
         if (!block->to_store)
             continue;
-        sector_mask sectors = dirty_of(client, index_find(client, op->first + i));
+        sector_mask sectors = map_dirty_sectors(&client->map, op->first + i);
         block->to_store =
             block->have && (!sectors || (may_move_dirty && !(sectors & ~block->have)));
         dirty += block->to_store && sectors;

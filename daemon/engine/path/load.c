@@ -7,7 +7,7 @@
 
 static void record_badness(struct client *client, slot_id id, bool bad)
 {
-    index_set_bad(client, id, bad);
+    map_set_lost(&client->map, id, bad);
     space_wake(client);
     /* Otherwise the next checkpoint records it. */
     if (store_has_room(client->engine->store))
@@ -18,13 +18,13 @@ static void note_unreadable(struct op *op, struct op_block *block)
 {
     struct client *client = op->client;
     struct engine *engine = client->engine;
-    const struct slot *slot = slot_of(client, block->slot);
-    unsigned member = slot_member(&engine->slots, block->slot);
-    slot_id current = index_find(client, slot->block);
+    const struct slot *slot = slot_of(&client->map, block->slot);
+    unsigned member = slot_member(&engine->map.slots, block->slot);
+    slot_id current = map_find(&client->map, slot->block);
     /* A newer slot for the block carries the same data on, but this op cannot switch to it. */
-    block->lost = dirty_of(client, current);
+    block->lost = dirty_of(&client->map, current);
     block->have = 0;
-    if (slot->bad || !slot->mapped)
+    if (slot->lost || !slot->mapped)
         return;
 
     const char *cause = block->io.result < 0 ? strerror(-block->io.result) : "wrong checksum";
@@ -39,7 +39,7 @@ static void note_unreadable(struct op *op, struct op_block *block)
         if (log_limit_allows(&engine->log_limit, loop_now(engine->loop)))
             log_warning("client %s: a clean block is unreadable on %s (%s); using the backing disk",
                         client->record.name, device, cause);
-        index_unmap(client, block->slot);
+        map_remove(&client->map, block->slot);
     }
     engine_count_error(engine, member);
 }
@@ -51,7 +51,7 @@ static bool is_intact(const struct op *op, uint64_t index)
     if (block->io.result < 0)
         return false;
     return engine->params.dataless || !RULE(reads_check_data) ||
-           slot_of(op->client, block->slot)->checksum ==
+           slot_of(&op->client->map, block->slot)->checksum ==
                block_checksum(engine->info->cache_id, op->client->id, op->first + index,
                               op->data + index * engine->block_bytes, engine->block_bytes);
 }
@@ -64,7 +64,7 @@ static void check_cached(struct op *op)
             continue;
         if (!is_intact(op, i))
             note_unreadable(op, block);
-        else if (slot_of(op->client, block->slot)->bad)
+        else if (slot_of(&op->client->map, block->slot)->lost)
             record_badness(op->client, block->slot, false);
     }
 }
@@ -72,11 +72,11 @@ static void check_cached(struct op *op)
 static bool is_worth_reading(const struct client *client, const struct op_block *block, slot_id id)
 {
     const struct engine *engine = client->engine;
-    sector_mask wanted = block->need | block->wish, valid = valid_of(client, id);
-    if (dirty_of(client, id) & wanted)
+    sector_mask wanted = block->need | block->wish, valid = valid_of(&client->map, id);
+    if (dirty_of(&client->map, id) & wanted)
         return true;
     return (valid & wanted) && !(block->need & ~valid) &&
-           member_is_online(engine, slot_member(&engine->slots, id));
+           member_is_online(&engine->map.slots, slot_member(&engine->map.slots, id));
 }
 
 static void read_cached(struct op *op, op_step *step)
@@ -88,11 +88,11 @@ static void read_cached(struct op *op, op_step *step)
             block->have = op->client->engine->whole_block;
             continue;
         }
-        slot_id id = block->need | block->wish ? index_find(op->client, op->first + i) : 0;
+        slot_id id = block->need | block->wish ? map_find(&op->client->map, op->first + i) : 0;
         if (id && is_worth_reading(op->client, block, id)) {
             block->slot = id;
-            block->have = valid_of(op->client, id);
-            slot_of(op->client, id)->pins++;
+            block->have = valid_of(&op->client->map, id);
+            slot_pin(&op->client->engine->map.slots, id);
         } else if (block->need && op->reads_ram && op->may_cache && read_buffer_load(op, i)) {
             block->from_buffer = true;
             block->have = op->client->engine->whole_block;
@@ -118,7 +118,7 @@ void load_unpin(struct op *op)
 {
     for (uint64_t i = 0; i < op->count; i++) {
         if (op->blocks[i].slot)
-            slot_unpin(op->client->engine, op->blocks[i].slot);
+            slot_unpin(&op->client->engine->map.slots, op->blocks[i].slot);
         op->blocks[i].slot = 0;
     }
 }

@@ -26,9 +26,9 @@ static void loaded(struct op *op)
     bool stores = false;
     for (uint64_t i = 0; i < op->count; i++) {
         struct op_block *block = &op->blocks[i];
-        slot_id hit = block->fetched || !block->need ? 0 : index_find(client, op->first + i);
+        slot_id hit = block->fetched || !block->need ? 0 : map_find(&client->map, op->first + i);
         if (hit && op->may_cache)
-            eviction_touch(client, hit);
+            eviction_touch(&client->evictor, hit);
         if (op->type == REQUEST_READ)
             count_block(op, i);
         block->to_store = op->type == REQUEST_READ
@@ -58,7 +58,7 @@ static bool hint_is_useful(const struct op *op, uint64_t block, sector_mask sect
     const struct client *client = op->client;
     uint64_t ahead = block - op->request->offset / client->engine->block_bytes;
     return op->may_cache && ahead < client_limit(client) &&
-           (sectors & ~valid_of(client, index_find(client, block)));
+           (sectors & ~valid_of(&client->map, map_find(&client->map, block)));
 }
 
 static void locked(struct op *op)

@@ -58,7 +58,7 @@ bool readahead_await(struct op *op, uint64_t block, op_step *retry)
 static void find_wanted(struct client *client, struct readahead *readahead)
 {
     for (uint64_t i = 0; i < readahead->count; i++)
-        readahead->is_wanted[i] = !index_find(client, readahead->first + i) &&
+        readahead->is_wanted[i] = !map_find(&client->map, readahead->first + i) &&
                                   !read_buffer_has(client, readahead->first + i) &&
                                   !ram_has(client, readahead->first + i);
     LIST_FOR_EACH (node, &client->locks) {

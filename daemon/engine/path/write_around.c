@@ -34,24 +34,24 @@ static void forget_range(struct op *op)
     struct client *client = op->client;
     struct store *store = client->engine->store;
     uint64_t end = op->first + op->count;
-    for (unsigned work = 0; (op->cursor = index_skip_empty(client, op->cursor)) < end; work++) {
+    for (unsigned work = 0; (op->cursor = map_skip_empty(&client->map, op->cursor)) < end; work++) {
         if (work == FORGET_BLOCKS_PER_TURN) {
             op_yield(op, forget_range);
             return;
         }
-        slot_id id = index_find(client, op->cursor);
+        slot_id id = map_find(&client->map, op->cursor);
         sector_mask sectors = id ? op_touched(op, op->cursor) : 0;
-        if (op->result == 0 && (dirty_of(client, id) & sectors)) {
+        if (op->result == 0 && (dirty_of(&client->map, id) & sectors)) {
             if (!store_has_room(store)) {
                 store_await_room(store, op_waiter(op, forget_range));
                 return;
             }
             journal_clear(client, id, sectors);
-            if (!dirty_of(client, id))
+            if (!dirty_of(&client->map, id))
                 sectors = SECTORS_ALL;
         }
         if (id && (op->result == 0 || RULE(failed_change_drops_copies)))
-            index_invalidate(client, id, sectors);
+            map_invalidate(&client->map, id, sectors);
         op->cursor++;
     }
     leave_disk(op);
@@ -148,7 +148,7 @@ void write_around_begin(struct op *op)
         uint64_t block = op->first + i;
         sector_mask untouched = client->engine->whole_block & ~op_covered(op, block);
         sector_mask partial = op_touched(op, block) & untouched;
-        op->blocks[i].need = partial ? partial & dirty_of(client, index_find(client, block)) : 0;
+        op->blocks[i].need = partial ? partial & map_dirty_sectors(&client->map, block) : 0;
         op->blocks[i].wish = op->may_cache ? untouched : 0;
     }
     load_blocks(op, edges_loaded);

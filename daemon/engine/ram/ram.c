@@ -66,7 +66,7 @@ static bool is_exclusive(const struct client *client)
 
 static bool is_on_ssd(const struct client *client, uint64_t number)
 {
-    return valid_of(client, index_find(client, number)) == client->engine->whole_block;
+    return valid_of(&client->map, map_find(&client->map, number)) == client->engine->whole_block;
 }
 
 /* Those that are not leaving; the rest of the quota is for those that are. */
@@ -146,7 +146,7 @@ bool ram_note_read(struct op *op, uint64_t index)
     uint64_t number = op->first + index;
 
     struct ram_block *block = find(client, number);
-    slot_id slot = index_find(client, number);
+    slot_id slot = map_find(&client->map, number);
     if (!block && !slot && !loaded->from_ram && !seen_take(&client->seen_once, number)) {
         if (!admit(op, index, RAM_PROBATION))
             seen_add(&client->seen_once, number);
@@ -159,8 +159,8 @@ bool ram_note_read(struct op *op, uint64_t index)
         return !is_on_ssd(client, number);
     if (!is_exclusive(client))
         return !was_protected && !is_on_ssd(client, number);
-    if (slot && !slot_of(client, slot)->journalled)
-        index_unmap(client, slot);
+    if (slot && !slot_of(&client->map, slot)->journalled)
+        map_remove(&client->map, slot);
     return false;
 }
 

@@ -7,23 +7,24 @@ static void append(struct client *client, enum record_type type, slot_id id, sec
 {
     struct engine *engine = client->engine;
     client->last_sequence = store_append(
-        engine->store, &(struct record){.type = type, .entry = index_entry(engine, id, sectors)});
+        engine->store,
+        &(struct record){.type = type, .entry = slot_entry(&engine->map.slots, id, sectors)});
     client->counters.ssd_write_bytes += record_entry_bytes(engine->block_bytes);
 }
 
 void journal_put(struct client *client, slot_id id)
 {
-    slot_of(client, id)->parity = client->engine->parity;
-    append(client, RECORD_PUT, id, dirty_of(client, id));
+    slot_of(&client->map, id)->parity = client->engine->parity;
+    append(client, RECORD_PUT, id, dirty_of(&client->map, id));
     client->last_put = client->last_sequence;
 }
 
 void journal_clear(struct client *client, slot_id id, sector_mask sectors)
 {
-    sector_mask dirty = dirty_of(client, id) & ~sectors;
+    sector_mask dirty = dirty_of(&client->map, id) & ~sectors;
     /* All sectors once it is clean, as recovery may have fallen back to an earlier version. */
     append(client, RECORD_CLEAR, id, dirty ? sectors : SECTORS_ALL);
-    index_set_dirty(client, id, dirty);
+    map_set_dirty(&client->map, id, dirty);
     cleaner_wake(client);
     space_wake(client);
 }
@@ -44,13 +45,13 @@ static bool snapshot_next(void *context, struct entry *entry)
         struct client *client = engine->by_id[engine->walk_client];
         if (!client || client->phase == CLIENT_FORGOTTEN)
             continue;
-        while (index_next_dirty(client, &engine->walk_block)) {
-            slot_id id = index_find(client, engine->walk_block++);
-            struct slot *slot = slot_of(client, id);
+        while (map_next_dirty(&client->map, &engine->walk_block)) {
+            slot_id id = map_find(&client->map, engine->walk_block++);
+            struct slot *slot = slot_of(&client->map, id);
             if (slot->parity == engine->parity && !engine->walk_lists_all)
                 continue;
             slot->parity = engine->parity;
-            *entry = index_entry(engine, id, dirty_of(client, id));
+            *entry = slot_entry(&engine->map.slots, id, dirty_of(&client->map, id));
             return true;
         }
     }
@@ -60,18 +61,18 @@ static bool snapshot_next(void *context, struct entry *entry)
 static uint64_t dirty_blocks(void *context)
 {
     const struct engine *engine = context;
-    return engine->dirty + (engine->closing ? 0 : engine->reserved_dirty);
+    return engine->map.dirty + (engine->closing ? 0 : engine->reserved_dirty);
 }
 
 static void sealed(void *context)
 {
-    slots_begin_commit(&((struct engine *)context)->slots);
+    slots_begin_commit(&((struct engine *)context)->map.slots);
 }
 
 static void committed(void *context)
 {
     struct engine *engine = context;
-    slots_end_commit(&engine->slots);
+    slots_end_commit(&engine->map.slots);
     LIST_FOR_EACH (node, &engine->clients)
         space_wake(client_of(node));
 }
@@ -108,7 +109,7 @@ uint64_t journal_begin_warm(struct engine *engine)
 {
     uint64_t count = 0;
     LIST_FOR_EACH (node, &engine->clients)
-        count += stays_warm(client_of(node)) ? client_of(node)->used : 0;
+        count += stays_warm(client_of(node)) ? client_of(node)->map.used : 0;
     engine->warm = (struct warm_walk){0};
     return count;
 }
@@ -125,10 +126,10 @@ bool journal_next_warm(void *context, struct entry *entry)
         const struct client *client = engine->by_id[walk->queues_begun / QUEUE_COUNT];
         if (stays_warm(client))
             walk->slot =
-                client->eviction.queues[coldest_first[walk->queues_begun % QUEUE_COUNT]].coldest;
+                client->map.queues.of[coldest_first[walk->queues_begun % QUEUE_COUNT]].coldest;
     }
-    const struct slot *slot = slot_at(&engine->slots, walk->slot);
-    *entry = index_entry(engine, walk->slot, slot_valid(&engine->slots, slot));
+    const struct slot *slot = slot_at(&engine->map.slots, walk->slot);
+    *entry = slot_entry(&engine->map.slots, walk->slot, slot_valid(&engine->map.slots, slot));
     walk->slot = slot->hotter;
     return true;
 }

@@ -5,7 +5,7 @@
 
 static slot_id slot_named(const struct engine *engine, const struct entry *entry)
 {
-    const struct slot_pool *pool = &engine->slots.pools[entry->member];
+    const struct slot_pool *pool = &engine->map.slots.pools[entry->member];
     /* The store refuses a record that names a slot which does not exist. */
     INVARIANT(entry->slot < pool->end - pool->base);
     return pool->base + entry->slot;
@@ -16,8 +16,9 @@ int recover_check_entry(struct engine *engine, const struct entry *entry)
     struct device *device = engine->info->members[entry->member].device;
     if (!device)
         return -ENODEV;
-    int result = device_run(device, IO_READ, slot_offset(engine, slot_named(engine, entry)),
-                            engine->block_bytes, engine->scratch);
+    int result =
+        device_run(device, IO_READ, slot_offset(&engine->map.slots, slot_named(engine, entry)),
+                   engine->block_bytes, engine->scratch);
     if (result == 0 &&
         entry->checksum != block_checksum(engine->info->cache_id, entry->client, entry->block,
                                           engine->scratch, engine->block_bytes))
@@ -27,10 +28,9 @@ int recover_check_entry(struct engine *engine, const struct entry *entry)
 
 static slot_id take_slot(struct engine *engine, const struct entry *entry)
 {
-    struct slot_pool *pool = &engine->slots.pools[entry->member];
     slot_id id = slot_named(engine, entry);
-    pool->fresh = (slot_id)max_u64(pool->fresh, id + 1);
-    slot_at(&engine->slots, id)->checksum = entry->checksum;
+    slot_recover(&engine->map.slots, id);
+    slot_at(&engine->map.slots, id)->checksum = entry->checksum;
     return id;
 }
 
@@ -38,14 +38,15 @@ static bool replay_put(struct client *client, const struct entry *entry, bool co
 {
     struct engine *engine = client->engine;
     slot_id id = slot_named(engine, entry);
-    const struct slot *slot = slot_of(client, id);
+    const struct slot *slot = slot_of(&client->map, id);
     bool bad = entry->bad || !engine->info->members[entry->member].device;
     if (slot->mapped) {
-        bool is_same = id == index_find(client, entry->block) && slot->checksum == entry->checksum;
+        bool is_same =
+            id == map_find(&client->map, entry->block) && slot->checksum == entry->checksum;
         /* In a damaged journal, the record that freed the slot may be gone. */
         if (!is_same && !engine->params.store.salvage)
             return false;
-        index_unmap(engine->by_id[slot->client], id);
+        map_remove(&engine->by_id[slot->client]->map, id);
     } else if (!committed && !bad && RULE(recovery_checks_data)) {
         /* Cut short by a power loss, so the earlier version stands. Unreadable is not the same. */
         int result = recover_check_entry(engine, entry);
@@ -53,11 +54,12 @@ static bool replay_put(struct client *client, const struct entry *entry, bool co
             return true;
         bad = result < 0;
     }
-    slot_id old = index_find(client, entry->block);
-    index_map(client, entry->block, take_slot(engine, entry), old, entry->sectors, entry->sectors);
+    slot_id old = map_find(&client->map, entry->block);
+    map_insert(&client->map, entry->block, take_slot(engine, entry), old, entry->sectors,
+               entry->sectors);
     if (!old)
-        queue_push(client, QUEUE_MAIN, id);
-    index_set_bad(client, id, bad);
+        queue_push(&client->map.queues, QUEUE_MAIN, id);
+    map_set_lost(&client->map, id, bad);
     return true;
 }
 
@@ -66,16 +68,16 @@ static bool replay_keep(struct client *client, const struct entry *entry)
 {
     struct engine *engine = client->engine;
     slot_id id = slot_named(engine, entry);
-    struct slot *slot = slot_of(client, id);
+    struct slot *slot = slot_of(&client->map, id);
     if (slot->mapped) {
-        sector_mask dirty = slot_dirty(&engine->slots, slot);
+        sector_mask dirty = slot_dirty(&engine->map.slots, slot);
         if (!dirty || slot->client != client->id || slot->block != entry->block)
             return false;
-        slot_set_valid(&engine->slots, slot, entry->sectors | dirty);
-        queue_move(client, QUEUE_MAIN, id);
+        map_set_valid(&client->map, id, entry->sectors | dirty);
+        queue_move(&client->map.queues, QUEUE_MAIN, id);
     } else if (engine->info->members[entry->member].device) {
-        index_map_unhashed(client, entry->block, take_slot(engine, entry), entry->sectors);
-        queue_push(client, QUEUE_MAIN, id);
+        map_insert_unindexed(&client->map, entry->block, take_slot(engine, entry), entry->sectors);
+        queue_push(&client->map.queues, QUEUE_MAIN, id);
         engine->has_unhashed = true;
     }
     return true;
@@ -83,17 +85,17 @@ static bool replay_keep(struct client *client, const struct entry *entry)
 
 static void replay_clear(struct client *client, const struct entry *entry)
 {
-    slot_id id = index_find(client, entry->block);
+    slot_id id = map_find(&client->map, entry->block);
     if (!id)
         return;
-    index_set_dirty(client, id, dirty_of(client, id) & ~entry->sectors);
-    index_invalidate(client, id, SECTORS_ALL);
+    map_set_dirty(&client->map, id, dirty_of(&client->map, id) & ~entry->sectors);
+    map_invalidate(&client->map, id, SECTORS_ALL);
 }
 
 static void replay_forget(struct client *client)
 {
-    while (client->used)
-        index_unmap(client, client->eviction.queues[QUEUE_MAIN].coldest);
+    while (client->map.used)
+        map_remove(&client->map, client->map.queues.of[QUEUE_MAIN].coldest);
     client_free(client);
 }
 
@@ -103,7 +105,7 @@ bool recover_record(void *context, const struct record *record, bool committed)
     const struct entry *entry = &record->entry;
     struct client *client = engine->by_id[entry->client];
     /* A slot that is freed here must not get on a free list, as a later record may name it. */
-    INVARIANT(!engine->slots.ready);
+    INVARIANT(!engine->map.slots.ready);
     if (record->type == RECORD_CLIENT) {
         if (!client)
             client = client_new(engine, entry->client, record->disk);
@@ -128,9 +130,9 @@ bool recover_record(void *context, const struct record *record, bool committed)
 static void uncover_dirty(struct client *client)
 {
     uint64_t dropped = 0;
-    for (uint64_t block = 0; index_next_dirty(client, &block); block++)
-        for (slot_id id; !dirty_of(client, id = index_find(client, block)); dropped++)
-            index_unmap(client, id);
+    for (uint64_t block = 0; map_next_dirty(&client->map, &block); block++)
+        for (slot_id id; !dirty_of(&client->map, id = map_find(&client->map, block)); dropped++)
+            map_remove(&client->map, id);
     if (dropped)
         log_warning("client %s: the list of clean blocks named dirty ones; it was overruled",
                     client->record.name);
@@ -139,12 +141,12 @@ static void uncover_dirty(struct client *client)
 void recover_finish(struct engine *engine)
 {
     if (engine->has_unhashed) {
-        index_hash_clean(engine);
+        index_add_all_clean(&engine->map.index);
         LIST_FOR_EACH (node, &engine->clients)
             uncover_dirty(client_of(node));
     }
     engine->has_unhashed = false;
-    slots_finish_recovery(&engine->slots);
+    slots_finish_recovery(&engine->map.slots);
     /* Only the replay shows what the missing devices held. store_start refuses those left over. */
     struct store_info *info = engine->info;
     unsigned left = 0;

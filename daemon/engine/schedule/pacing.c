@@ -68,7 +68,7 @@ static bool keeps_target(const struct io_queue *queue)
 
 bool move_suits_ssd(const struct engine *engine)
 {
-    for (unsigned i = 0; i < engine->slots.pool_count; i++)
+    for (unsigned i = 0; i < engine->map.slots.pool_count; i++)
         if (!keeps_target(&engine->queues[i]))
             return false;
     return true;
@@ -78,7 +78,7 @@ bool move_suits_ssd(const struct engine *engine)
 bool move_may_fill(const struct client *client)
 {
     const struct engine *engine = client->engine;
-    for (unsigned i = 0; i < engine->slots.pool_count; i++) {
+    for (unsigned i = 0; i < engine->map.slots.pool_count; i++) {
         const struct io_queue *ssd = &engine->queues[i];
         uint64_t target_ns = io_queue_target_ns(ssd);
         if (target_ns && target_ns != client->plan.latency_target_ns && !keeps_target(ssd) &&
@@ -98,9 +98,9 @@ static bool lowers_response_time(const struct client *client)
 {
     const struct engine *engine = client->engine;
     double disk_ns = io_queue_response_ns(&client->disk->queue);
-    for (unsigned i = 0; i < engine->slots.pool_count; i++) {
+    for (unsigned i = 0; i < engine->map.slots.pool_count; i++) {
         const struct io_queue *ssd = &engine->queues[i];
-        if (member_is_online(engine, i) &&
+        if (member_is_online(&engine->map.slots, i) &&
             (double)(ssd->in_flight_units + ssd->waiting_units) * io_queue_unit_ns(ssd) <= disk_ns)
             return true;
     }

@@ -10,7 +10,7 @@
 uint64_t budget_per_day(const struct engine *engine)
 {
     return amount_bytes(engine->params.settings.write_budget,
-                        engine->capacity * engine->block_bytes);
+                        engine->map.slots.capacity * engine->block_bytes);
 }
 
 /* It saves up for a day at most, and never borrows. */
@@ -66,7 +66,7 @@ static bool has_earned_ssd(struct op *op, uint64_t index)
     uint64_t number = op->first + index;
     if (io_policy->admission == ADMISSION_NEVER)
         return false;
-    if (io_policy_admit_at_once(io_policy, op->request->pattern) || index_find(client, number))
+    if (io_policy_admit_at_once(io_policy, op->request->pattern) || map_find(&client->map, number))
         return true;
     bool is_a_use =
         index > 0 || !pattern_resumes_block(op->request->pattern, op->offset, op->request->length,

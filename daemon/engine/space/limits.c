@@ -9,7 +9,7 @@ static bool can_journal(const struct client *client)
 enum write_policy client_write_policy(const struct client *client)
 {
     enum write_policy policy = client->plan.write_policy;
-    if (client->engine->capacity == 0)
+    if (client->engine->map.slots.capacity == 0)
         return WRITE_POLICY_OFF;
     if (policy != WRITE_POLICY_OFF && freeze_wants_dirty(&client->freeze) && can_journal(client))
         return WRITE_POLICY_WB;
@@ -24,15 +24,15 @@ uint64_t client_limit(const struct client *client)
 {
     if (client_write_policy(client) == WRITE_POLICY_OFF)
         return 0;
-    return min_u64(client->plan.limit_blocks, client->engine->capacity);
+    return min_u64(client->plan.limit_blocks, client->engine->map.slots.capacity);
 }
 
 uint64_t client_expected_blocks(const struct client *client)
 {
     const struct engine *engine = client->engine;
-    uint64_t share = engine->capacity / max_u64(engine->served, 1);
+    uint64_t share = engine->map.slots.capacity / max_u64(engine->served, 1);
     return min_u64(client_limit(client),
-                   max_u64(max_u64(client->plan.quota_blocks, client->used), share));
+                   max_u64(max_u64(client->plan.quota_blocks, client->map.used), share));
 }
 
 /*
@@ -46,7 +46,8 @@ uint64_t client_dirty_limit(const struct client *client)
         return 0;
     if (freeze_wants_dirty(&client->freeze))
         return client_limit(client) * 7 / 8;
-    uint64_t common = engine->capacity - min_u64(engine->capacity, engine->promised);
+    uint64_t common =
+        engine->map.slots.capacity - min_u64(engine->map.slots.capacity, engine->promised);
     uint64_t assured = min_u64(client_limit(client), client->plan.quota_blocks + common);
     return assured * engine->params.settings.dirty_percent / 100;
 }
@@ -66,7 +67,7 @@ uint64_t engine_dirty_limit(const struct engine *engine)
 
 uint64_t engine_dirty_room(const struct engine *engine)
 {
-    return min_u64(engine_dirty_limit(engine), engine->capacity);
+    return min_u64(engine_dirty_limit(engine), engine->map.slots.capacity);
 }
 
 uint64_t cleaning_threshold(uint64_t dirty_limit)

@@ -16,7 +16,7 @@ static uint64_t price(const struct op *op)
     const struct client *client = op->client;
     uint64_t blocks = 0;
     for (uint64_t block = op->first; block < op->first + op->count; block++)
-        blocks += block < client->cleaner.cursor || !dirty_of(client, index_find(client, block));
+        blocks += block < client->cleaner.cursor || !map_dirty_sectors(&client->map, block);
     return blocks * CLEANED_PER_BLOCK;
 }
 

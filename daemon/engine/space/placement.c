@@ -34,14 +34,15 @@ static bool goes_before(const struct engine *engine, unsigned one, unsigned othe
 {
     double load = load_of(engine, one), other_load = load_of(engine, other);
     return load < other_load ||
-           (load == other_load && slots_free_in(engine, one) > slots_free_in(engine, other));
+           (load == other_load &&
+            slots_free_in(&engine->map.slots, one) > slots_free_in(&engine->map.slots, other));
 }
 
 static unsigned rank_with_room(const struct engine *engine, unsigned blocks, unsigned *ranked)
 {
     unsigned count = 0;
-    for (unsigned member = 0; member < engine->slots.pool_count; member++) {
-        if (slots_free_in(engine, member) < blocks)
+    for (unsigned member = 0; member < engine->map.slots.pool_count; member++) {
+        if (slots_free_in(&engine->map.slots, member) < blocks)
             continue;
         unsigned place = count++;
         for (; place > 0 && goes_before(engine, member, ranked[place - 1]); place--)
@@ -51,11 +52,12 @@ static unsigned rank_with_room(const struct engine *engine, unsigned blocks, uns
     return count;
 }
 
-unsigned placement_choose(struct engine *engine, unsigned blocks)
+/* A device that has room for all the blocks, if any has. */
+static unsigned placement_choose(struct engine *engine, unsigned blocks)
 {
     struct placement *placement = &engine->placement;
     unsigned ranked[CACHE_DEVICES_MAX];
-    if (engine->slots.pool_count <= 1)
+    if (engine->map.slots.pool_count <= 1)
         return 0;
     unsigned count = rank_with_room(engine, blocks, ranked);
     if (count == 0) {
@@ -65,11 +67,25 @@ unsigned placement_choose(struct engine *engine, unsigned blocks)
     INVARIANT(count > 0);
     if (engine->params.settings.placement == PLACEMENT_ROUND_ROBIN) {
         do
-            placement->last = (placement->last + 1) % engine->slots.pool_count;
-        while (slots_free_in(engine, placement->last) < blocks);
+            placement->last = (placement->last + 1) % engine->map.slots.pool_count;
+        while (slots_free_in(&engine->map.slots, placement->last) < blocks);
         return placement->last;
     }
     bool spreads = engine->params.settings.placement == PLACEMENT_ARA &&
                    note_arrival_in_burst(placement, loop_now(engine->loop));
     return ranked[spreads ? random_below(&placement->random, count / 2 + 1) : 0];
+}
+
+void placement_take(struct engine *engine, slot_id *ids, unsigned count)
+{
+    unsigned member = placement_choose(engine, count);
+    for (unsigned taken = 0; taken < count; taken++) {
+        if (slots_free_in(&engine->map.slots, member) == 0)
+            member = placement_choose(engine, count - taken);
+        slot_id id = slots_take(&engine->map.slots, member, count == 1);
+        unsigned place = taken;
+        for (; place > 0 && ids[place - 1] > id; place--)
+            ids[place] = ids[place - 1];
+        ids[place] = id;
+    }
 }

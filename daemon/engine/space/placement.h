@@ -1,7 +1,7 @@
 /* Which cache device takes new data. */
 #pragma once
 
-#include "common/util.h"
+#include "engine/map/slot.h"
 
 struct engine;
 
@@ -13,5 +13,5 @@ struct placement {
     unsigned last;
 };
 
-/* One that has room for all the blocks, if any has. Some device must have a free slot. */
-unsigned placement_choose(struct engine *engine, unsigned blocks);
+/* There must be that many free. They come in ascending order, from as few devices as can be. */
+void placement_take(struct engine *engine, slot_id *ids, unsigned count);

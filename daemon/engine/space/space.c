@@ -11,6 +11,18 @@
 #define PATIENCE_NS (40 * NS_PER_MS)
 #define PATIENCE_PER_PIECE_NS (100 * NS_PER_MS)
 
+bool space_evict_one(struct client *client)
+{
+    bool has_deferred = false, has_evicted = eviction_evict_one(&client->evictor, &has_deferred);
+    if (has_deferred)
+        cleaner_wake(client);
+    if (has_evicted)
+        client->counters.evicted_blocks += client->engine->block_bytes / COUNTED_BLOCK_BYTES;
+    else
+        cleaner_press(client);
+    return has_evicted;
+}
+
 /* The client over its quota whose coldest block is oldest, for its weight; or else the asker. */
 static struct client *choose_victim(struct client *asker, uint64_t growth)
 {
@@ -18,10 +30,10 @@ static struct client *choose_victim(struct client *asker, uint64_t growth)
     double best_score = 0;
     LIST_FOR_EACH (node, &asker->engine->clients) {
         struct client *client = client_of(node);
-        uint64_t held = client->used + client->reserved + (client == asker ? growth : 0);
-        if (held <= client->plan.quota_blocks || client->used == 0)
+        uint64_t held = client->map.used + client->reserved + (client == asker ? growth : 0);
+        if (held <= client->plan.quota_blocks || client->map.used == 0)
             continue;
-        double score = (eviction_coldest_age(client) + 1) / client->plan.weight;
+        double score = (eviction_coldest_age(&client->evictor) + 1) / client->plan.weight;
         if (score == 0)
             cleaner_press(client);
         if (score > best_score) {
@@ -35,9 +47,9 @@ static struct client *choose_victim(struct client *asker, uint64_t growth)
 static bool keep_to_limit(struct client *client, uint64_t growth)
 {
     /* One that is over a new limit only keeps level here; shrink_advance brings it down. */
-    uint64_t limit = max_u64(client_limit(client), client->used);
-    while (client->used + client->reserved + growth > limit)
-        if (!eviction_evict_one(client))
+    uint64_t limit = max_u64(client_limit(client), client->map.used);
+    while (client->map.used + client->reserved + growth > limit)
+        if (!space_evict_one(client))
             return false;
     return true;
 }
@@ -46,9 +58,9 @@ static bool make_room(struct client *client, uint64_t count, uint64_t growth, bo
 {
     if (count > client_limit(client) || (!keep_to_limit(client, growth) && growth && !overdraws))
         return false;
-    for (unsigned failures = 0; slots_free(client->engine) < count;) {
+    for (unsigned failures = 0; slots_free(&client->engine->map.slots) < count;) {
         struct client *victim = choose_victim(client, growth);
-        if (!eviction_evict_one(victim) && (victim == client || ++failures == FAILURES_MAX))
+        if (!space_evict_one(victim) && (victim == client || ++failures == FAILURES_MAX))
             return false;
     }
     return true;
@@ -56,8 +68,8 @@ static bool make_room(struct client *client, uint64_t count, uint64_t growth, bo
 
 static bool fits_one_device(const struct engine *engine, uint64_t count)
 {
-    for (unsigned i = 0; i < engine->slots.pool_count; i++)
-        if (slots_free_in(engine, i) >= count)
+    for (unsigned i = 0; i < engine->map.slots.pool_count; i++)
+        if (slots_free_in(&engine->map.slots, i) >= count)
             return true;
     return false;
 }
@@ -66,10 +78,11 @@ static bool fits_one_device(const struct engine *engine, uint64_t count)
 static void leave_a_choice(struct client *client, uint64_t count, uint64_t growth)
 {
     const struct engine *engine = client->engine;
-    for (uint64_t left = count * engine->slots.pool_count; engine->slots.pool_count > 1 && left--;)
+    for (uint64_t left = count * engine->map.slots.pool_count;
+         engine->map.slots.pool_count > 1 && left--;)
         if ((fits_one_device(engine, count) &&
-             slots_free(engine) >= engine->capacity / FREE_SHARE) ||
-            !eviction_evict_one(choose_victim(client, growth)))
+             slots_free(&engine->map.slots) >= engine->map.slots.capacity / FREE_SHARE) ||
+            !space_evict_one(choose_victim(client, growth)))
             return;
 }
 
@@ -79,13 +92,13 @@ static bool take_slots(struct op *op, bool overdraws)
     unsigned count = 0, growth = 0;
     for (uint64_t i = 0; i < op->count; i++) {
         count += op->blocks[i].to_store;
-        growth += op->blocks[i].to_store && !index_find(client, op->first + i);
+        growth += op->blocks[i].to_store && !map_find(&client->map, op->first + i);
     }
     if (count == 0 || !make_room(client, count, growth, overdraws))
         return false;
     leave_a_choice(client, count, growth);
     slot_id ids[PIECE_BLOCKS_MAX];
-    slots_take(client->engine, ids, count);
+    placement_take(client->engine, ids, count);
     for (uint64_t i = 0, next = 0; i < op->count; i++)
         if (op->blocks[i].to_store)
             op->blocks[i].fresh = ids[next++];
@@ -111,7 +124,7 @@ void space_return(struct op *op)
     struct client *client = op->client;
     for (uint64_t i = 0; i < op->count; i++) {
         if (op->blocks[i].fresh)
-            slot_release(client->engine, op->blocks[i].fresh);
+            slot_release(&client->engine->map.slots, op->blocks[i].fresh);
         op->blocks[i].fresh = 0;
     }
     client->reserved -= op->reserved;
@@ -121,7 +134,7 @@ void space_return(struct op *op)
         cleaner_wake(client);
     op->reserved = op->reserved_dirty = 0;
     /* Making room may have evicted a block that this op was only to replace. */
-    if (client->used > client_limit(client))
+    if (client->map.used > client_limit(client))
         client_wake(client);
     space_wake(client);
 }
@@ -137,7 +150,7 @@ static uint64_t dirty_growth(const struct op *op)
 {
     uint64_t growth = 0;
     for (uint64_t i = 0; i < op->count; i++)
-        growth += !dirty_of(op->client, index_find(op->client, op->first + i));
+        growth += !map_dirty_sectors(&op->client->map, op->first + i);
     return growth;
 }
 
@@ -152,9 +165,9 @@ static uint64_t usable(const struct op *op, uint64_t growth, uint64_t limit)
 static bool within_shared_limits(const struct op *op, uint64_t growth)
 {
     struct engine *engine = op->client->engine;
-    uint64_t held = engine->dirty + engine->reserved_dirty;
+    uint64_t held = engine->map.dirty + engine->reserved_dirty;
     if (held + op->count <= usable(op, growth, engine_dirty_limit(engine)) &&
-        (growth == 0 || held + growth <= usable(op, growth, engine->capacity)))
+        (growth == 0 || held + growth <= usable(op, growth, engine->map.slots.capacity)))
         return true;
     cleaners_press(engine);
     return false;
@@ -163,7 +176,7 @@ static bool within_shared_limits(const struct op *op, uint64_t growth)
 static bool within_own_limit(const struct client *client, uint64_t growth)
 {
     return growth == 0 ||
-           client->dirty + client->reserved_dirty + growth <= client_dirty_limit(client);
+           client->map.dirty + client->reserved_dirty + growth <= client_dirty_limit(client);
 }
 
 static uint64_t deadline_ns(const struct op *op)
@@ -183,7 +196,7 @@ static bool may_wait(const struct op *op)
 static bool is_room_near(const struct client *client)
 {
     return freeze_bars_disk(&client->freeze) ||
-           (!client->cleaner.is_late && client->dirty <= client_dirty_limit(client));
+           (!client->cleaner.is_late && client->map.dirty <= client_dirty_limit(client));
 }
 
 static void watch_deadline(const struct op *op)
@@ -225,7 +238,8 @@ enum space_verdict space_take_dirty(struct op *op, op_step *retry)
                 overdraft_charge(op);
             return SPACE_TAKEN;
         }
-        if (slots_free(engine) < op->count && slots_await_commit(&engine->slots) && may_wait(op)) {
+        if (slots_free(&engine->map.slots) < op->count && slots_await_commit(&engine->map.slots) &&
+            may_wait(op)) {
             store_request_commit(engine->store);
             return wait_in_line(op, retry, true);
         }

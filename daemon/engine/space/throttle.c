@@ -27,7 +27,7 @@ static double closeness(uint64_t dirty, uint64_t written, uint64_t limit)
 
 static double shared_closeness(const struct engine *engine)
 {
-    return closeness(engine->dirty, engine->written_back, engine_dirty_room(engine));
+    return closeness(engine->map.dirty, engine->written_back, engine_dirty_room(engine));
 }
 
 /* The cube spans the paces of all disks, and leaves a short burst almost alone. */
@@ -35,7 +35,8 @@ static uint64_t pause_ns(const struct client *client)
 {
     if (!cleaner_can_help(client))
         return 0;
-    double own = closeness(client->dirty, client->cleaner.batch_count, client_dirty_limit(client));
+    double own =
+        closeness(client->map.dirty, client->cleaner.batch_count, client_dirty_limit(client));
     double worst = fmax(own, shared_closeness(client->engine));
     uint64_t pause = (uint64_t)(PAUSE_MAX_NS * worst * worst * worst);
     return pause < PAUSE_MIN_NS ? 0 : pause;

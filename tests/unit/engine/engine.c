@@ -245,7 +245,7 @@ TEST(one_eviction_spares_only_so_many_hot_dirty_blocks)
     put_all(rig, 0, hot, 1);
     for (uint64_t block = 0; block <= slots; block++)
         get(rig, 0, block);
-    assert_in_range(rig->clients[0]->eviction.queues[QUEUE_MAIN].count, 1, hot * 9 / 10);
+    assert_in_range(rig->clients[0]->map.queues.of[QUEUE_MAIN].count, 1, hot * 9 / 10);
     rig_free(rig);
 }
 

@@ -1,0 +1,115 @@
+#include "engine/map/audit.h"
+
+#include <stdlib.h>
+
+#include "common/memory.h"
+
+#define REQUIRE(condition) AUDIT_REQUIRE(audit, condition)
+
+void audit_begin(struct audit *audit, const struct cache_map *shared)
+{
+    *audit = (struct audit){.shared = shared,
+                            .slots = must_calloc(shared->slots.end, sizeof(*audit->slots))};
+}
+
+void audit_fail(struct audit *audit, const char *fault)
+{
+    audit->fault = audit->fault ?: fault;
+}
+
+/* False if the slot was met before, so that a list which runs in a circle ends. */
+static bool find_slot(struct audit *audit, slot_id id)
+{
+    REQUIRE(id > 0 && id < audit->shared->slots.end);
+    if (!audit->fault)
+        REQUIRE(++audit->slots[id].places == 1);
+    return !audit->fault;
+}
+
+static void audit_chain(struct audit *audit, const struct slot_chain *chain)
+{
+    slot_id id = chain->first;
+    for (uint64_t left = chain->count; left && find_slot(audit, id); left--) {
+        const struct slot *slot = slot_at(&audit->shared->slots, id);
+        REQUIRE(!slot->mapped && slot->pins == 0);
+        REQUIRE(left > 1 || id == chain->last);
+        id = slot->hotter;
+    }
+}
+
+static void audit_mapped(struct audit *audit, const struct block_map *map, slot_id id)
+{
+    const struct slot *slot = slot_of(map, id);
+    sector_mask dirty = dirty_of(map, id), valid = valid_of(map, id);
+    uint64_t next_dirty = slot->block;
+    bool is_listed = map_next_dirty(map, &next_dirty) && next_dirty == slot->block;
+    REQUIRE(slot->mapped && slot->client == map->client);
+    REQUIRE(map_find(map, slot->block) == id);
+    REQUIRE(map_skip_empty(map, slot->block) == slot->block);
+    REQUIRE(valid && !(dirty & ~valid));
+    REQUIRE(is_listed == (dirty != 0));
+    REQUIRE(slot->journalled || !dirty);
+    REQUIRE(dirty || !slot->lost);
+}
+
+void audit_map(struct audit *audit, const struct block_map *map)
+{
+    uint64_t used = 0, dirty = 0, lost = 0;
+    for (unsigned kind = 0; kind < QUEUE_COUNT; kind++) {
+        const struct queue *queue = &map->queues.of[kind];
+        uint64_t count = 0;
+        slot_id colder = 0;
+        for (slot_id id = queue->coldest; id && find_slot(audit, id); count++) {
+            const struct slot *slot = slot_of(map, id);
+            REQUIRE(slot->queue == kind && slot->colder == colder);
+            audit_mapped(audit, map, id);
+            dirty += dirty_of(map, id) != 0;
+            lost += slot->lost;
+            colder = id;
+            id = slot->hotter;
+        }
+        REQUIRE(queue->hottest == colder && queue->count == count);
+        used += count;
+    }
+    REQUIRE(map->used == used);
+    REQUIRE(map->dirty == dirty);
+    REQUIRE(map->lost == lost);
+    audit->dirty += dirty;
+}
+
+/* A slot that was unmapped while it was pinned is on no list until its last pin goes. */
+static void audit_pool(struct audit *audit, const struct slot_pool *pool)
+{
+    uint64_t mapped = 0;
+    audit_chain(audit, &pool->free);
+    audit_chain(audit, &pool->awaiting_commit);
+    audit_chain(audit, &pool->committing);
+    for (slot_id id = pool->base; id < pool->fresh; id++) {
+        const struct slot *slot = slot_at(&audit->shared->slots, id);
+        REQUIRE(slot->pins == audit->slots[id].pins);
+        REQUIRE(audit->slots[id].places == (slot->mapped || slot->pins == 0));
+        mapped += slot->mapped;
+    }
+    REQUIRE(pool->mapped == mapped);
+}
+
+void audit_reserved(struct audit *audit, slot_id id)
+{
+    if (find_slot(audit, id))
+        REQUIRE(!slot_at(&audit->shared->slots, id)->mapped);
+}
+
+void audit_pinned(struct audit *audit, slot_id id)
+{
+    audit->slots[id].pins++;
+}
+
+const char *audit_end(struct audit *audit)
+{
+    const struct slot_table *table = &audit->shared->slots;
+    for (unsigned i = 0; i < table->pool_count; i++)
+        audit_pool(audit, &table->pools[i]);
+    REQUIRE(audit->shared->dirty == audit->dirty);
+    free(audit->slots);
+    return audit->fault;
+}
