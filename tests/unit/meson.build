@@ -9,11 +9,18 @@ unit_tests = {
   'disk/verdict': disk_dep,
 
   'engine/attach': rig_dep,
+  'engine/block_map': engine_dep,
   'engine/engine': rig_dep,
   'engine/faults': rig_dep,
   'engine/freeze': rig_dep,
+  'engine/index': engine_dep,
+  'engine/io_queue': engine_dep,
   'engine/latency': rig_dep,
+  'engine/pool': engine_dep,
+  'engine/queue': engine_dep,
   'engine/random_ops': rig_dep,
+  'engine/range_lock': engine_dep,
+  'engine/read_only': rig_dep,
   'engine/stalls': rig_dep,
   'engine/sweeps': rig_dep,
 
