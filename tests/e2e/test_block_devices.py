@@ -6,7 +6,7 @@ import subprocess
 import nbd
 import pytest
 
-from harness import DAEMON, KIB, MIB, noise, run, wait_for
+from harness import KIB, MIB, noise, run, wait_for
 from mounts import FileSystem, attempt
 
 SIZE = 2 * MIB
@@ -133,21 +133,21 @@ def test_an_existing_cache_that_btrfs_copies_is_kept_with_a_warning(host):
 
 def failing_reads(path, when):
     attempt("strace", "-o", os.devnull, "true")
-    return ["strace", "-D", "-f", "-o", os.devnull, "-P", path, "-e", "trace=pread64", "-e",
-            f"inject=pread64:error=EIO:when={when}"]
+    # LeakSanitizer cannot work in a process that is traced, and says so as a fatal error.
+    return ["strace", "-D", "-f", "-o", os.devnull, "-E", "LSAN_OPTIONS=detect_leaks=0", "-P", path,
+            "-e", "trace=pread64", "-e", f"inject=pread64:error=EIO:when={when}"]
 
 
 def test_an_image_whose_start_cannot_be_read_is_not_taken_for_raw(host):
     disk = host.add("a")
     run("qemu-img", "create", "-f", "qcow2", disk, "1M")
-    host.start(prefix=failing_reads(disk, "1+"))
-    assert "cannot read the start of" in host.log and "client a is online" not in host.log
+    refusal = host.refusal(prefix=failing_reads(disk, "1+"))
+    assert "cannot read the start of" in refusal and "client a is online" not in refusal
 
 
 def test_a_cache_device_that_cannot_be_read_is_not_formatted(host):
     host.add("a")
     host.cache_file.write_bytes(bytes(8 * MIB))
-    host.write_config()
-    refusal = run(*failing_reads(host.cache_file, "3+"), DAEMON, "-c", host.config, status=1).stderr
+    refusal = host.refusal(prefix=failing_reads(host.cache_file, "3+"))
     assert "to see what it holds" in refusal and "--force-format" not in refusal
     assert host.cache_file.read_bytes() == bytes(8 * MIB)

@@ -140,10 +140,14 @@ class Host:
             return all(re.search(f"client {name} is online|error: client {name}: ", self.log)
                        for name in self.clients) and "the cache:" in self.log
         wait_for(is_up)
+        if self.clients and "is online" not in self.log:
+            # It may be about to give up. A test that expects this calls refusal().
+            self.status()
+            assert "stopping" not in self.log, self.log
 
-    def refusal(self, *flags):
+    def refusal(self, *flags, prefix=()):
         self.write_config()
-        return run(DAEMON, "-c", self.config, *flags, status=1).stderr
+        return run(*prefix, DAEMON, "-c", self.config, *flags, status=1).stderr
 
     @property
     def log(self):
