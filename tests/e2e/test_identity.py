@@ -476,6 +476,8 @@ def test_a_disk_that_drops_out_and_returns_is_served_again(host):
     disk.unlink()
     host.ctl("drain", "a", status=1)
     del guest
+    # Only a disk with no connection is checked at the next one.
+    wait_for(lambda: host.status("a")["connections"] == 0)
     aside.rename(disk)
     wait_for(lambda: is_served(host))
     assert read(host) == with_data(OWN)
