@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 ENGINE = "daemon/engine"
-ENGINE_FOLDERS = ["base", "map", "eviction", "ram", "schedule", "durability", "op", "space", "path",
-                  "background", "client", "devices", "recovery"]
+ENGINE_FOLDERS = ["base", "map", "eviction", "core", "schedule", "durability", "limits", "ram",
+                  "op", "space", "path", "background", "client", "devices", "recovery"]
 ENGINE_PUBLIC_HEADERS = {"engine.h", "request.h"}
 
 # From the bottom. Folders that share a layer may not call each other. A folder that is not listed

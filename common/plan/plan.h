@@ -102,6 +102,8 @@ struct client_plan {
     size_t bin_count;
 };
 
+bool plan_has_bin(const struct client_plan *plan, uint64_t bin);
+
 /* Write-back LRU in a common pool. */
 #define CLIENT_DEFAULT_PLAN                                                                        \
     ((struct client_plan){.limit_blocks = UINT64_MAX,                                              \

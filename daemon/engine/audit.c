@@ -3,38 +3,41 @@
  * loop, so the tests call it after each turn. The daemon never does.
  */
 #include "engine/map/audit.h"
-#include "engine/private.h"
+#include "engine/background/cleaner.h"
+#include "engine/path/dispatch.h"
+#include "engine/ram/ram.h"
 
 #define REQUIRE(condition) AUDIT_REQUIRE(audit, condition)
 
 static void audit_op(struct audit *audit, const struct op *op)
 {
     uint64_t fresh = 0;
-    for (const struct op_block *block = op->blocks; block < op->blocks + op->blocks_in_use;
-         block++) {
+    for (const struct op_block *block = op->buffer.blocks;
+         block < op->buffer.blocks + op->buffer.blocks_in_use; block++) {
         if (block->slot)
             audit_pinned(audit, block->slot);
         if (block->fresh)
             audit_reserved(audit, block->fresh);
         fresh += block->fresh != 0;
     }
-    REQUIRE(op->reserved <= fresh && op->reserved_dirty <= fresh);
+    REQUIRE(op->reserved.blocks <= fresh && op->reserved.dirty <= fresh);
 }
 
 static void audit_ops(struct audit *audit, const struct client *client)
 {
     uint64_t reserved = 0, reserved_dirty = 0;
     for (unsigned i = 0; client->backing && i < CLIENT_OPS; i++) {
-        audit_op(audit, &client->ops[i]);
-        reserved += client->ops[i].reserved;
-        reserved_dirty += client->ops[i].reserved_dirty;
+        const struct op *op = dispatch_op_at(client, i);
+        audit_op(audit, op);
+        reserved += op->reserved.blocks;
+        reserved_dirty += op->reserved.dirty;
     }
     for (unsigned i = 0; client->backing && i < CLEANER_RUNS; i++)
-        audit_op(audit, &client->cleaner.runs[i]);
-    for (unsigned i = 0; i < client->cleaner.batch_count; i++)
-        audit_pinned(audit, client->cleaner.batch[i]);
-    REQUIRE(client->reserved == reserved);
-    REQUIRE(client->reserved_dirty == reserved_dirty);
+        audit_op(audit, cleaner_op_at(client, i));
+    for (unsigned i = 0; i < client->cleaning.batch_count; i++)
+        audit_pinned(audit, cleaner_slot_at(client, i));
+    REQUIRE(client->reserved.blocks == reserved);
+    REQUIRE(client->reserved.dirty == reserved_dirty);
 }
 
 const char *engine_audit(const struct engine *engine)
@@ -46,9 +49,9 @@ const char *engine_audit(const struct engine *engine)
         const struct client *client = client_of(node);
         audit_map(audit, &client->map);
         audit_ops(audit, client);
-        reserved_dirty += client->reserved_dirty;
-        written_back += client->cleaner.batch_count;
-        ram_blocks += client->ram.count;
+        reserved_dirty += client->reserved.dirty;
+        written_back += client->cleaning.batch_count;
+        ram_blocks += ram_used(client);
     }
     REQUIRE(engine->reserved_dirty == reserved_dirty);
     REQUIRE(engine->written_back == written_back);

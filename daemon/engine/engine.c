@@ -1,36 +1,20 @@
-/* Opens and closes the cache, and follows the health of its devices. */
-#include <inttypes.h>
+/* Opens, configures and closes the cache. */
+#include "engine/engine.h"
+
 #include <stdlib.h>
 
-#include "engine/private.h"
-
-/* What can still be read from a failed device is written back at once. */
-void engine_health_changed(void *context)
-{
-    struct engine *engine = context;
-    slots_count_capacity(&engine->map.slots);
-    LIST_FOR_EACH (node, &engine->clients) {
-        struct client *client = client_of(node);
-        client->cleaner.overdue = true;
-        client->cleaner.pass_is_whole = false;
-        cleaner_wake(client);
-        client_wake(client);
-        space_wake(client);
-        freeze_wake(client);
-    }
-}
-
-void engine_count_error(struct engine *engine, unsigned member)
-{
-    struct member *device = &engine->info->members[member];
-    if (++device->errors < engine->params.settings.error_limit || device->failed)
-        return;
-    log_error("cache device %s has had %" PRIu64 " errors and takes no new data; its dirty blocks "
-              "are being written back; replace it",
-              device->device->name, device->errors);
-    device->failed = true;
-    engine_health_changed(engine);
-}
+#include "common/memory.h"
+#include "engine/client/life.h"
+#include "engine/devices/change.h"
+#include "engine/durability/journal.h"
+#include "engine/durability/snapshot.h"
+#include "engine/hooks.h"
+#include "engine/limits/budget.h"
+#include "engine/ram/read_buffer.h"
+#include "engine/recovery/recover.h"
+#include "engine/recovery/warm_list.h"
+#include "engine/schedule/port.h"
+#include "engine/space/placement.h"
 
 static void request_commit(void *store)
 {
@@ -42,10 +26,9 @@ static int recover(struct engine *engine, struct error *error)
     engine->info = store_info(engine->store);
     engine->block_bytes = engine->info->block_bytes;
     engine->whole_block = sectors_between(0, engine->block_bytes / SECTOR_BYTES);
-    engine->scratch = must_alloc_pages(engine->block_bytes);
     slots_init(&engine->map.slots, engine->info, request_commit, engine->store);
     index_init(&engine->map.index, &engine->map.slots);
-    read_buffer_init(engine);
+    engine->read_buffer = read_buffer_new(engine->block_bytes, engine->params.dataless);
     budget_settle(engine);
     int result = store_replay(engine->store, error);
     if (result < 0)
@@ -63,9 +46,13 @@ int engine_open(const struct engine_params *params, struct engine **opened, stru
     engine->params = *params;
     engine->loop = params->store.loop;
     list_init(&engine->clients);
-    task_init(&engine->change.task, NULL);
-    queues_init(engine);
-    struct store_hooks hooks = journal_hooks(engine);
+    engine->wakeups = &engine_wakeups;
+    engine->queues = device_queues_new(engine);
+    engine->snapshot = snapshot_new(engine);
+    engine->budget = budget_new();
+    engine->placement = placement_new();
+    engine->change = device_change_new(engine);
+    struct store_hooks hooks = engine_store_hooks(engine);
     int result = store_open(&params->store, &hooks, &engine->store, error);
     if (result == 0)
         result = recover(engine, error);
@@ -86,39 +73,45 @@ static void log_records(struct engine *engine)
 {
     LIST_FOR_EACH (node, &engine->clients) {
         struct waiter waiter = {.wake = note_room};
-        while (client_of(node)->record_is_stale && !store_has_room(engine->store)) {
+        while (journal_is_record_stale(client_of(node)) && !store_has_room(engine->store)) {
             store_await_room(engine->store, &waiter);
             while (waiter.mark == 0)
                 engine->loop->turn(engine->loop);
             if (waiter.mark == UINT64_MAX)
                 return;
         }
-        client_log_record(client_of(node));
+        journal_log_record(client_of(node));
     }
 }
 
 int engine_close(struct engine *engine, struct error *error)
 {
     engine->closing = true;
-    queues_cancel(engine);
+    device_queues_cancel(engine->queues);
     if (engine->params.store.inspect)
         return 0;
     log_records(engine);
-    return store_close(engine->store, journal_next_warm, journal_begin_warm(engine), error);
+    struct warm_walk walk;
+    warm_walk_begin(&walk, engine);
+    return store_close(engine->store, &walk.list, error);
 }
 
 void engine_free(struct engine *engine)
 {
-    task_cancel(&engine->change.task);
-    queues_cancel(engine);
+    device_change_free(engine->change);
+    device_queues_cancel(engine->queues);
     LIST_FOR_EACH_SAFE (node, &engine->clients)
         client_free(client_of(node));
     if (engine->store)
         store_free(engine->store);
     index_destroy(&engine->map.index);
     slots_destroy(&engine->map.slots);
-    read_buffer_destroy(engine);
-    free(engine->scratch);
+    if (engine->read_buffer)
+        read_buffer_free(engine->read_buffer);
+    placement_free(engine->placement);
+    budget_free(engine->budget);
+    snapshot_free(engine->snapshot);
+    device_queues_free(engine->queues);
     free(engine);
 }
 
@@ -127,9 +120,9 @@ void engine_configure(struct engine *engine, const struct engine_settings *setti
     budget_settle(engine);
     engine->params.settings = *settings;
     LIST_FOR_EACH (node, &engine->clients) {
-        client_wake(client_of(node));
-        cleaner_wake(client_of(node));
-        space_wake(client_of(node));
+        wake_client(client_of(node));
+        wake_cleaner(client_of(node));
+        wake_writers(client_of(node));
     }
 }
 

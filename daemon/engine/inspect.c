@@ -2,7 +2,13 @@
 #include <math.h>
 #include <string.h>
 
-#include "engine/private.h"
+#include "engine/background/drain.h"
+#include "engine/background/prefetcher.h"
+#include "engine/durability/flusher.h"
+#include "engine/limits/budget.h"
+#include "engine/limits/limits.h"
+#include "engine/ram/ram.h"
+#include "engine/schedule/port.h"
 
 static struct cache_device_status device_status(const struct engine *engine, unsigned index)
 {
@@ -48,7 +54,7 @@ void engine_status(const struct engine *engine, struct engine_status *status)
 struct client *engine_next_client(const struct engine *engine, const struct client *previous)
 {
     for (unsigned id = previous ? previous->id + 1U : 0; id < CLIENTS_MAX; id++)
-        if (engine->by_id[id] && engine->by_id[id]->phase < CLIENT_FORGETTING)
+        if (engine->by_id[id] && engine->by_id[id]->state < CLIENT_FORGETTING)
             return engine->by_id[id];
     return NULL;
 }
@@ -82,19 +88,19 @@ void client_status(const struct client *client, struct client_status *status)
     *status = (struct client_status){
         .plan = client->plan,
         .write_policy = client_write_policy(client),
-        .draining = client->drain.completion.done != NULL,
-        .is_frozen = freeze_bars_disk(&client->freeze),
+        .draining = drain_is_pending(client),
+        .is_frozen = barrier_bars_disk(&client->barrier),
         .used_bytes = client->map.used * block_bytes,
-        .ram_used_bytes = client->ram.count * block_bytes,
+        .ram_used_bytes = ram_used(client) * block_bytes,
         .dirty_bytes = client->map.dirty * block_bytes,
         .lost_bytes = client->map.lost * block_bytes,
-        .lost_write_bytes = range_set_bytes(&client->flusher.lost),
+        .lost_write_bytes = flusher_lost_bytes(client),
         .dirty_age_ns =
-            client->map.dirty ? loop_now(client->engine->loop) - client->cleaner.oldest_ns : 0,
-        .warming_bytes = client->prefetcher.bytes_left,
+            client->map.dirty ? loop_now(client->engine->loop) - client->cleaning.oldest_ns : 0,
+        .warming_bytes = prefetcher_bytes_left(client->prefetcher),
         .backing_error = client->backing_error,
         .counters = client->counters,
-        .disk_fit = client->disk_fit};
+        .disk_fit = client->port->disk_fit};
 }
 
 static bool next_range(const struct client *client, uint64_t offset, bool only_lost,

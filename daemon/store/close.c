@@ -27,14 +27,14 @@ static bool begin_next_write(struct store *store)
     return true;
 }
 
-static bool write_warm(struct store *store, bool (*next)(void *context, struct entry *entry),
-                       uint64_t count, uint64_t log_start)
+static bool write_warm(struct store *store, struct warm_list *warm, uint64_t log_start)
 {
+    uint64_t count = warm->count;
     struct log *log = &store->log;
     uint64_t room = log->journal_bytes - (log->end - log_start);
     uint64_t fitting = room / record_entry_bytes(store->info.block_bytes);
     struct record record = {.type = RECORD_KEEP};
-    for (; next(store->hooks.context, &record.entry); count--) {
+    for (; warm->next(warm, &record.entry); count--) {
         if (count <= fitting)
             log_append(store, &record);
         /* One half of the buffer fills while the other is written. */
@@ -49,8 +49,7 @@ static bool write_warm(struct store *store, bool (*next)(void *context, struct e
     return !(store_sync_now(store, store_present_members(store) | log->mirrors) & log->mirrors);
 }
 
-int store_close(struct store *store, bool (*next_warm)(void *context, struct entry *entry),
-                uint64_t warm_count, struct error *error)
+int store_close(struct store *store, struct warm_list *warm, struct error *error)
 {
     struct loop *loop = store->params.loop;
     struct superblock *super = &store->root.super;
@@ -68,7 +67,7 @@ int store_close(struct store *store, bool (*next_warm)(void *context, struct ent
 
     uint64_t start = round_up(store->log.end, PAGE_BYTES);
     log_restart(store, start, random_next(&store->random), store->log.mirrors);
-    if (RULE(stop_lists_clean_blocks) && write_warm(store, next_warm, warm_count, super->log.start))
+    if (RULE(stop_lists_clean_blocks) && write_warm(store, warm, super->log.start))
         super->warm = (struct log_range){store->log.nonce, start, store->log.end};
     else
         log_warning("cannot save the list of clean blocks; the next start will be cold");

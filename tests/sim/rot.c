@@ -2,7 +2,7 @@
 #include <string.h>
 
 #include "common/random.h"
-#include "engine/private.h"
+#include "engine/core/client.h"
 #include "world.h"
 
 #define BLOCKS_TRIED 6U

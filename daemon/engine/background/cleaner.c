@@ -1,12 +1,24 @@
-/*
- * Writes dirty blocks back in passes by address, a batch at a time: write, flush the backing disk,
- * journal that they are clean, commit. Only then may their slots be used again.
- */
+#include "engine/background/cleaner.h"
+
 #include <stdlib.h>
 
-#include "engine/private.h"
+#include "common/memory.h"
+#include "engine/background/clean_run.h"
+#include "engine/background/drain.h"
+#include "engine/core/wakeups.h"
+#include "engine/durability/flusher.h"
+#include "engine/durability/journal.h"
+#include "engine/limits/limits.h"
+#include "engine/path/dispatch.h"
+#include "engine/schedule/pacing.h"
+#include "engine/schedule/port.h"
+#include "engine/space/line.h"
+#include "engine/space/overdraft.h"
+#include "engine/space/throttle.h"
+#include "store/rules.h"
 
 #define BATCH_BYTES (16 * MIB)
+#define BATCH_BLOCKS 4096U
 #define BATCH_RUNS 256U
 #define BATCH_CACHE_SHARE 8
 #define PENDING_SHARE 8
@@ -17,80 +29,127 @@
 #define BACK_OFF_FIRST_NS (50 * NS_PER_MS)
 #define BACK_OFF_MAX_NS (5 * NS_PER_S)
 
-_Static_assert(BATCH_BYTES / BLOCK_BYTES_MIN <= CLEANER_BATCH_BLOCKS, "a batch fits its list");
+_Static_assert(BATCH_BYTES / BLOCK_BYTES_MIN <= BATCH_BLOCKS, "a batch fits its list");
 _Static_assert(CLIENT_OPS + CLEANER_RUNS + 1 < 1U << SLOT_PIN_BITS,
                "every op of a client, and the batch, can pin one slot at once");
+
+enum cleaner_stage {
+    CLEANER_IDLE,
+    CLEANER_WRITING,
+    CLEANER_FINISHING,
+};
+
+/* What other parts need to know is in the client's struct cleaner_progress. */
+struct cleaner {
+    struct client *client;
+    enum cleaner_stage stage;
+    struct task task, timer;
+    struct waiter waiter;
+    bool has_worked;
+
+    /* Why and when to clean. */
+    bool hungry;  /* it passed the threshold, and goes on down to half the dirty limit */
+    bool pressed; /* someone needs room */
+    bool overdue; /* all is due until a whole pass has ended */
+    uint64_t deferred_since_ns, hurried_until_ns, retry_ns;
+
+    /* The pass. */
+    uint64_t pass_start_ns;
+    uint64_t pass_blocks, pass_dirty; /* written in this pass, and dirty at its start */
+    bool pass_is_whole, with_lost;
+
+    /* The batch. */
+    struct arena arena;
+    struct clean_run runs[CLEANER_RUNS];
+    unsigned runs_in_flight;
+    slot_id *batch; /* pinned, and written to the backing disk */
+    unsigned batch_cleared, planned_blocks, planned_runs;
+    bool reached_end, committed;
+    uint64_t sync_failures;
+    int error;
+};
+
+static void enter(struct client *client, enum cleaner_stage stage)
+{
+    client->cleaner->stage = stage;
+    client->cleaning.is_busy = stage != CLEANER_IDLE;
+}
 
 void cleaner_wake(struct client *client)
 {
     if (client->backing)
-        loop_defer(client->engine->loop, &client->cleaner.task);
-    if (client->freeze.stage == FREEZE_CLEANING)
-        freeze_wake(client);
+        loop_defer(client->engine->loop, &client->cleaner->task);
+    if (client->barrier.stage == FREEZE_CLEANING)
+        wake_freeze(client);
 }
 
 void cleaner_press(struct client *client)
 {
     if (client->map.dirty == client->map.lost)
         return;
-    client->cleaner.pressed = true;
+    client->cleaner->pressed = true;
     cleaner_wake(client);
-}
-
-void cleaners_press(struct engine *engine)
-{
-    LIST_FOR_EACH (node, &engine->clients)
-        cleaner_press(client_of(node));
 }
 
 void cleaner_hurry(struct client *client)
 {
-    struct cleaner *cleaner = &client->cleaner;
+    struct cleaner *cleaner = client->cleaner;
     cleaner->hurried_until_ns = loop_now(client->engine->loop) + HURRY_NS;
     for (unsigned i = 0; i < CLEANER_RUNS; i++)
-        if (cleaner->runs[i].count)
-            op_promote(&cleaner->runs[i]);
+        if (clean_run_is_active(&cleaner->runs[i]))
+            op_promote(&cleaner->runs[i].op);
     cleaner_wake(client);
 }
 
 static bool holds_up_writers(const struct client *client)
 {
-    return !list_is_empty(&client->space_waiters) || !list_is_empty(&client->throttle.paused) ||
-           loop_now(client->engine->loop) < client->cleaner.hurried_until_ns;
+    return space_line_has_waiters(client) || throttle_has_paused(client) ||
+           loop_now(client->engine->loop) < client->cleaner->hurried_until_ns;
 }
 
-bool cleaner_can_help(const struct client *client)
+void cleaner_make_all_due(struct client *client)
 {
-    return client->cleaner.failed_batches == 0 && !freeze_rests_cleaner(&client->freeze) &&
-           (client->map.dirty > client->map.lost || client->cleaner.stage != CLEANER_IDLE);
+    client->cleaner->overdue = true;
+}
+
+void cleaner_note_health_changed(struct client *client)
+{
+    client->cleaner->overdue = true;
+    client->cleaner->pass_is_whole = false;
+    cleaner_wake(client);
+}
+
+void cleaner_forget_failures(struct client *client)
+{
+    client->cleaning.failed_batches = 0;
 }
 
 void cleaner_restart_clock(struct client *client)
 {
-    client->cleaner.oldest_ns = loop_now(client->engine->loop);
+    client->cleaning.oldest_ns = loop_now(client->engine->loop);
 }
 
 /* The last quarter of the age is for the pass itself. */
 static uint64_t due_by_age_ns(const struct client *client)
 {
-    return client->cleaner.oldest_ns + client->engine->params.settings.dirty_age_ns / 4 * 3;
+    return client->cleaning.oldest_ns + client->engine->params.settings.dirty_age_ns / 4 * 3;
 }
 
-bool cleaner_is_urgent(const struct client *client)
+static bool is_urgent(const struct client *client)
 {
-    const struct cleaner *cleaner = &client->cleaner;
-    double done = cleaner->cursor
+    const struct cleaner *cleaner = client->cleaner;
+    double done = client->cleaning.cursor
                       ? (double)cleaner->pass_blocks /
                             (double)max_u64(cleaner->pass_dirty, cleaner->pass_blocks + 1)
                       : 0;
     double grace_ns = (double)client->engine->params.settings.dirty_age_ns / 4 * (0.25 + done / 2);
-    return holds_up_writers(client) || client->freeze.stage == FREEZE_CLEANING ||
+    return holds_up_writers(client) || client->barrier.stage == FREEZE_CLEANING ||
            loop_now(client->engine->loop) > due_by_age_ns(client) + (uint64_t)grace_ns;
 }
 
 static bool needs_room(struct client *client)
 {
-    struct cleaner *cleaner = &client->cleaner;
+    struct cleaner *cleaner = client->cleaner;
     uint64_t limit = client_dirty_limit(client);
     cleaner->hungry = client->map.dirty > (cleaner->hungry ? limit / 2 : cleaning_threshold(limit));
     return client->map.dirty > client->map.lost &&
@@ -98,19 +157,21 @@ static bool needs_room(struct client *client)
             client->map.queues.of[QUEUE_EVICTION_PENDING].count > client->map.used / PENDING_SHARE);
 }
 
-static void end_pass(struct cleaner *cleaner)
+static void end_pass(struct client *client)
 {
+    struct cleaner *cleaner = client->cleaner;
+    struct cleaner_progress *progress = &client->cleaning;
     if (cleaner->pass_is_whole)
-        cleaner->oldest_ns = max_u64(cleaner->oldest_ns, cleaner->pass_start_ns);
+        progress->oldest_ns = max_u64(progress->oldest_ns, cleaner->pass_start_ns);
     cleaner->overdue &= !cleaner->pass_is_whole || !cleaner->with_lost;
-    cleaner->passes++;
-    cleaner->cursor = 0;
+    progress->passes++;
+    progress->cursor = 0;
 }
 
 static void release_batch(struct client *client)
 {
-    struct cleaner *cleaner = &client->cleaner;
-    for (unsigned i = 0; i < cleaner->batch_count; i++) {
+    struct cleaner *cleaner = client->cleaner;
+    for (unsigned i = 0; i < client->cleaning.batch_count; i++) {
         slot_id id = cleaner->batch[i];
         struct slot *slot = slot_of(&client->map, id);
         bool is_clean = slot->mapped && !dirty_of(&client->map, id);
@@ -128,42 +189,43 @@ static void release_batch(struct client *client)
 
 static void end_batch(struct client *client, int result)
 {
-    struct cleaner *cleaner = &client->cleaner;
-    INVARIANT(cleaner->runs_in_flight == 0 && client->engine->written_back >= cleaner->batch_count);
+    struct cleaner *cleaner = client->cleaner;
+    INVARIANT(cleaner->runs_in_flight == 0 &&
+              client->engine->written_back >= client->cleaning.batch_count);
     release_batch(client);
     result = cleaner->error ? cleaner->error : result;
     if (result < 0) {
-        uint64_t delay_ns = BACK_OFF_FIRST_NS << min_u64(cleaner->failed_batches++, 16);
+        uint64_t delay_ns = BACK_OFF_FIRST_NS << min_u64(client->cleaning.failed_batches++, 16);
         cleaner->retry_ns = loop_now(client->engine->loop) + min_u64(delay_ns, BACK_OFF_MAX_NS);
         cleaner->pass_is_whole = false;
         client->backing_error = result;
-    } else if (cleaner->batch_count) {
-        if (cleaner->failed_batches)
+    } else if (client->cleaning.batch_count) {
+        if (client->cleaning.failed_batches)
             log_info("client %s: write-back works again", client->record.name);
-        cleaner->failed_batches = 0;
+        client->cleaning.failed_batches = 0;
         client->backing_error = 0;
     }
     if (cleaner->reached_end)
-        end_pass(cleaner);
-    client->engine->written_back -= cleaner->batch_count;
-    cleaner->batch_count = 0;
-    cleaner->is_late = false;
-    cleaner->stage = CLEANER_IDLE;
-    client->disk->demotions--;
+        end_pass(client);
+    client->engine->written_back -= client->cleaning.batch_count;
+    client->cleaning.batch_count = 0;
+    space_line_note_batch_ended(client);
+    enter(client, CLEANER_IDLE);
+    port_note_write_back(client, false);
     cleaner_wake(client);
-    client_wake(client);
-    space_wake(client);
+    wake_client(client);
+    wake_writers(client);
 }
 
 static struct client *waiting_client(struct waiter *waiter)
 {
-    return CONTAINER_OF(waiter, struct client, cleaner.waiter);
+    return CONTAINER_OF(waiter, struct cleaner, waiter)->client;
 }
 
 static void batch_committed(struct waiter *waiter, int result)
 {
     struct client *client = waiting_client(waiter);
-    client->cleaner.committed = result == 0;
+    client->cleaner->committed = result == 0;
     if (!client->engine->closing)
         end_batch(client, result);
 }
@@ -172,7 +234,7 @@ static void batch_committed(struct waiter *waiter, int result)
 static void clear_batch(struct waiter *waiter, int result)
 {
     struct client *client = waiting_client(waiter);
-    struct cleaner *cleaner = &client->cleaner;
+    struct cleaner *cleaner = client->cleaner;
     struct store *store = client->engine->store;
     if (client->engine->closing)
         return;
@@ -180,7 +242,7 @@ static void clear_batch(struct waiter *waiter, int result)
         end_batch(client, result);
         return;
     }
-    for (; cleaner->batch_cleared < cleaner->batch_count; cleaner->batch_cleared++) {
+    for (; cleaner->batch_cleared < client->cleaning.batch_count; cleaner->batch_cleared++) {
         slot_id id = cleaner->batch[cleaner->batch_cleared];
         /* The pin keeps the slot from being given to another block meanwhile. */
         INVARIANT(slot_of(&client->map, id)->pins > 0 &&
@@ -194,24 +256,25 @@ static void clear_batch(struct waiter *waiter, int result)
             journal_clear(client, id, SECTORS_ALL);
     }
     waiter->wake = batch_committed;
-    store_await_commit(store, RULE(commit_before_evict) ? client->last_sequence : 0, waiter);
+    store_await_commit(store, RULE(commit_before_evict) ? journal_last_sequence(client) : 0,
+                       waiter);
 }
 
 static void batch_synced(struct waiter *waiter, int result)
 {
     struct client *client = waiting_client(waiter);
     /* Someone else's flush may have been the one to learn that these writes were lost. */
-    if (result == 0 && client->cleaner.sync_failures != client->flusher.failures)
-        result = client->flusher.last_error;
+    if (result == 0 && client->cleaner->sync_failures != flusher_failures(client))
+        result = flusher_last_error(client);
     clear_batch(waiter, result);
 }
 
 static void finish_batch(struct client *client)
 {
-    struct cleaner *cleaner = &client->cleaner;
-    cleaner->stage = CLEANER_FINISHING;
+    struct cleaner *cleaner = client->cleaner;
+    enter(client, CLEANER_FINISHING);
     cleaner->waiter.wake = batch_synced;
-    if (cleaner->batch_count == 0)
+    if (client->cleaning.batch_count == 0)
         end_batch(client, 0);
     else if (RULE(cleaner_syncs_backing))
         flusher_flush(client, &cleaner->waiter);
@@ -228,7 +291,7 @@ static uint64_t room_below(uint64_t limit, uint64_t dirty)
 static bool is_room_due(const struct client *client)
 {
     const struct engine *engine = client->engine;
-    uint64_t limit = client_dirty_limit(client), written = client->cleaner.batch_count;
+    uint64_t limit = client_dirty_limit(client), written = client->cleaning.batch_count;
     /* A block that is overwritten during its batch takes two slots until the end of that. */
     uint64_t held = engine->map.dirty + engine->written_back;
     uint64_t room =
@@ -237,50 +300,66 @@ static bool is_room_due(const struct client *client)
            ((written > room && client->map.dirty <= limit + written) || overdraft_is_due(client));
 }
 
-static bool start_run(struct client *client, struct op *run)
+static void run_done(struct clean_run *run)
+{
+    struct client *client = run->op.client;
+    struct cleaner *cleaner = client->cleaner;
+    unsigned written = clean_run_end(run, cleaner->batch + client->cleaning.batch_count);
+    client->cleaning.batch_count += written;
+    client->engine->written_back += written;
+    cleaner->pass_is_whole &= !run->has_skipped;
+    if (run->op.result < 0)
+        cleaner->error = run->op.result;
+    cleaner->runs_in_flight--;
+    cleaner_wake(client);
+    throttle_review(client);
+}
+
+static bool start_run(struct client *client, struct clean_run *run)
 {
     const struct engine *engine = client->engine;
-    struct cleaner *cleaner = &client->cleaner;
+    struct cleaner *cleaner = client->cleaner;
     uint64_t most =
         min_u64(BATCH_BYTES / engine->block_bytes,
                 max_u64(engine->map.slots.capacity, client->map.used) / BATCH_CACHE_SHARE + 1);
-    if (cleaner->reached_end || cleaner->error || client->leaving.done)
+    if (cleaner->reached_end || cleaner->error || client_is_leaving(client))
         return false;
-    if (!map_next_dirty(&client->map, &cleaner->cursor)) {
+    if (!map_next_dirty(&client->map, &client->cleaning.cursor)) {
         cleaner->reached_end = true;
         return false;
     }
     if (cleaner->planned_blocks >= most || cleaner->planned_runs == BATCH_RUNS ||
         is_room_due(client))
         return false;
-    uint64_t first = cleaner->cursor;
+    uint64_t first = client->cleaning.cursor;
     uint64_t count =
         map_dirty_run(&client->map, first,
                       min_u64(PIECE_BYTES / engine->block_bytes, most - cleaner->planned_blocks),
                       client->plan.io_policy.bridge_bytes / engine->block_bytes);
-    INVARIANT(count > 0 && cleaner->planned_blocks + count <= CLEANER_BATCH_BLOCKS);
-    cleaner->cursor += count;
+    INVARIANT(count > 0 && cleaner->planned_blocks + count <= BATCH_BLOCKS);
+    client->cleaning.cursor += count;
     cleaner->planned_blocks += count;
     cleaner->planned_runs++;
     cleaner->pass_blocks += count;
-    clean_run_begin(run, first, count);
+    cleaner->runs_in_flight++;
+    clean_run_begin(run, first, count, cleaner->with_lost, is_urgent(client));
     return true;
 }
 
 /* A guest's write to the disk would queue behind every run in flight. */
 static unsigned most_runs(const struct client *client)
 {
-    uint64_t last_ns = client->disk_lane.last_awaited_ns;
+    uint64_t last_ns = client->port->disk_lane.last_awaited_ns;
     return last_ns && loop_now(client->engine->loop) < last_ns + SHARING_NS ? 1 : CLEANER_RUNS;
 }
 
 static void continue_batch(struct client *client)
 {
-    struct cleaner *cleaner = &client->cleaner;
+    struct cleaner *cleaner = client->cleaner;
     bool more = true;
     for (unsigned i = 0; i < CLEANER_RUNS && more && cleaner->runs_in_flight < most_runs(client);
          i++)
-        if (cleaner->runs[i].count == 0)
+        if (!clean_run_is_active(&cleaner->runs[i]))
             more = start_run(client, &cleaner->runs[i]);
     if (!more && cleaner->runs_in_flight == 0)
         finish_batch(client);
@@ -288,31 +367,32 @@ static void continue_batch(struct client *client)
 
 static void begin_batch(struct client *client, bool with_lost, uint64_t now_ns)
 {
-    struct cleaner *cleaner = &client->cleaner;
-    INVARIANT(cleaner->stage == CLEANER_IDLE && cleaner->batch_count == 0 && client->backing);
-    if (cleaner->cursor == 0) {
+    struct cleaner *cleaner = client->cleaner;
+    INVARIANT(cleaner->stage == CLEANER_IDLE && client->cleaning.batch_count == 0 &&
+              client->backing);
+    if (client->cleaning.cursor == 0) {
         cleaner->pass_start_ns = now_ns;
         cleaner->pass_is_whole = true;
         cleaner->pass_blocks = 0;
         cleaner->pass_dirty = client->map.dirty;
         cleaner->with_lost = with_lost;
     }
-    cleaner->stage = CLEANER_WRITING;
-    cleaner->arena.touched = cleaner->arena.pages;
-    client->has_worked = true;
-    client->disk->demotions++;
+    enter(client, CLEANER_WRITING);
+    arena_note_used(&cleaner->arena);
+    cleaner->has_worked = true;
+    port_note_write_back(client, true);
     cleaner->deferred_since_ns = 0;
     cleaner->pressed = cleaner->reached_end = cleaner->committed = false;
     cleaner->batch_cleared = 0;
     cleaner->planned_blocks = cleaner->planned_runs = 0;
     cleaner->error = 0;
-    cleaner->sync_failures = client->flusher.failures;
+    cleaner->sync_failures = flusher_failures(client);
 }
 
 static bool has_to_wait(struct client *client, bool must_end, uint64_t now_ns)
 {
-    struct cleaner *cleaner = &client->cleaner;
-    if (cleaner_is_urgent(client) || move_may_demote(client))
+    struct cleaner *cleaner = client->cleaner;
+    if (is_urgent(client) || pacing_may_demote(client))
         return false;
     cleaner->deferred_since_ns = cleaner->deferred_since_ns ?: now_ns;
     return !must_end || now_ns < cleaner->deferred_since_ns + DRAIN_PATIENCE_NS;
@@ -320,22 +400,21 @@ static bool has_to_wait(struct client *client, bool must_end, uint64_t now_ns)
 
 static void consider_batch(struct client *client)
 {
-    struct cleaner *cleaner = &client->cleaner;
+    struct cleaner *cleaner = client->cleaner;
     struct loop *loop = client->engine->loop;
     if (client->map.dirty == 0) {
         cleaner->hungry = cleaner->pressed = cleaner->overdue = false;
-        cleaner->failed_batches = 0;
+        client->cleaning.failed_batches = 0;
         task_cancel(&cleaner->timer);
         return;
     }
     uint64_t now_ns = loop_now(loop), due_ns = due_by_age_ns(client);
-    bool draining = (client->drain.completion.done && !client->drain.completion.waiting) ||
-                    client->freeze.stage == FREEZE_CLEANING;
+    bool draining = client->state == CLIENT_DRAINING || client->barrier.stage == FREEZE_CLEANING;
     bool all_is_due = draining || cleaner->overdue || now_ns >= due_ns;
     if (needs_room(client) || all_is_due)
-        due_ns = cleaner->failed_batches ? cleaner->retry_ns : 0;
+        due_ns = client->cleaning.failed_batches ? cleaner->retry_ns : 0;
     if (due_ns <= now_ns && has_to_wait(client, draining || cleaner->overdue, now_ns))
-        due_ns = now_ns + MOVE_RETRY_NS;
+        due_ns = now_ns + PACING_RETRY_NS;
     if (due_ns <= now_ns)
         begin_batch(client, all_is_due, now_ns);
     else if (!task_is_pending(&cleaner->timer) || cleaner->timer.due_ns != due_ns)
@@ -344,62 +423,96 @@ static void consider_batch(struct client *client)
 
 static bool may_begin_batch(const struct client *client)
 {
-    return client->phase == CLIENT_SERVING && client->purge < PURGE_CLEAN &&
-           !client->leaving.done &&
-           (!freeze_rests_cleaner(&client->freeze) || !RULE(freeze_rests_cleaner));
+    return journal_allows_io(client) && !client_is_purging(client) && !client_is_leaving(client) &&
+           (!barrier_rests_cleaner(&client->barrier) || !RULE(freeze_rests_cleaner));
 }
 
 static void advance(struct task *task)
 {
-    struct client *client = CONTAINER_OF(task, struct client, cleaner.task);
+    struct client *client = CONTAINER_OF(task, struct cleaner, task)->client;
     if (client->engine->closing)
         return;
-    if (client->cleaner.stage == CLEANER_IDLE) {
+    if (!client->cleaning.is_busy) {
         drain_advance(client);
         if (may_begin_batch(client))
             consider_batch(client);
     }
-    if (client->cleaner.stage == CLEANER_WRITING)
+    if (client->cleaner->stage == CLEANER_WRITING)
         continue_batch(client);
 }
 
 static void timer_fired(struct task *task)
 {
-    cleaner_wake(CONTAINER_OF(task, struct client, cleaner.timer));
+    cleaner_wake(CONTAINER_OF(task, struct cleaner, timer)->client);
 }
 
-void cleaner_init(struct client *client)
+bool cleaner_take_activity(struct client *client)
 {
-    client->cleaner = (struct cleaner){.oldest_ns = loop_now(client->engine->loop)};
-    task_init(&client->cleaner.task, advance);
-    task_init(&client->cleaner.timer, timer_fired);
+    bool has_worked = client->cleaner->has_worked;
+    client->cleaner->has_worked = false;
+    return has_worked;
+}
+
+void cleaner_rest(struct client *client)
+{
+    if (!client->cleaning.is_busy)
+        arena_rest(&client->cleaner->arena);
+}
+
+const struct op *cleaner_op_at(const struct client *client, unsigned index)
+{
+    return &client->cleaner->runs[index].op;
+}
+
+slot_id cleaner_slot_at(const struct client *client, unsigned index)
+{
+    return client->cleaner->batch[index];
+}
+
+static void reset(struct cleaner *cleaner, struct client *client, uint64_t oldest_ns)
+{
+    *cleaner = (struct cleaner){.client = client};
+    client->cleaning = (struct cleaner_progress){.oldest_ns = oldest_ns};
+    task_init(&cleaner->task, advance);
+    task_init(&cleaner->timer, timer_fired);
+}
+
+struct cleaner *cleaner_new(struct client *client)
+{
+    struct cleaner *cleaner = must_calloc(1, sizeof(*cleaner));
+    reset(cleaner, client, loop_now(client->engine->loop));
+    return cleaner;
+}
+
+void cleaner_free(struct cleaner *cleaner)
+{
+    free(cleaner);
 }
 
 void cleaner_attach(struct client *client)
 {
-    struct cleaner *cleaner = &client->cleaner;
+    struct cleaner *cleaner = client->cleaner;
     uint64_t blocks = PIECE_BYTES / client->engine->block_bytes;
-    size_t bytes = op_memory_bytes(client->engine, blocks);
-    arena_init(&cleaner->arena, CLEANER_RUNS * bytes);
-    for (unsigned i = 0; i < CLEANER_RUNS; i++) {
-        op_init(&cleaner->runs[i], client);
-        op_use_memory(&cleaner->runs[i], arena_take(&cleaner->arena, bytes), blocks);
+    arena_init(&cleaner->arena, CLEANER_RUNS * op_memory_bytes(client->engine, blocks));
+    for (struct clean_run *run = cleaner->runs; run < cleaner->runs + CLEANER_RUNS; run++) {
+        op_init(&run->op, client, NULL);
+        bool has_memory = op_take_memory(&run->op, &cleaner->arena, blocks);
+        INVARIANT(has_memory);
+        run->done = run_done;
     }
-    cleaner->batch = must_realloc(NULL, CLEANER_BATCH_BLOCKS, sizeof(slot_id));
+    cleaner->batch = must_realloc(NULL, BATCH_BLOCKS, sizeof(slot_id));
     /* Lost blocks get another try, as their device may be back. */
     cleaner->overdue |= client->map.lost > 0;
 }
 
 void cleaner_detach(struct client *client)
 {
-    struct cleaner *cleaner = &client->cleaner;
-    uint64_t oldest_ns = cleaner->oldest_ns;
+    struct cleaner *cleaner = client->cleaner;
     task_cancel(&cleaner->task);
     task_cancel(&cleaner->timer);
     for (unsigned i = 0; i < CLEANER_RUNS; i++)
-        task_cancel(&cleaner->runs[i].task);
+        task_cancel(&cleaner->runs[i].op.task);
     arena_destroy(&cleaner->arena);
     free(cleaner->batch);
-    cleaner_init(client);
-    cleaner->oldest_ns = oldest_ns;
+    reset(cleaner, client, client->cleaning.oldest_ns);
 }

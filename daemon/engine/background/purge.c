@@ -1,10 +1,13 @@
-/*
- * Takes blocks away from a client a little each turn, so that the loop never stalls on it. A sweep
- * follows the client's eviction queues, so the blocks of other clients cost it nothing.
- */
+#include "engine/background/purge.h"
+
 #include <Judy.h>
 
-#include "engine/private.h"
+#include "common/memory.h"
+#include "engine/core/wakeups.h"
+#include "engine/limits/limits.h"
+#include "engine/ram/read_buffer.h"
+#include "engine/space/admission.h"
+#include "engine/space/reserve.h"
 
 #define PURGE_SLOTS_PER_TURN 4096U
 #define SHRINK_BLOCKS_PER_TURN 1024U
@@ -12,26 +15,26 @@
 void purge_begin(struct client *client, enum purge_kind kind)
 {
     if (kind >= PURGE_CLEAN) {
-        client->purge_count++;
-        read_buffer_drop(client, 0, UINT64_MAX);
-        client_reset_seen(client);
-        Judy1FreeArray(&client->spared_blocks, PJE0);
+        client->purge.count++;
+        read_buffer_drop(client->engine->read_buffer, client->id, 0, UINT64_MAX);
+        admission_forget(client);
+        Judy1FreeArray(&client->purge.spared_blocks, PJE0);
     }
-    if (kind < client->purge)
+    if (kind < client->purge.kind)
         return;
-    client->engine->purges += client->purge == PURGE_NONE;
-    client->purge = kind;
+    client->engine->purges += client->purge.kind == PURGE_NONE;
+    client->purge.kind = kind;
     queues_begin_walk(&client->map.queues);
-    client_wake(client);
+    wake_client(client);
 }
 
 static void purge_slot(struct client *client, slot_id id)
 {
     const struct slot *slot = slot_of(&client->map, id);
-    if (client->purge == PURGE_CLEAN) {
-        if (!Judy1Test(client->spared_blocks, slot->block, PJE0))
+    if (client->purge.kind == PURGE_CLEAN) {
+        if (!Judy1Test(client->purge.spared_blocks, slot->block, PJE0))
             map_invalidate(&client->map, id, SECTORS_ALL);
-    } else if (client->purge == PURGE_ALL) {
+    } else if (client->purge.kind == PURGE_ALL) {
         map_remove(&client->map, id);
     } else if (!client_may_cache(client, slot->block)) {
         if (!slot->journalled)
@@ -44,7 +47,7 @@ static void purge_slot(struct client *client, slot_id id)
 bool purge_advance(struct client *client)
 {
     struct engine *engine = client->engine;
-    if (client->purge == PURGE_NONE)
+    if (client->purge.kind == PURGE_NONE)
         return false;
     unsigned work = 0;
     for (slot_id id; (id = queues_walk(&client->map.queues));) {
@@ -53,13 +56,13 @@ bool purge_advance(struct client *client)
         if (++work == PURGE_SLOTS_PER_TURN)
             return true;
     }
-    client->purge = PURGE_NONE;
-    Judy1FreeArray(&client->spared_blocks, PJE0);
-    cleaner_wake(client);
+    client->purge.kind = PURGE_NONE;
+    Judy1FreeArray(&client->purge.spared_blocks, PJE0);
+    wake_cleaner(client);
     if (--engine->purges == 0)
         LIST_FOR_EACH (node, &engine->clients)
             if (client_of(node)->plan.bin_count)
-                client_wake(client_of(node));
+                wake_client(client_of(node));
     return false;
 }
 
@@ -72,4 +75,15 @@ bool shrink_advance(struct client *client)
             break;
     }
     return false;
+}
+
+void purge_spare(struct client *client, uint64_t block)
+{
+    if (Judy1Set(&client->purge.spared_blocks, block, PJE0) == JERR)
+        out_of_memory();
+}
+
+void purge_destroy(struct purge *purge)
+{
+    Judy1FreeArray(&purge->spared_blocks, PJE0);
 }

@@ -69,6 +69,11 @@ void arena_give(struct arena *arena, void *memory, size_t bytes)
          div_round_up(bytes, PAGE_BYTES));
 }
 
+void arena_note_used(struct arena *arena)
+{
+    arena->touched = arena->pages;
+}
+
 void arena_rest(struct arena *arena)
 {
     if (arena->touched)

@@ -17,5 +17,7 @@ void arena_destroy(struct arena *arena);
 /* NULL if there is no room now. */
 void *arena_take(struct arena *arena, size_t bytes);
 void arena_give(struct arena *arena, void *memory, size_t bytes);
+/* For one whose buffers stay taken, so that the next rest has something to hand back. */
+void arena_note_used(struct arena *arena);
 /* Hands its pages back to the kernel, and with them what they hold. */
 void arena_rest(struct arena *arena);

@@ -1,9 +1,9 @@
-/* Lets the disk layer compare a detached client's clean blocks with a disk that may have changed.
- */
-#include <Judy.h>
+/* Lets the disk layer compare a detached client's clean blocks with a disk that has changed. */
 #include <stdlib.h>
 
-#include "engine/private.h"
+#include "common/memory.h"
+#include "engine/background/purge.h"
+#include "store/rules.h"
 
 /* A slot's checksum covers all of it, so only a whole copy of the disk's bytes can be compared. */
 static bool can_be_compared(const struct client *client, slot_id id)
@@ -21,10 +21,10 @@ static int by_block(const void *left, const void *right)
 
 struct clean_block *client_list_clean(const struct client *client, size_t *count)
 {
-    INVARIANT(client->phase == CLIENT_DETACHED);
+    INVARIANT(client->state == CLIENT_DETACHED);
     struct clean_block *blocks = must_calloc(client->map.used + 1, sizeof(*blocks));
     *count = 0;
-    for (unsigned kind = 0; kind < QUEUE_COUNT && client->purge < PURGE_CLEAN; kind++) {
+    for (unsigned kind = 0; kind < QUEUE_COUNT && !client_is_purging(client); kind++) {
         slot_id id = client->map.queues.of[kind].coldest;
         for (; id; id = slot_of(&client->map, id)->hotter)
             if (can_be_compared(client, id))
@@ -55,10 +55,9 @@ static bool is_confirmed(const struct client *client, const struct clean_block *
 void client_attach_confirmed(struct client *client, struct device *backing,
                              const struct clean_block *blocks, size_t count)
 {
-    bool was_purging = client->purge >= PURGE_CLEAN;
+    bool was_purging = client_is_purging(client);
     client_attach(client, backing, false);
     for (size_t i = 0; i < count && !was_purging; i++)
-        if (is_confirmed(client, &blocks[i]) &&
-            Judy1Set(&client->spared_blocks, blocks[i].block, PJE0) == JERR)
-            out_of_memory();
+        if (is_confirmed(client, &blocks[i]))
+            purge_spare(client, blocks[i].block);
 }

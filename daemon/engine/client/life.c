@@ -1,35 +1,53 @@
-/* A client's life: created, attached, detached, forgotten. One task, `tend`, moves it on. */
-#include <Judy.h>
+#include "engine/client/life.h"
+
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
-#include "engine/private.h"
+#include "common/memory.h"
+#include "engine/background/bins.h"
+#include "engine/background/cleaner.h"
+#include "engine/background/demoter.h"
+#include "engine/background/drain.h"
+#include "engine/background/freeze.h"
+#include "engine/background/prefetcher.h"
+#include "engine/background/purge.h"
+#include "engine/core/completion.h"
+#include "engine/core/wakeups.h"
+#include "engine/durability/flusher.h"
+#include "engine/durability/journal.h"
+#include "engine/path/dispatch.h"
+#include "engine/path/readahead.h"
+#include "engine/ram/ram.h"
+#include "engine/schedule/pacing.h"
+#include "engine/schedule/port.h"
+#include "engine/space/line.h"
+#include "engine/space/overdraft.h"
+#include "engine/space/throttle.h"
+#include "store/rules.h"
 
-#define ARENA_BYTES (32 * MIB)
+struct life {
+    struct client *client;
+    struct task task, timer;
+    struct completion leaving; /* a detach or a forget */
+    struct waiter waiter;
+    bool is_waiting;
+};
 
-void client_wake(struct client *client)
+void life_wake(struct client *client)
 {
-    loop_defer(client->engine->loop, &client->advance);
+    loop_defer(client->engine->loop, &client->life->task);
 }
 
-void client_wake_later(struct client *client)
+void life_wake_later(struct client *client)
 {
     struct loop *loop = client->engine->loop;
-    if (!task_is_pending(&client->move_timer))
-        loop_schedule(loop, &client->move_timer, loop_now(loop) + MOVE_RETRY_NS);
+    if (!task_is_pending(&client->life->timer))
+        loop_schedule(loop, &client->life->timer, loop_now(loop) + PACING_RETRY_NS);
 }
 
-static void move_timer_fired(struct task *task)
+static void timer_fired(struct task *task)
 {
-    client_wake(CONTAINER_OF(task, struct client, move_timer));
-}
-
-void completion_finish(struct completion *completion, int result)
-{
-    struct completion finished = *completion;
-    *completion = (struct completion){0};
-    finished.done(finished.context, result);
+    life_wake(CONTAINER_OF(task, struct life, timer)->client);
 }
 
 static void release_backing(struct client *client)
@@ -37,15 +55,36 @@ static void release_backing(struct client *client)
     if (!client->backing)
         return;
     cleaner_detach(client);
+    overdraft_free(client->overdraft);
+    client->overdraft = NULL;
     client_cancel_warming(client);
-    for (unsigned i = 0; i < CLIENT_OPS; i++)
-        task_cancel(&client->ops[i].task);
-    free(client->ops);
-    client->ops = NULL;
-    list_init(&client->idle_ops);
-    arena_destroy(&client->arena);
-    queues_detach(client);
+    dispatch_detach(client);
+    port_detach(client);
     client->backing = NULL;
+}
+
+static void free_parts(struct client *client)
+{
+    task_cancel(&client->life->task);
+    task_cancel(&client->life->timer);
+    free(client->life);
+    prefetcher_free(client->prefetcher);
+    bin_loader_free(client->bin_loader);
+    demoter_free(client->demoter);
+    freezer_free(client->freezer);
+    drain_free(client->drain);
+    cleaner_free(client->cleaner);
+    dispatcher_free(client->dispatcher);
+    space_line_free(client->space_line);
+    throttle_free(client->throttle);
+    ram_free(client->ram);
+    flusher_free(client->flusher);
+    journal_free(client->journal);
+    port_free(client->port);
+    purge_destroy(&client->purge);
+    seen_fit(&client->seen_once, 0);
+    eviction_destroy(&client->evictor);
+    map_destroy(&client->map);
 }
 
 void client_free(struct client *client)
@@ -53,116 +92,104 @@ void client_free(struct client *client)
     struct engine *engine = client->engine;
     release_backing(client);
     copies_drop(client, 0, UINT64_MAX);
-    seen_fit(&client->seen_once, 0);
-    task_cancel(&client->freeze.task);
-    task_cancel(&client->freeze.timer);
-    task_cancel(&client->advance);
-    task_cancel(&client->admission);
-    task_cancel(&client->move_timer);
-    task_cancel(&client->space_task);
-    task_cancel(&client->space_timer);
-    task_cancel(&client->throttle.timer);
+    free_parts(client);
     list_remove(&client->link);
     engine->by_id[client->id] = NULL;
     engine->promised -= client->plan.quota_blocks;
     engine->served -= client->was_attached;
-    flusher_free(client);
-    map_destroy(&client->map);
-    Judy1FreeArray(&client->spared_blocks, PJE0);
-    eviction_destroy(&client->evictor);
-    free(client->bin_loader.bins);
     free(client);
 }
 
-static void leaving_wait_ended(struct waiter *waiter, int result)
+static void wait_ended(struct waiter *waiter, int result)
 {
-    struct client *client = CONTAINER_OF(waiter, struct client, leaving.waiter);
-    client->leaving.waiting = false;
+    struct life *life = CONTAINER_OF(waiter, struct life, waiter);
+    life->is_waiting = false;
     if (result < 0)
-        client->leaving.result = result;
-    client_wake(client);
+        life->leaving.result = result;
+    life_wake(life->client);
 }
 
-static struct waiter *leaving_waiter(struct client *client)
+static struct waiter *begin_wait(struct life *life)
 {
-    client->leaving.waiting = true;
-    client->leaving.waiter.wake = leaving_wait_ended;
-    return &client->leaving.waiter;
+    life->is_waiting = true;
+    life->waiter = (struct waiter){.wake = wait_ended};
+    return &life->waiter;
 }
 
 static void advance_detach(struct client *client)
 {
-    struct completion *leaving = &client->leaving;
-    if (client->active_ops || !list_is_empty(&client->queued) || leaving->waiting ||
-        client->cleaner.stage != CLEANER_IDLE || client->drain.completion.done ||
-        freeze_bars_disk(&client->freeze))
+    struct life *life = client->life;
+    if (!dispatch_is_idle(client) || life->is_waiting || client->cleaning.is_busy ||
+        drain_is_pending(client) || barrier_bars_disk(&client->barrier))
         return;
-    if (!client->detach_has_synced && RULE(detach_syncs_backing)) {
-        client->detach_has_synced = true;
-        flusher_flush(client, leaving_waiter(client));
+    if (client->state == CLIENT_DETACHING && RULE(detach_syncs_backing)) {
+        client_enter(client, CLIENT_DETACH_SYNCING);
+        flusher_flush(client, begin_wait(life));
         return;
     }
-    if (!record_settle(client, true))
+    if (!journal_commit_record(client))
         return;
     release_backing(client);
     client_thaw(client);
-    client->phase = CLIENT_DETACHED;
-    if (client->flusher.lost.count && leaving->result == 0)
-        leaving->result = -EIO;
-    completion_finish(leaving,
-                      client->flusher.unreported ? client->flusher.unreported : leaving->result);
+    client_enter(client, CLIENT_DETACHED);
+    if (flusher_has_lost(client) && life->leaving.result == 0)
+        life->leaving.result = -EIO;
+    completion_finish(&life->leaving, flusher_unreported(client) ?: life->leaving.result);
 }
 
 static void advance_forget(struct client *client)
 {
     struct store *store = client->engine->store;
-    struct completion completion = client->leaving;
-    if (completion.waiting || client->record_waits || !list_is_empty(&client->unlogged_waiters) ||
-        freeze_bars_disk(&client->freeze))
+    struct life *life = client->life;
+    struct completion leaving = life->leaving;
+    if (life->is_waiting || journal_has_waiters(client) || barrier_bars_disk(&client->barrier))
         return;
-    if (client->phase == CLIENT_FORGOTTEN &&
-        client->last_sequence > client->engine->info->committed && completion.result == 0) {
-        store_await_commit(store, client->last_sequence, leaving_waiter(client));
-    } else if (client->phase == CLIENT_FORGOTTEN) {
+    if (client->state == CLIENT_FORGOTTEN && !journal_is_committed(client) && leaving.result == 0) {
+        store_await_commit(store, journal_last_sequence(client), begin_wait(life));
+    } else if (client->state == CLIENT_FORGOTTEN) {
         client_free(client);
-        completion_finish(&completion, completion.result);
-    } else if (completion.result < 0) {
-        client->phase = CLIENT_DETACHED;
-        completion_finish(&client->leaving, completion.result);
+        completion_finish(&leaving, leaving.result);
+    } else if (leaving.result < 0) {
+        client_enter(client, CLIENT_DETACHED);
+        completion_finish(&life->leaving, leaving.result);
     } else if (!store_has_room(store)) {
-        store_await_room(store, leaving_waiter(client));
+        store_await_room(store, begin_wait(life));
     } else {
-        record_append(client, RECORD_FORGET);
-        client->phase = CLIENT_FORGOTTEN;
+        journal_forget_client(client);
+        client_enter(client, CLIENT_FORGOTTEN);
         purge_begin(client, PURGE_ALL);
     }
 }
 
+/* Drops and moves blocks as the plan says, a turn's worth. True if there is more to do. */
+static bool follow_plan(struct client *client)
+{
+    if (ram_shrink(client))
+        return true;
+    demoter_advance(client->demoter);
+    return purge_advance(client) || shrink_advance(client);
+}
+
 static void advance(struct task *task)
 {
-    struct client *client = CONTAINER_OF(task, struct client, advance);
+    struct client *client = CONTAINER_OF(task, struct life, task)->client;
     if (client->engine->closing || client->engine->params.store.inspect)
         return;
-    if (ram_advance(client) || purge_advance(client) || shrink_advance(client))
-        client_wake(client);
-    if (client->purge >= PURGE_CLEAN)
+    if (follow_plan(client))
+        life_wake(client);
+    if (client_is_purging(client))
         return;
-    if (client->phase >= CLIENT_FORGETTING) {
+    if (client->state >= CLIENT_FORGETTING) {
         advance_forget(client);
         return;
     }
-    /* Until the record is committed, a crash would make our writes look like another's. */
-    if (record_settle(client, client->phase == CLIENT_ATTACHING) &&
-        client->phase == CLIENT_ATTACHING) {
-        client->phase = CLIENT_SERVING;
-        cleaner_wake(client);
-    }
-    if (client->phase != CLIENT_SERVING)
+    journal_advance(client);
+    if (!journal_allows_io(client))
         return;
     bins_advance(client);
     prefetcher_advance(client);
-    dispatch_admit(&client->admission);
-    if (client->leaving.done)
+    dispatch_admit(client);
+    if (client_is_leaving(client))
         advance_detach(client);
 }
 
@@ -171,31 +198,41 @@ static void became_dirty(struct block_map *map)
     cleaner_restart_clock(CONTAINER_OF(map, struct client, map));
 }
 
+static struct life *life_new(struct client *client)
+{
+    struct life *life = must_calloc(1, sizeof(*life));
+    life->client = client;
+    task_init(&life->task, advance);
+    task_init(&life->timer, timer_fired);
+    return life;
+}
+
 struct client *client_new(struct engine *engine, uint16_t id, const struct disk_record *record)
 {
     struct client *client = must_calloc(1, sizeof(*client));
     client->engine = engine;
     client->id = id;
-    record_init(client, record);
     client->plan = CLIENT_DEFAULT_PLAN;
+    list_init(&client->locks);
+    list_init(&client->backing_locks);
+    list_init(&client->readaheads);
     map_init(&client->map, &engine->map, id, became_dirty);
     eviction_init(&client->evictor, &client->map, &engine->clock);
-    list_init(&client->idle_ops);
-    list_init(&client->queued);
-    list_init(&client->locks);
-    list_init(&client->readaheads);
-    list_init(&client->backing_locks);
-    list_init(&client->space_waiters);
-    task_init(&client->advance, advance);
-    task_init(&client->admission, dispatch_admit);
-    task_init(&client->move_timer, move_timer_fired);
-    task_init(&client->space_task, space_retry);
-    task_init(&client->space_timer, space_expire);
-    throttle_init(client);
-    flusher_init(client);
-    cleaner_init(client);
-    ram_init(client);
-    freeze_init(client);
+    barrier_init(&client->barrier);
+    client->port = port_new();
+    client->journal = journal_new(client, record);
+    client->flusher = flusher_new(client);
+    client->ram = ram_new();
+    client->throttle = throttle_new(client);
+    client->space_line = space_line_new(client);
+    client->dispatcher = dispatcher_new(client);
+    client->cleaner = cleaner_new(client);
+    client->drain = drain_new(client);
+    client->freezer = freezer_new(client);
+    client->demoter = demoter_new(client);
+    client->bin_loader = bin_loader_new(client);
+    client->prefetcher = prefetcher_new();
+    client->life = life_new(client);
     list_append(&engine->clients, &client->link);
     engine->by_id[id] = client;
     return client;
@@ -207,7 +244,7 @@ int client_create(struct engine *engine, const struct disk_record *record, struc
     uint64_t needed =
         engine->map.dirty + engine->reserved_dirty + store_client_cost(engine->store, record);
     LIST_FOR_EACH (node, &engine->clients)
-        if (!client_of(node)->record_is_logged)
+        if (!journal_has_record(client_of(node)))
             needed += store_client_cost(engine->store, &client_of(node)->record);
     uint16_t id = 0;
     while (id < CLIENTS_MAX && engine->by_id[id])
@@ -226,95 +263,52 @@ int client_create(struct engine *engine, const struct disk_record *record, struc
 
 void client_attach(struct client *client, struct device *backing, bool keep_clean)
 {
-    INVARIANT(client->phase == CLIENT_DETACHED && !client->engine->params.store.inspect);
+    INVARIANT(client->state == CLIENT_DETACHED && !client->engine->params.store.inspect);
     client->backing = backing;
     client->backing_error = 0;
-    client->phase = CLIENT_ATTACHING;
+    client_enter(client, CLIENT_SERVING);
     if (client->record.size_bytes != backing->size_bytes)
         copies_drop(client, 0, UINT64_MAX);
-    client->record.size_bytes = backing->size_bytes;
-    client->record_is_stale = true;
-
-    arena_init(&client->arena, ARENA_BYTES);
-    arena_use_huge_pages(&client->arena);
-    client->ops = must_calloc(CLIENT_OPS, sizeof(*client->ops));
-    for (unsigned i = 0; i < CLIENT_OPS; i++) {
-        op_init(&client->ops[i], client);
-        list_append(&client->idle_ops, &client->ops[i].waiter.link);
-    }
-    queues_attach(client);
+    journal_note_attach(client);
+    dispatch_attach(client);
+    port_attach(client);
+    client->overdraft = overdraft_new();
     cleaner_attach(client);
     flusher_attach(client);
     client->engine->served += !client->was_attached;
     client->was_attached = true;
     if (!keep_clean && RULE(cold_attach_purges)) {
         purge_begin(client, PURGE_CLEAN);
-        client->bin_loader.next = 0;
+        bins_reload(client);
     }
-    client_wake(client);
+    life_wake(client);
+}
+
+void client_drain(struct client *client, client_callback *done, void *context)
+{
+    drain_begin(client, done, context);
+    cleaner_forget_failures(client);
+    wake_cleaner(client);
+    wake_writers(client);
+}
+
+static void begin_leaving(struct client *client, enum client_state state, client_callback *done,
+                          void *context)
+{
+    client_enter(client, state);
+    client->life->leaving = (struct completion){.done = done, .context = context};
+    wake_freeze(client);
+    life_wake(client);
 }
 
 void client_detach(struct client *client, client_callback *done, void *context)
 {
-    INVARIANT(client->backing && !client->leaving.done);
-    client->leaving = (struct completion){.done = done, .context = context};
-    client->detach_has_synced = false;
-    freeze_wake(client);
-    client_wake(client);
-    cleaner_wake(client);
-    space_wake(client);
+    begin_leaving(client, CLIENT_DETACHING, done, context);
+    wake_cleaner(client);
+    wake_writers(client);
 }
 
 void client_forget(struct client *client, client_callback *done, void *context)
 {
-    INVARIANT(client->phase == CLIENT_DETACHED);
-    client->leaving = (struct completion){.done = done, .context = context};
-    client->phase = CLIENT_FORGETTING;
-    freeze_wake(client);
-    client_wake(client);
-}
-
-/* A client that did nothing between two plans gives its buffers back. */
-static void rest_if_idle(struct client *client)
-{
-    if (!client->backing)
-        return;
-    if (!client->has_worked && client->active_ops == 0)
-        arena_rest(&client->arena);
-    if (!client->has_worked && client->cleaner.stage == CLEANER_IDLE)
-        arena_rest(&client->cleaner.arena);
-    client->has_worked = false;
-}
-
-static void fit_seen(struct client *client)
-{
-    const struct client_plan *plan = &client->plan;
-    bool filters = plan->ram_blocks || plan->io_policy.admission != ADMISSION_AT_ONCE ||
-                   plan->io_policy.flood_bytes;
-    seen_fit(&client->seen_once, filters ? client_expected_blocks(client) : 0);
-}
-
-void client_reset_seen(struct client *client)
-{
-    seen_fit(&client->seen_once, 0);
-    fit_seen(client);
-}
-
-void client_set_plan(struct client *client, const struct client_plan *plan)
-{
-    INVARIANT(plan->weight > 0 && plan->write_policy != WRITE_POLICY_AUTO);
-    client->engine->promised += plan->quota_blocks - client->plan.quota_blocks;
-    rest_if_idle(client);
-    /* While a client is off, another host may be writing its disk. */
-    if (client->plan.write_policy == WRITE_POLICY_OFF && plan->write_policy != WRITE_POLICY_OFF)
-        purge_begin(client, PURGE_CLEAN);
-    bins_adopt(client, plan);
-    ram_drop_unfit(client);
-    fit_seen(client);
-    if (client_limit(client) == 0)
-        copies_drop(client, 0, UINT64_MAX);
-    eviction_choose(&client->evictor, plan->eviction);
-    client_wake(client);
-    cleaner_wake(client);
-    space_wake(client);
+    begin_leaving(client, CLIENT_FORGETTING, done, context);
 }

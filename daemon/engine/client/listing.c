@@ -1,7 +1,5 @@
 /* Walks over a client's cached blocks. One that moves meanwhile may be seen twice, or never. */
-#include <Judy.h>
-
-#include "engine/private.h"
+#include "engine/ram/ram.h"
 
 #define STEPS_PER_TURN 4096U
 /* The cursor counts slots, and from here on the blocks in RAM. */
@@ -11,9 +9,9 @@ static bool walk_ram(const struct client *client, uint64_t *cursor, cached_visit
                      void *context)
 {
     uint32_t block_bytes = client->engine->block_bytes;
-    Word_t block = *cursor - RAM_CURSOR;
+    uint64_t block = *cursor - RAM_CURSOR;
     for (unsigned step = 0; step < STEPS_PER_TURN; step++, block++) {
-        if (!JudyLFirst(client->ram.blocks, &block, PJE0))
+        if (!ram_next_block(client, &block))
             return false;
         visit(context, (struct byte_range){block * block_bytes, block_bytes}, 0);
     }

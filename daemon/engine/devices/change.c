@@ -1,24 +1,53 @@
-/*
- * Adds and removes cache devices under load, one at a time. A device leaves once it is empty, and
- * either change takes effect through a new log, whose superblocks list the members.
- */
-#include <errno.h>
+#include "engine/devices/change.h"
 
-#include "engine/private.h"
+#include <errno.h>
+#include <stdlib.h>
+
+#include "common/memory.h"
+#include "engine/background/cleaner.h"
+#include "engine/core/completion.h"
+#include "engine/core/wakeups.h"
+#include "engine/devices/newcomer.h"
 
 #define SCAN_SLOTS_PER_TURN 16384U
 #define RESCAN_NS (10 * NS_PER_MS)
 #define HOPELESS_BATCHES 4
 
+struct device_change {
+    struct engine *engine;
+    struct waiter waiter;
+    struct completion completion;
+    struct task task;
+    struct device *device;
+    uint64_t generation;
+    unsigned member;
+    slot_id cursor;
+    bool accepts_loss;
+};
+
+struct device_change *device_change_new(struct engine *engine)
+{
+    struct device_change *change = must_calloc(1, sizeof(*change));
+    change->engine = engine;
+    task_init(&change->task, NULL);
+    return change;
+}
+
+void device_change_free(struct device_change *change)
+{
+    task_cancel(&change->task);
+    free(change);
+}
+
 static struct engine *engine_of(struct waiter *waiter)
 {
-    return CONTAINER_OF(waiter, struct engine, change.completion.waiter);
+    return CONTAINER_OF(waiter, struct device_change, waiter)->engine;
 }
 
 static void await_store(struct engine *engine, void (*then)(struct waiter *waiter, int result))
 {
-    engine->change.completion.waiter.wake = then;
-    store_await_room(engine->store, &engine->change.completion.waiter);
+    engine->change->waiter.wake = then;
+    store_await_room(engine->store, &engine->change->waiter);
 }
 
 static void finish(struct waiter *waiter, int result)
@@ -27,13 +56,13 @@ static void finish(struct waiter *waiter, int result)
     if (engine->closing)
         return;
     slots_count_capacity(&engine->map.slots);
-    completion_finish(&engine->change.completion, result);
+    completion_finish(&engine->change->completion, result);
 }
 
 static void join(struct waiter *waiter, int result)
 {
     struct engine *engine = engine_of(waiter);
-    struct device_change *change = &engine->change;
+    struct device_change *change = engine->change;
     if (result == 0 && !engine->closing)
         result = newcomer_admit(engine, &(struct newcomer){change->device, change->generation});
     /* On success it is a member, whether or not the log can be written. */
@@ -45,17 +74,18 @@ static void join(struct waiter *waiter, int result)
 
 static void try_to_join(struct task *task)
 {
-    await_store(CONTAINER_OF(task, struct engine, change.task), join);
+    await_store(CONTAINER_OF(task, struct device_change, task)->engine, join);
 }
 
 void engine_add_device(struct engine *engine, struct device *device, uint64_t generation,
                        client_callback *done, void *context)
 {
-    INVARIANT(!engine->change.completion.done);
-    engine->change = (struct device_change){.completion = {.done = done, .context = context},
-                                            .device = device,
-                                            .generation = generation};
-    task_init(&engine->change.task, try_to_join);
+    INVARIANT(!completion_is_pending(&engine->change->completion));
+    *engine->change = (struct device_change){.engine = engine,
+                                             .completion = {.done = done, .context = context},
+                                             .device = device,
+                                             .generation = generation};
+    task_init(&engine->change->task, try_to_join);
     await_store(engine, join);
 }
 
@@ -63,7 +93,7 @@ static void left(struct waiter *waiter, int result)
 {
     struct engine *engine = engine_of(waiter);
     if (result == 0 && !engine->closing)
-        engine->info->members[engine->change.member] = (struct member){0};
+        engine->info->members[engine->change->member] = (struct member){0};
     finish(waiter, result);
 }
 
@@ -71,15 +101,15 @@ static void left(struct waiter *waiter, int result)
 static void abandoned(struct waiter *waiter, int result)
 {
     struct engine *engine = engine_of(waiter);
-    struct member *member = &engine->info->members[engine->change.member];
+    struct member *member = &engine->info->members[engine->change->member];
     if (result < 0)
         member->is_abandoned = member->is_leaving = false;
     if (result < 0 || engine->closing) {
         finish(waiter, result);
         return;
     }
-    engine->change.cursor = engine->map.slots.pools[engine->change.member].base;
-    loop_defer(engine->loop, &engine->change.task);
+    engine->change->cursor = engine->map.slots.pools[engine->change->member].base;
+    loop_defer(engine->loop, &engine->change->task);
 }
 
 static void leave(struct waiter *waiter, int result)
@@ -89,13 +119,13 @@ static void leave(struct waiter *waiter, int result)
         finish(waiter, result);
         return;
     }
-    if (engine->map.slots.pools[engine->change.member].mapped) {
-        store_abandon_member(engine->store, engine->change.member);
+    if (engine->map.slots.pools[engine->change->member].mapped) {
+        store_abandon_member(engine->store, engine->change->member);
         await_store(engine, abandoned);
         return;
     }
-    slots_remove_pool(&engine->map.slots, engine->change.member);
-    store_remove_member(engine->store, engine->change.member);
+    slots_remove_pool(&engine->map.slots, engine->change->member);
+    store_remove_member(engine->store, engine->change->member);
     await_store(engine, left);
 }
 
@@ -108,19 +138,19 @@ static int vacate(struct engine *engine, slot_id id)
         map_remove(&client->map, id);
     if (!client || !slot->mapped || !dirty_of(&client->map, id))
         return 0;
-    if (slot->lost && engine->change.accepts_loss)
+    if (slot->lost && engine->change->accepts_loss)
         return 0;
     if (slot->lost || !client->backing)
         return slot->lost ? -EBADMSG : -ENOTCONN;
-    cleaner_press(client);
-    client->cleaner.overdue = true;
-    return client->cleaner.failed_batches >= HOPELESS_BATCHES ? client->backing_error : 0;
+    press_cleaner(client);
+    cleaner_make_all_due(client);
+    return client->cleaning.failed_batches >= HOPELESS_BATCHES ? client->backing_error : 0;
 }
 
 /* Whether every slot is free, or holds a lost block that may stay and that no request uses. */
 static bool is_vacant(const struct engine *engine, const struct slot_pool *pool)
 {
-    uint64_t staying = engine->change.accepts_loss ? pool->mapped : 0;
+    uint64_t staying = engine->change->accepts_loss ? pool->mapped : 0;
     if (pool->free.count + staying < pool->fresh - pool->base)
         return false;
     for (slot_id id = pool->base; staying; id++) {
@@ -134,8 +164,8 @@ static bool is_vacant(const struct engine *engine, const struct slot_pool *pool)
 
 static void scan(struct task *task)
 {
-    struct engine *engine = CONTAINER_OF(task, struct engine, change.task);
-    struct device_change *change = &engine->change;
+    struct engine *engine = CONTAINER_OF(task, struct device_change, task)->engine;
+    struct device_change *change = engine->change;
     const struct slot_pool *pool = &engine->map.slots.pools[change->member];
     struct member *member = &engine->info->members[change->member];
     int result = 0;
@@ -146,7 +176,7 @@ static void scan(struct task *task)
         result = vacate(engine, change->cursor++);
     if (result < 0) {
         member->is_leaving = member->is_abandoned = false;
-        finish(&change->completion.waiter, result);
+        finish(&change->waiter, result);
     } else if (change->cursor < pool->fresh) {
         loop_defer(engine->loop, task);
     } else if (!is_vacant(engine, pool)) {
@@ -155,7 +185,7 @@ static void scan(struct task *task)
         loop_schedule(engine->loop, task, loop_now(engine->loop) + RESCAN_NS);
     } else if (member->is_abandoned && store_has_room(engine->store)) {
         *member = (struct member){.id = member->id, .geometry.slots = member->geometry.slots};
-        finish(&change->completion.waiter, 0);
+        finish(&change->waiter, 0);
     } else {
         await_store(engine, member->is_abandoned ? abandoned : leave);
     }
@@ -167,19 +197,20 @@ void engine_remove_device(struct engine *engine, const struct device *device, cl
     unsigned member = 0;
     while (engine->info->members[member].device != device)
         member++;
-    INVARIANT(!engine->change.completion.done && member < CACHE_DEVICES_MAX);
-    engine->change = (struct device_change){.completion = {.done = done, .context = context},
-                                            .member = member,
-                                            .cursor = engine->map.slots.pools[member].base};
+    INVARIANT(!completion_is_pending(&engine->change->completion) && member < CACHE_DEVICES_MAX);
+    *engine->change = (struct device_change){.engine = engine,
+                                             .completion = {.done = done, .context = context},
+                                             .member = member,
+                                             .cursor = engine->map.slots.pools[member].base};
     engine->info->members[member].is_leaving = true;
-    engine_health_changed(engine);
-    task_init(&engine->change.task, scan);
-    loop_defer(engine->loop, &engine->change.task);
+    engine->wakeups->health_changed(engine);
+    task_init(&engine->change->task, scan);
+    loop_defer(engine->loop, &engine->change->task);
 }
 
 void engine_retire_device(struct engine *engine, const struct device *device, client_callback *done,
                           void *context)
 {
     engine_remove_device(engine, device, done, context);
-    engine->change.accepts_loss = true;
+    engine->change->accepts_loss = true;
 }

@@ -1,12 +1,11 @@
-/*
- * Finds a place for a new cache device. In a cache at its limits that is the place of a missing
- * one, whose dirty blocks move to the new device as lost ones, so that reading them still fails.
- */
+#include "engine/devices/newcomer.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "engine/private.h"
+#include "common/memory.h"
+#include "engine/schedule/port.h"
 
 static bool has_ids_for(const struct slot_table *table, unsigned member, uint32_t count)
 {
@@ -90,8 +89,7 @@ int newcomer_admit(struct engine *engine, const struct newcomer *newcomer)
                   "lost, and give errors until they are overwritten",
                   newcomer->device->name, lost_count);
     index_fit(&engine->map.index);
-    /* Another device may have had this place. */
-    engine->queues[member].busy_ns = engine->queues[member].done_units = 0;
+    device_queues_forget_speed(engine->queues, member);
     slots_count_capacity(&engine->map.slots);
     return 0;
 }

@@ -1,16 +1,33 @@
-/*
- * A guest's flush, and the flushes of the backing disk. A failed one may have dropped earlier
- * writes although the next succeeds. qemu retries a flush that failed, so none of the guest's
- * succeeds while such a range is neither written again nor given up.
- */
+#include "engine/durability/flusher.h"
+
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
-#include "engine/private.h"
+#include "common/memory.h"
+#include "engine/base/range_set.h"
+#include "engine/core/wakeups.h"
+#include "store/rules.h"
+
+struct flusher {
+    struct io io;
+    struct list running, next;
+    struct waiter first;
+    bool in_flight;
+    bool unsynced, covers_unsynced; /* a guest's flush has to reach the disk */
+    bool at_risk, covers_at_risk;   /* and nobody was told of a loss since those writes */
+    uint64_t failures;
+    int last_error;
+    /* Guests' changes that only the disk has: since the last flush began, under it, and lost. */
+    struct range_set exposed, covered, lost;
+    bool inherits_writes; /* a process that died may have left some, nobody knows where */
+    uint64_t losses;
+    int unreported; /* the error for the guest's next flush */
+};
 
 static void start_sync(struct client *client)
 {
-    struct flusher *flusher = &client->flusher;
+    struct flusher *flusher = client->flusher;
     if (flusher->in_flight || list_is_empty(&flusher->next))
         return;
     list_splice(&flusher->running, &flusher->next);
@@ -25,32 +42,35 @@ static void start_sync(struct client *client)
 
 void flusher_note_loss(struct client *client, int error)
 {
-    client->flusher.unreported = error;
-    client->flusher.losses++;
+    client->flusher->unreported = error;
+    client->flusher->losses++;
 }
 
 void flusher_note_disk_io(struct client *client, const struct io *io)
 {
     if (io->type == IO_WRITE || io->type == IO_ZERO)
-        range_set_add(&client->flusher.exposed, io->offset, io->offset + io->length);
+        range_set_add(&client->flusher->exposed, io->offset, io->offset + io->length);
+}
+
+void flusher_note_change(struct client *client)
+{
+    client->flusher->unsynced = client->flusher->at_risk = true;
 }
 
 /* A change that began before the loss may be a part of it. */
-void flusher_note_answer(const struct op *op)
+void flusher_note_rewrite(struct client *client, struct byte_range range, uint64_t losses_before)
 {
-    const struct request *request = op->request;
-    struct flusher *flusher = &op->client->flusher;
-    if (!flusher->lost.count || !request_changes_data(request) || op->result < 0 ||
-        op->losses != flusher->losses)
+    struct flusher *flusher = client->flusher;
+    if (!flusher->lost.count || losses_before != flusher->losses)
         return;
-    range_set_remove(&flusher->lost, request->offset, request->offset + request->length);
+    range_set_remove(&flusher->lost, range.offset, range.offset + range.length);
     if (!flusher->lost.count)
-        log_info("client %s: all that its disk had lost is written again", op->client->record.name);
+        log_info("client %s: all that its disk had lost is written again", client->record.name);
 }
 
 static void lose_exposed(struct client *client)
 {
-    struct flusher *flusher = &client->flusher;
+    struct flusher *flusher = client->flusher;
     if (flusher->exposed.count == 0)
         return;
     log_error("client %s: its backing disk may have lost answered writes between bytes %llu and "
@@ -65,37 +85,37 @@ static void lose_exposed(struct client *client)
 
 void client_recall_loss(struct client *client)
 {
-    if (client->was_attached || client->flusher.lost.count || client->record.size_bytes == 0)
+    if (client->was_attached || client->flusher->lost.count || client->record.size_bytes == 0)
         return;
-    range_set_add(&client->flusher.exposed, 0, client->record.size_bytes);
+    range_set_add(&client->flusher->exposed, 0, client->record.size_bytes);
     lose_exposed(client);
 }
 
 void client_accept_loss(struct client *client)
 {
-    if (client->flusher.lost.count)
+    if (client->flusher->lost.count)
         log_warning("client %s: the loss of writes is accepted; check the guest's file system",
                     client->record.name);
-    range_set_clear(&client->flusher.lost);
+    range_set_clear(&client->flusher->lost);
 }
 
 /* What a device still keeps after the last flush of a detach goes with that device. */
 static void assess_loss(struct client *client, int result)
 {
-    struct flusher *flusher = &client->flusher;
+    struct flusher *flusher = client->flusher;
     bool is_kept = flusher->io.flags & IO_NOTHING_LOST;
     range_set_move(&flusher->exposed, &flusher->covered);
     if (flusher->inherits_writes && is_kept)
         flusher_note_loss(client, result);
     else if (flusher->inherits_writes && client->record.size_bytes)
         range_set_add(&flusher->exposed, 0, client->record.size_bytes);
-    if (!is_kept || (client->leaving.done && client->detach_has_synced))
+    if (!is_kept || client->state == CLIENT_DETACH_SYNCING)
         lose_exposed(client);
 }
 
 static void note_failure(struct client *client, int result)
 {
-    struct flusher *flusher = &client->flusher;
+    struct flusher *flusher = client->flusher;
     client->counters.backing_errors++;
     if (log_limit_allows(&client->log_limit, loop_now(client->engine->loop)))
         log_error("client %s: cannot flush its backing disk: %s", client->record.name,
@@ -105,7 +125,7 @@ static void note_failure(struct client *client, int result)
     flusher->unsynced |= flusher->covers_unsynced;
     if (flusher->covers_at_risk || flusher->at_risk) {
         flusher->at_risk = false;
-        purge_begin(client, PURGE_CLEAN);
+        client->engine->wakeups->clean_blocks_stale(client);
     }
     assess_loss(client, result);
 }
@@ -113,7 +133,7 @@ static void note_failure(struct client *client, int result)
 static void synced(struct io *io)
 {
     struct client *client = io->owner;
-    struct flusher *flusher = &client->flusher;
+    struct flusher *flusher = client->flusher;
     int result = io->result;
     if (client->engine->closing)
         return;
@@ -121,7 +141,7 @@ static void synced(struct io *io)
         note_failure(client, result);
     flusher->covered.count = 0;
     flusher->inherits_writes = false;
-    if (result < 0 || client->cleaner.failed_batches == 0)
+    if (result < 0 || client->cleaning.failed_batches == 0)
         client->backing_error = result;
     struct list finished;
     list_init(&finished);
@@ -131,23 +151,26 @@ static void synced(struct io *io)
     waiters_wake(&finished, UINT64_MAX, result);
 }
 
-void flusher_init(struct client *client)
+struct flusher *flusher_new(struct client *client)
 {
-    client->flusher = (struct flusher){.io = {.type = IO_FLUSH, .done = synced, .owner = client}};
-    list_init(&client->flusher.running);
-    list_init(&client->flusher.next);
+    struct flusher *flusher = must_calloc(1, sizeof(*flusher));
+    flusher->io = (struct io){.type = IO_FLUSH, .done = synced, .owner = client};
+    list_init(&flusher->running);
+    list_init(&flusher->next);
+    return flusher;
 }
 
-void flusher_free(struct client *client)
+void flusher_free(struct flusher *flusher)
 {
-    range_set_clear(&client->flusher.exposed);
-    range_set_clear(&client->flusher.covered);
-    range_set_clear(&client->flusher.lost);
+    range_set_clear(&flusher->exposed);
+    range_set_clear(&flusher->covered);
+    range_set_clear(&flusher->lost);
+    free(flusher);
 }
 
 void flusher_flush(struct client *client, struct waiter *waiter)
 {
-    list_append(&client->flusher.next, &waiter->link);
+    list_append(&client->flusher->next, &waiter->link);
     start_sync(client);
 }
 
@@ -164,7 +187,7 @@ static void ignore(struct waiter *waiter, int result)
 void flusher_attach(struct client *client)
 {
     const struct store_info *info = client->engine->info;
-    struct flusher *flusher = &client->flusher;
+    struct flusher *flusher = client->flusher;
     if (!client->was_attached)
         flusher->inherits_writes = flusher->at_risk =
             !info->was_stopped_cleanly && !info->was_formatted;
@@ -174,37 +197,51 @@ void flusher_attach(struct client *client)
         flusher_flush(client, &flusher->first);
 }
 
-static void report(struct op *op)
+bool flusher_await_changes(struct client *client, struct waiter *waiter)
 {
-    if (op->result == 0)
-        op->result = op->client->flusher.unreported;
-    if (op->result == 0 && op->losses != op->client->flusher.losses)
-        op->result = -EIO;
-    if (op->result == 0 && op->flushes_over_loss && RULE(loss_stays_visible))
-        op->result = -EIO;
-    op->client->flusher.unreported = 0;
-    op->then(op);
-}
-
-static void committed(struct op *op)
-{
-    struct flusher *flusher = &op->client->flusher;
+    struct flusher *flusher = client->flusher;
     if (flusher->unsynced && RULE(flush_syncs_backing))
-        flusher_flush(op->client, op_waiter(op, report));
+        flusher_flush(client, waiter);
     else if (flusher->covers_unsynced)
-        list_append(&flusher->running, &op_waiter(op, report)->link);
+        list_append(&flusher->running, &waiter->link);
     else
-        report(op);
+        return false;
+    return true;
 }
 
-void flush_begin(struct op *op, op_step *then)
+int flusher_unreported(const struct client *client)
 {
-    struct client *client = op->client;
-    op->then = then;
-    /* FUA vouches only for its own request, which may be the one that mends the loss. */
-    op->flushes_over_loss = op->request->type == REQUEST_FLUSH && client->flusher.lost.count;
-    if (client->last_sequence > client->engine->info->committed && RULE(flush_commits))
-        store_await_commit(client->engine->store, client->last_sequence, op_waiter(op, committed));
-    else
-        committed(op);
+    return client->flusher->unreported;
+}
+
+int flusher_take_unreported(struct client *client)
+{
+    int error = client->flusher->unreported;
+    client->flusher->unreported = 0;
+    return error;
+}
+
+uint64_t flusher_failures(const struct client *client)
+{
+    return client->flusher->failures;
+}
+
+int flusher_last_error(const struct client *client)
+{
+    return client->flusher->last_error;
+}
+
+uint64_t flusher_losses(const struct client *client)
+{
+    return client->flusher->losses;
+}
+
+bool flusher_has_lost(const struct client *client)
+{
+    return client->flusher->lost.count > 0;
+}
+
+uint64_t flusher_lost_bytes(const struct client *client)
+{
+    return range_set_bytes(&client->flusher->lost);
 }

@@ -1,13 +1,38 @@
-/* Admits a client's requests in order, as buffers allow, and cuts each into pieces. */
-#include <errno.h>
+#include "engine/path/dispatch.h"
 
-#include "engine/private.h"
+#include <errno.h>
+#include <stdlib.h>
+
+#include "common/memory.h"
+#include "engine/core/wakeups.h"
+#include "engine/durability/flusher.h"
+#include "engine/durability/journal.h"
+#include "engine/path/discard.h"
+#include "engine/path/extents.h"
+#include "engine/path/flush.h"
+#include "engine/path/read.h"
+#include "engine/path/write.h"
+#include "engine/ram/ram.h"
+#include "engine/space/throttle.h"
 
 #define DISCARD_PIECE_BYTES GIB
+#define ARENA_BYTES (32 * MIB)
+
+struct dispatcher {
+    struct client *client;
+    struct op *ops; /* NULL while the client is detached */
+    struct list idle_ops, queued;
+    unsigned active_ops, unanswered;
+    struct task admission;
+    struct pattern_finder patterns;
+    bool is_read_only;
+    bool has_worked;
+    bool has_flushed; /* since the last sample */
+};
 
 static void admit_soon(struct client *client)
 {
-    loop_defer(client->engine->loop, &client->admission);
+    loop_defer(client->engine->loop, &client->dispatcher->admission);
 }
 
 static bool is_cached(const struct client *client, uint64_t offset)
@@ -29,14 +54,14 @@ static bool is_valid(const struct client *client, const struct request *request)
 /* 0, or the error with which the request is answered without being carried out. */
 static int refusal_of(const struct client *client, const struct request *request)
 {
-    if (client->is_read_only && request_changes_data(request))
+    if (client->dispatcher->is_read_only && request_changes_data(request))
         return -EROFS;
     return is_valid(client, request) ? 0 : -EINVAL;
 }
 
 void client_set_read_only(struct client *client, bool is_read_only)
 {
-    client->is_read_only = is_read_only;
+    client->dispatcher->is_read_only = is_read_only;
 }
 
 static bool needs_flush(const struct request *request)
@@ -56,31 +81,32 @@ static void observe(struct client *client, const struct request *request)
                          .length = request->length,
                          .client = client->id,
                          .is_write = is_write,
-                         .follows_flush = client->has_flushed,
+                         .follows_flush = client->dispatcher->has_flushed,
                          .is_cached = !is_write && is_cached(client, request->offset) &&
                                       is_cached(client, request->offset + request->length - 1),
                          .pattern = request->pattern});
-    client->has_flushed = false;
+    client->dispatcher->has_flushed = false;
 }
 
 void engine_submit(struct client *client, struct request *request)
 {
     INVARIANT(client->backing);
     request->submitted_ns = loop_now(client->engine->loop);
-    client->has_worked = true;
+    client->dispatcher->has_worked = true;
     request->progress = 0;
     request->pattern = (struct pattern){0};
-    list_append(&client->queued, &request->link);
+    list_append(&client->dispatcher->queued, &request->link);
     admit_soon(client);
     if ((request->type == REQUEST_READ || request->type == REQUEST_WRITE) && request->length &&
         refusal_of(client, request) == 0) {
-        request->pattern = pattern_of(&client->patterns, request->type == REQUEST_WRITE,
-                                      request->offset, request->length, client->unanswered > 0);
+        request->pattern =
+            pattern_of(&client->dispatcher->patterns, request->type == REQUEST_WRITE,
+                       request->offset, request->length, client->dispatcher->unanswered > 0);
         if (client->engine->params.observe)
             observe(client, request);
     }
-    client->has_flushed |= needs_flush(request);
-    client->unanswered++;
+    client->dispatcher->has_flushed |= needs_flush(request);
+    client->dispatcher->unanswered++;
 }
 
 static void answer(struct op *op)
@@ -88,7 +114,9 @@ static void answer(struct op *op)
     struct request *request = op->request;
     struct client_counters *counters = &op->client->counters;
     uint64_t elapsed_ns = loop_now(op->client->engine->loop) - request->submitted_ns;
-    flusher_note_answer(op);
+    if (op->result == 0 && request_changes_data(request))
+        flusher_note_rewrite(op->client, (struct byte_range){request->offset, request->length},
+                             op->losses);
     if (request->type == REQUEST_READ) {
         counters->read_requests++;
         counters->read_ns += elapsed_ns;
@@ -102,7 +130,7 @@ static void answer(struct op *op)
     counters->target_misses += target_ns && elapsed_ns > target_ns &&
                                (request->type == REQUEST_READ || request->type == REQUEST_WRITE);
     counters->failed_requests += op->result < 0 && op->result != -ENOTSUP;
-    op->client->unanswered--;
+    op->client->dispatcher->unanswered--;
     op->request = NULL;
     request->done(request, op->result);
 }
@@ -112,21 +140,18 @@ static void retire(struct op *op)
     struct client *client = op->client;
     if (op->request)
         answer(op);
-    if (op->memory)
-        arena_give(&client->arena, op->memory, op->memory_bytes);
-    op->memory = NULL;
-    op->blocks_in_use = 0;
-    list_insert_before(client->idle_ops.next, &op->waiter.link);
-    client->active_ops--;
-    if (!list_is_empty(&client->queued))
+    op_give_memory(op, &client->arena);
+    list_insert_before(client->dispatcher->idle_ops.next, &op->waiter.link);
+    client->dispatcher->active_ops--;
+    if (!list_is_empty(&client->dispatcher->queued))
         admit_soon(client);
-    if (client->leaving.done)
-        client_wake(client);
+    if (client_is_leaving(client))
+        wake_client(client);
 }
 
-void op_answer_early(struct op *op)
+static void answer_early(struct op *op)
 {
-    if (op->is_last && op->end >= op->zero_end && !needs_flush(op->request))
+    if (op->piece.is_last && op->piece.end >= op->piece.zero_end && !needs_flush(op->request))
         answer(op);
 }
 
@@ -151,7 +176,7 @@ static void cut_discard(struct op *op)
         op_set_piece(op, at, min_u64(tail, round_down(at, PIECE_BYTES) + DISCARD_PIECE_BYTES));
         return;
     }
-    op->type = REQUEST_WRITE;
+    op->piece.type = REQUEST_WRITE;
     if (at < end)
         op_set_piece(op, tail, end);
     else
@@ -173,24 +198,24 @@ static void next_piece(struct op *op)
         return;
     }
     uint64_t offset = request->offset + request->progress, end = request->offset + request->length;
-    op->type = request->type;
-    op->piece_started_ns =
+    op->piece.type = request->type;
+    op->piece.started_ns =
         request->progress ? loop_now(op->client->engine->loop) : request->submitted_ns;
-    if (op->type == REQUEST_ZERO || op->type == REQUEST_TRIM)
+    if (op->piece.type == REQUEST_ZERO || op->piece.type == REQUEST_TRIM)
         cut_discard(op);
     else
         op_set_piece(op, offset,
-                     op->type == REQUEST_EXTENTS ? end : data_piece_end(op, offset, end));
-    request->progress += (uint32_t)(op->end - op->offset);
-    op->is_last = request->progress == request->length;
+                     op->piece.type == REQUEST_EXTENTS ? end : data_piece_end(op, offset, end));
+    request->progress += (uint32_t)(op->piece.end - op->piece.offset);
+    op->piece.is_last = request->progress == request->length;
 
     op->may_widen = false;
-    op->reads_ram = op->type == REQUEST_READ || op->type == REQUEST_CACHE;
+    op->reads_ram = op->piece.type == REQUEST_READ || op->piece.type == REQUEST_CACHE;
     if (op->reads_ram)
         read_begin(op);
-    else if (op->type == REQUEST_EXTENTS)
+    else if (op->piece.type == REQUEST_EXTENTS)
         extents_begin(op);
-    else if (op->type != REQUEST_WRITE)
+    else if (op->piece.type != REQUEST_WRITE)
         discard_begin(op);
     else if (request->type != REQUEST_TRIM)
         write_begin(op);
@@ -198,18 +223,17 @@ static void next_piece(struct op *op)
         op_yield(op, next_piece);
 }
 
-void op_end_piece(struct op *op)
+static void end_piece(struct op *op)
 {
-    if (op->is_throttled && throttle_pauses(op, op_end_piece))
+    if (op->is_throttled && throttle_pauses(op, end_piece))
         return;
-    if (op->result == 0 && op->end < op->zero_end) {
+    if (op->result == 0 && op->piece.end < op->piece.zero_end) {
         op_yield(op, discard_resume);
         return;
     }
-    op->zero_end = 0;
-    if (op->lock.granted)
-        range_lock_release(&op->client->locks, &op->lock, op->client->engine->loop);
-    if (op->is_last)
+    op->piece.zero_end = 0;
+    op_unlock(op);
+    if (op->piece.is_last)
         next_piece(op);
     else
         op_yield(op, next_piece);
@@ -218,7 +242,7 @@ void op_end_piece(struct op *op)
 static uint64_t blocks_needed(const struct client *client, const struct request *request)
 {
     uint32_t block_bytes = client->engine->block_bytes;
-    if (request->type == REQUEST_ZERO && !freeze_bars_disk(&client->freeze))
+    if (request->type == REQUEST_ZERO && !barrier_bars_disk(&client->barrier))
         return 1;
     if (request->type != REQUEST_READ && request->type != REQUEST_WRITE &&
         request->type != REQUEST_CACHE && request->type != REQUEST_ZERO)
@@ -227,35 +251,100 @@ static uint64_t blocks_needed(const struct client *client, const struct request 
     return div_round_up(min_u64(bytes, PIECE_BYTES), block_bytes);
 }
 
-void dispatch_admit(struct task *task)
+void dispatch_admit(struct client *client)
 {
-    struct client *client = CONTAINER_OF(task, struct client, admission);
-    if (client->engine->closing || client->phase != CLIENT_SERVING || client->purge >= PURGE_CLEAN)
+    if (client->engine->closing || !journal_allows_io(client) || client_is_purging(client))
         return;
     /* Bounded, because an answer may bring the next request at once. */
-    for (unsigned admitted = 0;
-         !list_is_empty(&client->queued) && !list_is_empty(&client->idle_ops); admitted++) {
+    for (unsigned admitted = 0; !list_is_empty(&client->dispatcher->queued) &&
+                                !list_is_empty(&client->dispatcher->idle_ops);
+         admitted++) {
         if (admitted == CLIENT_OPS) {
             admit_soon(client);
             return;
         }
-        struct request *request = CONTAINER_OF(client->queued.next, struct request, link);
-        struct op *op = CONTAINER_OF(client->idle_ops.next, struct op, waiter.link);
+        struct request *request =
+            CONTAINER_OF(client->dispatcher->queued.next, struct request, link);
+        struct op *op = CONTAINER_OF(client->dispatcher->idle_ops.next, struct op, waiter.link);
         uint64_t blocks = blocks_needed(client, request);
-        if (blocks) {
-            void *memory = arena_take(&client->arena, op_memory_bytes(client->engine, blocks));
-            if (!memory)
-                return;
-            op_use_memory(op, memory, blocks);
-        }
+        if (blocks && !op_take_memory(op, &client->arena, blocks))
+            return;
         list_remove(&request->link);
         list_remove(&op->waiter.link);
-        client->active_ops++;
+        client->dispatcher->active_ops++;
         op->request = request;
-        op->losses = client->flusher.losses;
-        op->is_awaited = op->has_waited = false;
-        op->is_background = request->flags & REQUEST_BACKGROUND;
+        op->losses = flusher_losses(client);
+        op->io.is_awaited = op->locks.has_waited = false;
+        op->io.is_background = request->flags & REQUEST_BACKGROUND;
         op->result = refusal_of(client, request);
         next_piece(op);
     }
+}
+
+static void admit_task(struct task *task)
+{
+    dispatch_admit(CONTAINER_OF(task, struct dispatcher, admission)->client);
+}
+
+bool dispatch_is_idle(const struct client *client)
+{
+    return client->dispatcher->active_ops == 0 && list_is_empty(&client->dispatcher->queued);
+}
+
+bool dispatch_take_activity(struct client *client)
+{
+    bool has_worked = client->dispatcher->has_worked;
+    client->dispatcher->has_worked = false;
+    return has_worked;
+}
+
+void dispatch_rest(struct client *client)
+{
+    if (client->dispatcher->active_ops == 0)
+        arena_rest(&client->arena);
+}
+
+const struct op *dispatch_op_at(const struct client *client, unsigned index)
+{
+    return &client->dispatcher->ops[index];
+}
+
+void dispatch_attach(struct client *client)
+{
+    static const struct op_driver driver = {.may_answer = answer_early, .piece_ended = end_piece};
+    struct dispatcher *dispatcher = client->dispatcher;
+    arena_init(&client->arena, ARENA_BYTES);
+    arena_use_huge_pages(&client->arena);
+    dispatcher->ops = must_calloc(CLIENT_OPS, sizeof(*dispatcher->ops));
+    for (unsigned i = 0; i < CLIENT_OPS; i++) {
+        op_init(&dispatcher->ops[i], client, &driver);
+        list_append(&dispatcher->idle_ops, &dispatcher->ops[i].waiter.link);
+    }
+}
+
+void dispatch_detach(struct client *client)
+{
+    struct dispatcher *dispatcher = client->dispatcher;
+    for (unsigned i = 0; i < CLIENT_OPS; i++)
+        task_cancel(&dispatcher->ops[i].task);
+    free(dispatcher->ops);
+    dispatcher->ops = NULL;
+    list_init(&dispatcher->idle_ops);
+    arena_destroy(&client->arena);
+}
+
+struct dispatcher *dispatcher_new(struct client *client)
+{
+    struct dispatcher *dispatcher = must_calloc(1, sizeof(*dispatcher));
+    dispatcher->client = client;
+    list_init(&dispatcher->idle_ops);
+    list_init(&dispatcher->queued);
+    task_init(&dispatcher->admission, admit_task);
+    return dispatcher;
+}
+
+void dispatcher_free(struct dispatcher *dispatcher)
+{
+    task_cancel(&dispatcher->admission);
+    free(dispatcher);
 }

@@ -1,22 +1,26 @@
-/* Writes blocks to their fresh slots, and only then maps them and journals the dirty ones. */
+#include "engine/path/install.h"
+
 #include <errno.h>
 #include <string.h>
 
-#include "engine/private.h"
+#include "engine/durability/journal.h"
+#include "engine/limits/budget.h"
+#include "engine/limits/limits.h"
+#include "engine/space/reserve.h"
 
 static void map_block(struct op *op, uint64_t index)
 {
     struct client *client = op->client;
-    struct op_block *block = &op->blocks[index];
-    slot_id id = block->fresh, old = map_find(&client->map, op->first + index);
+    struct op_block *block = &op->buffer.blocks[index];
+    slot_id id = block->fresh, old = map_find(&client->map, op->piece.first + index);
     sector_mask dirty = dirty_of(&client->map, old) | block->written;
-    sector_mask valid = op->purge_count == client->purge_count ? block->have : dirty;
+    sector_mask valid = op->purge_count == client->purge.count ? block->have : dirty;
     if (!valid)
         return;
     block->fresh = 0;
     op->is_throttled |= dirty != dirty_of(&client->map, old);
     slot_of(&client->map, id)->checksum = block->checksum;
-    map_insert(&client->map, op->first + index, id, old, valid, dirty);
+    map_insert(&client->map, op->piece.first + index, id, old, valid, dirty);
     if (old)
         eviction_touch(&client->evictor, id);
     else
@@ -28,12 +32,12 @@ static void map_block(struct op *op, uint64_t index)
 static void map_blocks(struct op *op)
 {
     struct store *store = op->client->engine->store;
-    if (op->result == 0 && op->reserved_dirty && !store_has_room(store)) {
+    if (op->result == 0 && op->reserved.dirty && !store_has_room(store)) {
         store_await_room(store, op_waiter(op, map_blocks));
         return;
     }
-    for (uint64_t i = 0; i < op->count && op->result == 0; i++)
-        if (op->blocks[i].fresh)
+    for (uint64_t i = 0; i < op->piece.count && op->result == 0; i++)
+        if (op->buffer.blocks[i].fresh)
             map_block(op, i);
     space_return(op);
     op->then(op);
@@ -42,8 +46,8 @@ static void map_blocks(struct op *op)
 static void data_written(struct op *op)
 {
     struct engine *engine = op->client->engine;
-    for (uint64_t i = 0; i < op->count && op->result == 0; i++) {
-        const struct op_block *block = &op->blocks[i];
+    for (uint64_t i = 0; i < op->piece.count && op->result == 0; i++) {
+        const struct op_block *block = &op->buffer.blocks[i];
         if (!block->fresh || block->io.result == 0)
             continue;
         unsigned member = slot_member(&engine->map.slots, block->fresh);
@@ -60,21 +64,21 @@ static void data_written(struct op *op)
 static void seal_block(struct op *op, uint64_t index)
 {
     const struct engine *engine = op->client->engine;
-    struct op_block *block = &op->blocks[index];
-    uint8_t *data = op->data + index * engine->block_bytes;
+    struct op_block *block = &op->buffer.blocks[index];
+    uint8_t *data = op->buffer.data + index * engine->block_bytes;
     if (block->have != engine->whole_block)
         for (size_t at = 0; at < engine->block_bytes; at += SECTOR_BYTES)
             if (!sectors_have(block->have, at / SECTOR_BYTES))
                 memset(data + at, 0, SECTOR_BYTES);
-    block->checksum = block_checksum(engine->info->cache_id, op->client->id, op->first + index,
-                                     data, engine->block_bytes);
+    block->checksum = block_checksum(engine->info->cache_id, op->client->id,
+                                     op->piece.first + index, data, engine->block_bytes);
 }
 
 void install_blocks(struct op *op, op_step *then)
 {
     op->then = then;
-    for (uint64_t i = 0; i < op->count && !op->client->engine->params.dataless; i++)
-        if (op->blocks[i].fresh)
+    for (uint64_t i = 0; i < op->piece.count && !op->client->engine->params.dataless; i++)
+        if (op->buffer.blocks[i].fresh)
             seal_block(op, i);
     op_cache_io(op, IO_WRITE, data_written);
 }
@@ -93,18 +97,18 @@ void install_clean(struct op *op)
     /* Moving a dirty block to a new slot would make a drain start over with it. */
     bool may_move_dirty =
         client_write_policy(client) == WRITE_POLICY_WB &&
-        engine->map.dirty + engine->reserved_dirty + op->count <= engine_dirty_limit(engine);
-    for (uint64_t i = 0; i < op->count; i++) {
-        struct op_block *block = &op->blocks[i];
+        engine->map.dirty + engine->reserved_dirty + op->piece.count <= engine_dirty_limit(engine);
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        struct op_block *block = &op->buffer.blocks[i];
         if (!block->to_store)
             continue;
-        sector_mask sectors = map_dirty_sectors(&client->map, op->first + i);
+        sector_mask sectors = map_dirty_sectors(&client->map, op->piece.first + i);
         block->to_store =
             block->have && (!sectors || (may_move_dirty && !(sectors & ~block->have)));
         dirty += block->to_store && sectors;
         stored += block->to_store;
     }
-    if (!budget_allows(op, stored) || !space_take(op)) {
+    if (!budget_allows(engine, stored) || !space_take(op, false)) {
         op_end_piece(op);
         return;
     }

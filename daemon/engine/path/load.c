@@ -1,14 +1,20 @@
-/* Brings the sectors that an op needs into its buffer: cached ones checked, the rest from disk. */
+#include "engine/path/load.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>
 
-#include "engine/private.h"
+#include "engine/core/wakeups.h"
+#include "engine/durability/journal.h"
+#include "engine/path/readahead.h"
+#include "engine/ram/ram.h"
+#include "engine/ram/read_buffer.h"
+#include "store/rules.h"
 
 static void record_badness(struct client *client, slot_id id, bool bad)
 {
     map_set_lost(&client->map, id, bad);
-    space_wake(client);
+    wake_writers(client);
     /* Otherwise the next checkpoint records it. */
     if (store_has_room(client->engine->store))
         journal_put(client, id);
@@ -47,19 +53,19 @@ static void note_unreadable(struct op *op, struct op_block *block)
 static bool is_intact(const struct op *op, uint64_t index)
 {
     const struct engine *engine = op->client->engine;
-    const struct op_block *block = &op->blocks[index];
+    const struct op_block *block = &op->buffer.blocks[index];
     if (block->io.result < 0)
         return false;
     return engine->params.dataless || !RULE(reads_check_data) ||
            slot_of(&op->client->map, block->slot)->checksum ==
-               block_checksum(engine->info->cache_id, op->client->id, op->first + index,
-                              op->data + index * engine->block_bytes, engine->block_bytes);
+               block_checksum(engine->info->cache_id, op->client->id, op->piece.first + index,
+                              op->buffer.data + index * engine->block_bytes, engine->block_bytes);
 }
 
 static void check_cached(struct op *op)
 {
-    for (uint64_t i = 0; i < op->count; i++) {
-        struct op_block *block = &op->blocks[i];
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        struct op_block *block = &op->buffer.blocks[i];
         if (!block->slot)
             continue;
         if (!is_intact(op, i))
@@ -79,21 +85,30 @@ static bool is_worth_reading(const struct client *client, const struct op_block 
            member_is_online(&engine->map.slots, slot_member(&engine->map.slots, id));
 }
 
+static bool load_buffered(struct op *op, uint64_t index)
+{
+    const struct client *client = op->client;
+    return read_buffer_load(client->engine->read_buffer, client->id, op->piece.first + index,
+                            op_block_data(op, index), &op->buffer.blocks[index].was_used);
+}
+
 static void read_cached(struct op *op, op_step *step)
 {
-    for (uint64_t i = 0; i < op->count; i++) {
-        struct op_block *block = &op->blocks[i];
-        block->from_ram = block->need && op->reads_ram && ram_load(op, i);
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        struct op_block *block = &op->buffer.blocks[i];
+        block->from_ram = block->need && op->reads_ram &&
+                          ram_load(op->client, op->piece.first + i, op_block_data(op, i));
         if (block->from_ram) {
             block->have = op->client->engine->whole_block;
             continue;
         }
-        slot_id id = block->need | block->wish ? map_find(&op->client->map, op->first + i) : 0;
+        slot_id id =
+            block->need | block->wish ? map_find(&op->client->map, op->piece.first + i) : 0;
         if (id && is_worth_reading(op->client, block, id)) {
             block->slot = id;
             block->have = valid_of(&op->client->map, id);
             slot_pin(&op->client->engine->map.slots, id);
-        } else if (block->need && op->reads_ram && op->may_cache && read_buffer_load(op, i)) {
+        } else if (block->need && op->reads_ram && op->may_cache && load_buffered(op, i)) {
             block->from_buffer = true;
             block->have = op->client->engine->whole_block;
         }
@@ -107,7 +122,6 @@ static void cached_only_read(struct op *op)
     op->then(op);
 }
 
-/* Leaves the slots pinned. */
 void load_cached(struct op *op, op_step *then)
 {
     op->then = then;
@@ -116,25 +130,25 @@ void load_cached(struct op *op, op_step *then)
 
 void load_unpin(struct op *op)
 {
-    for (uint64_t i = 0; i < op->count; i++) {
-        if (op->blocks[i].slot)
-            slot_unpin(&op->client->engine->map.slots, op->blocks[i].slot);
-        op->blocks[i].slot = 0;
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        if (op->buffer.blocks[i].slot)
+            slot_unpin(&op->client->engine->map.slots, op->buffer.blocks[i].slot);
+        op->buffer.blocks[i].slot = 0;
     }
 }
 
 static void copy_missing(struct op *op, uint64_t index)
 {
     uint32_t block_bytes = op->client->engine->block_bytes;
-    const uint8_t *from = op->readahead
-                              ? (uint8_t *)op->backing_io.data +
-                                    ((op->first + index) * block_bytes - op->backing_io.offset)
-                              : op->shadow + index * block_bytes;
-    sector_mask have = op->blocks[index].have;
+    const uint8_t *from =
+        op->readahead ? (uint8_t *)op->io.backing.data +
+                            ((op->piece.first + index) * block_bytes - op->io.backing.offset)
+                      : op->buffer.shadow + index * block_bytes;
+    sector_mask have = op->buffer.blocks[index].have;
     size_t step = have ? SECTOR_BYTES : block_bytes;
     for (size_t at = 0; at < block_bytes; at += step)
         if (!sectors_have(have, at / SECTOR_BYTES))
-            memcpy(op->data + index * block_bytes + at, from + at, step);
+            memcpy(op->buffer.data + index * block_bytes + at, from + at, step);
 }
 
 static void load_again(struct op *op);
@@ -142,9 +156,9 @@ static void load_again(struct op *op);
 static void fetched(struct op *op)
 {
     const struct engine *engine = op->client->engine;
-    bool is_apart = op->readahead || (uint8_t *)op->backing_io.data >= op->shadow;
-    for (uint64_t i = 0; i < op->count && op->result == 0; i++) {
-        struct op_block *block = &op->blocks[i];
+    bool is_apart = op->readahead || (uint8_t *)op->io.backing.data >= op->buffer.shadow;
+    for (uint64_t i = 0; i < op->piece.count && op->result == 0; i++) {
+        struct op_block *block = &op->buffer.blocks[i];
         if (!block->fetched)
             continue;
         if (is_apart && !engine->params.dataless)
@@ -168,26 +182,27 @@ static void fetched(struct op *op)
 static void fetch(struct op *op, uint64_t first, uint64_t last)
 {
     const struct engine *engine = op->client->engine;
-    uint8_t *buffer = op->data;
+    uint8_t *buffer = op->buffer.data;
     struct io wider;
-    if (op->may_widen && readahead_await(op, op->first + first, load_again))
+    if (op->may_widen && readahead_await(op, op->piece.first + first, load_again))
         return;
-    if (op->may_widen && readahead_begin(op, op->first + first, op->first + last + 1, &wider)) {
+    if (op->may_widen &&
+        readahead_begin(op, op->piece.first + first, op->piece.first + last + 1, &wider)) {
         op_backing_io(op, wider, fetched);
         return;
     }
     for (uint64_t i = first; i <= last; i++)
-        if (op->blocks[i].have)
-            buffer = op->shadow;
+        if (op->buffer.blocks[i].have)
+            buffer = op->buffer.shadow;
 
-    uint64_t base = op->first * engine->block_bytes;
+    uint64_t base = op->piece.first * engine->block_bytes;
     uint64_t start = base + first * engine->block_bytes;
     uint64_t blocks_end = base + (last + 1) * engine->block_bytes;
     uint64_t end = min_u64(blocks_end, op->client->record.size_bytes);
     memset(buffer + (end - base), 0, blocks_end - end);
-    if (op->type == REQUEST_READ && !op->may_cache) {
-        start = max_u64(start, op->offset);
-        end = min_u64(end, op->end);
+    if (op->piece.type == REQUEST_READ && !op->may_cache) {
+        start = max_u64(start, op->piece.offset);
+        end = min_u64(end, op->piece.end);
     }
     op_backing_io(op,
                   (struct io){.type = IO_READ,
@@ -199,11 +214,11 @@ static void fetch(struct op *op, uint64_t first, uint64_t last)
 
 static void cached_read(struct op *op)
 {
-    uint64_t first = op->count, last = 0;
+    uint64_t first = op->piece.count, last = 0;
     check_cached(op);
     load_unpin(op);
-    for (uint64_t i = 0; i < op->count; i++) {
-        struct op_block *block = &op->blocks[i];
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        struct op_block *block = &op->buffer.blocks[i];
         if (block->need & block->lost)
             op->result = -EIO;
         block->fetched = (block->need & ~block->have) != 0;
@@ -212,20 +227,21 @@ static void cached_read(struct op *op)
             last = i;
         }
     }
-    if (op->result < 0 || first == op->count) {
+    if (op->result < 0 || first == op->piece.count) {
         op->then(op);
         return;
     }
     /* A later read of these blocks waits for the fill instead of missing too. */
-    op->lock.exclusive |= op->may_cache;
+    if (op->may_cache)
+        op_hold_back_readers(op);
     fetch(op, first, last);
 }
 
 static void load_again(struct op *op)
 {
-    for (uint64_t i = 0; i < op->count; i++) {
-        op->blocks[i].have = op->blocks[i].lost = 0;
-        op->blocks[i].from_buffer = false;
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        op->buffer.blocks[i].have = op->buffer.blocks[i].lost = 0;
+        op->buffer.blocks[i].from_buffer = false;
     }
     read_cached(op, cached_read);
 }

@@ -1,18 +1,23 @@
-/* Reads and cache hints. The guest has its answer before what was missed is cached. */
+#include "engine/path/read.h"
+
 #include <string.h>
 
-#include "engine/private.h"
+#include "engine/limits/limits.h"
+#include "engine/path/install.h"
+#include "engine/path/load.h"
+#include "engine/schedule/pacing.h"
+#include "engine/space/admission.h"
 
 static void count_block(struct op *op, uint64_t index)
 {
     uint32_t block_bytes = op->client->engine->block_bytes;
-    uint64_t start = max_u64(op->offset, (op->first + index) * block_bytes);
-    uint64_t end = min_u64(op->end, (op->first + index + 1) * block_bytes);
+    uint64_t start = max_u64(op->piece.offset, (op->piece.first + index) * block_bytes);
+    uint64_t end = min_u64(op->piece.end, (op->piece.first + index + 1) * block_bytes);
     uint64_t counted = div_round_up(end, COUNTED_BLOCK_BYTES) - start / COUNTED_BLOCK_BYTES;
     op->client->counters.read_blocks += counted;
-    if (op->blocks[index].from_ram)
+    if (op->buffer.blocks[index].from_ram)
         op->client->counters.ram_hit_blocks += counted;
-    if (!op->blocks[index].fetched)
+    if (!op->buffer.blocks[index].fetched)
         op->client->counters.read_hit_blocks += counted;
 }
 
@@ -24,25 +29,26 @@ static void loaded(struct op *op)
         return;
     }
     bool stores = false;
-    for (uint64_t i = 0; i < op->count; i++) {
-        struct op_block *block = &op->blocks[i];
-        slot_id hit = block->fetched || !block->need ? 0 : map_find(&client->map, op->first + i);
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        struct op_block *block = &op->buffer.blocks[i];
+        slot_id hit =
+            block->fetched || !block->need ? 0 : map_find(&client->map, op->piece.first + i);
         if (hit && op->may_cache)
             eviction_touch(&client->evictor, hit);
-        if (op->type == REQUEST_READ)
+        if (op->piece.type == REQUEST_READ)
             count_block(op, i);
-        block->to_store = op->type == REQUEST_READ
+        block->to_store = op->piece.type == REQUEST_READ
                               ? op->may_cache && admits_read(op, i)
                               : block->fetched || block->from_ram || block->from_buffer;
         stores |= block->to_store;
     }
-    if (op->type == REQUEST_READ) {
+    if (op->piece.type == REQUEST_READ) {
         if (!client->engine->params.dataless)
-            memcpy((uint8_t *)op->request->data + (op->offset - op->request->offset),
-                   op_data_at(op, op->offset), op->end - op->offset);
+            memcpy((uint8_t *)op->request->data + (op->piece.offset - op->request->offset),
+                   op_data_at(op, op->piece.offset), op->piece.end - op->piece.offset);
         op_answer_early(op);
     }
-    if (stores && op->type == REQUEST_READ && !move_may_fill(client)) {
+    if (stores && op->piece.type == REQUEST_READ && !pacing_may_fill(client)) {
         client->counters.dropped_moves++;
         stores = false;
     }
@@ -63,15 +69,15 @@ static bool hint_is_useful(const struct op *op, uint64_t block, sector_mask sect
 
 static void locked(struct op *op)
 {
-    op->may_cache = client_may_cache(op->client, op->first);
-    op->may_widen = op->may_cache && op->type == REQUEST_READ;
+    op->may_cache = client_may_cache(op->client, op->piece.first);
+    op->may_widen = op->may_cache && op->piece.type == REQUEST_READ;
     op_clear_blocks(op);
-    for (uint64_t i = 0; i < op->count; i++) {
-        sector_mask sectors = op_touched(op, op->first + i);
-        if (op->type == REQUEST_CACHE && !hint_is_useful(op, op->first + i, sectors))
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        sector_mask sectors = op_touched(op, op->piece.first + i);
+        if (op->piece.type == REQUEST_CACHE && !hint_is_useful(op, op->piece.first + i, sectors))
             continue;
-        op->blocks[i].need = sectors;
-        op->blocks[i].wish = op->may_cache ? SECTORS_ALL : 0;
+        op->buffer.blocks[i].need = sectors;
+        op->buffer.blocks[i].wish = op->may_cache ? SECTORS_ALL : 0;
     }
     load_blocks(op, loaded);
 }

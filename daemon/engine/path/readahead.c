@@ -1,11 +1,10 @@
-/*
- * Widens a read of the backing disk, and leaves the extra blocks in the waiting room. It takes no
- * lock on them, so nobody's write or hit waits for it. Instead it wants only blocks that are
- * neither cached nor being changed, and gives up each that a change reaches meanwhile.
- */
+#include "engine/path/readahead.h"
+
 #include <string.h>
 
-#include "engine/private.h"
+#include "engine/ram/ram.h"
+#include "engine/ram/read_buffer.h"
+#include "store/rules.h"
 
 #define READAHEAD_BLOCKS_MAX ((PIECE_BYTES + 3 * READAHEAD_BYTES_MAX) / BLOCK_BYTES_MIN)
 
@@ -37,7 +36,7 @@ void copies_drop(struct client *client, uint64_t first, uint64_t count)
     if (count != UINT64_MAX && !RULE(copies_go_before_change))
         return;
     ram_drop(client, first, count);
-    read_buffer_drop(client, first, count);
+    read_buffer_drop(client->engine->read_buffer, client->id, first, count);
     LIST_FOR_EACH (node, &client->readaheads)
         give_up(readahead_of(node), first, count);
 }
@@ -58,9 +57,10 @@ bool readahead_await(struct op *op, uint64_t block, op_step *retry)
 static void find_wanted(struct client *client, struct readahead *readahead)
 {
     for (uint64_t i = 0; i < readahead->count; i++)
-        readahead->is_wanted[i] = !map_find(&client->map, readahead->first + i) &&
-                                  !read_buffer_has(client, readahead->first + i) &&
-                                  !ram_has(client, readahead->first + i);
+        readahead->is_wanted[i] =
+            !map_find(&client->map, readahead->first + i) &&
+            !read_buffer_has(client->engine->read_buffer, client->id, readahead->first + i) &&
+            !ram_has(client, readahead->first + i);
     LIST_FOR_EACH (node, &client->locks) {
         const struct range_lock *lock = CONTAINER_OF(node, struct range_lock, link);
         if (lock->exclusive && lock->granted)
@@ -109,11 +109,11 @@ void readahead_end(struct op *op)
     struct client *client = op->client;
     struct readahead *readahead = op->readahead;
     uint32_t block_bytes = client->engine->block_bytes;
-    bool is_sound = op->result == 0 && op->purge_count == client->purge_count;
+    bool is_sound = op->result == 0 && op->purge_count == client->purge.count;
     for (uint64_t i = 0; i < readahead->count && is_sound; i++) {
         if (!readahead->is_wanted[i])
             continue;
-        read_buffer_put(client, readahead->first + i,
+        read_buffer_put(client->engine->read_buffer, client->id, readahead->first + i,
                         (uint8_t *)readahead + PAGE_BYTES + i * block_bytes, false);
         client->counters.around_blocks += block_bytes / COUNTED_BLOCK_BYTES;
     }

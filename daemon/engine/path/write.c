@@ -1,28 +1,19 @@
-/* Write-back: the data goes to fresh slots, then its records to the journal, then the answer. */
-#include <errno.h>
-#include <string.h>
+#include "engine/path/write.h"
 
-#include "engine/private.h"
-
-/* The ends of a request to zero come here too, without data. */
-void write_copy_in(struct op *op)
-{
-    const struct request *request = op->request;
-    uint8_t *to = op_data_at(op, op->offset);
-    size_t length = op->end - op->offset;
-    if (op->client->engine->params.dataless)
-        return;
-    if (request->type == REQUEST_WRITE)
-        memcpy(to, (const uint8_t *)request->data + (op->offset - request->offset), length);
-    else
-        memset(to, 0, length);
-    if (op->end == op->client->record.size_bytes)
-        memset(to + length, 0, round_up(op->end, SECTOR_BYTES) - op->end);
-}
+#include "engine/durability/journal.h"
+#include "engine/limits/limits.h"
+#include "engine/path/install.h"
+#include "engine/path/load.h"
+#include "engine/path/readahead.h"
+#include "engine/path/write_around.h"
+#include "engine/space/admission.h"
+#include "engine/space/line.h"
+#include "engine/space/reserve.h"
+#include "store/rules.h"
 
 static bool is_disk_barred(const struct op *op)
 {
-    return freeze_bars_disk(&op->client->freeze) && RULE(freeze_bars_writes);
+    return barrier_bars_disk(&op->client->barrier) && RULE(freeze_bars_writes);
 }
 
 /* The SSD failed this write, so the backing disk has to take it. */
@@ -30,7 +21,7 @@ static void fall_back(struct op *op)
 {
     op->result = 0;
     if (is_disk_barred(op))
-        freeze_hold(op, -EIO, write_locked);
+        barrier_hold_write(op->client, op_waiter(op, write_locked), HELD_UNTIL_THAW);
     else
         write_around_begin(op);
 }
@@ -40,7 +31,7 @@ static void installed(struct op *op)
     if (op->result < 0) {
         fall_back(op);
     } else if (RULE(record_before_answer)) {
-        store_await_written(op->client->engine->store, op->client->last_sequence,
+        store_await_written(op->client->engine->store, journal_last_sequence(op->client),
                             op_waiter(op, op_end_piece));
     } else {
         op_end_piece(op);
@@ -50,14 +41,14 @@ static void installed(struct op *op)
 static void edges_loaded(struct op *op)
 {
     bool keeps_lost = false;
-    for (uint64_t i = 0; i < op->count; i++) {
-        struct op_block *block = &op->blocks[i];
-        block->written = op_touched(op, op->first + i);
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        struct op_block *block = &op->buffer.blocks[i];
+        block->written = op_touched(op, op->piece.first + i);
         block->have |= block->written;
         keeps_lost |= (block->lost & ~block->written) != 0;
     }
     if (op->result == 0 && !keeps_lost) {
-        write_copy_in(op);
+        op_copy_in(op);
         install_blocks(op, installed);
         return;
     }
@@ -68,8 +59,8 @@ static void edges_loaded(struct op *op)
 
 static bool may_cache(const struct op *op)
 {
-    return freeze_wants_dirty(&op->client->freeze) ||
-           (client_may_cache(op->client, op->first) && admits_write(op));
+    return barrier_wants_dirty(&op->client->barrier) ||
+           (client_may_cache(op->client, op->piece.first) && admits_write(op));
 }
 
 void write_locked(struct op *op)
@@ -77,25 +68,25 @@ void write_locked(struct op *op)
     const struct engine *engine = op->client->engine;
     op->result = 0;
     op->is_throttled = false;
-    copies_drop(op->client, op->first, op->count);
+    copies_drop(op->client, op->piece.first, op->piece.count);
     op->may_cache = may_cache(op);
     op_clear_blocks(op);
-    for (uint64_t i = 0; i < op->count; i++)
-        op->blocks[i].to_store = true;
+    for (uint64_t i = 0; i < op->piece.count; i++)
+        op->buffer.blocks[i].to_store = true;
     enum space_verdict verdict = op->may_cache ? space_take_dirty(op, write_locked) : SPACE_NONE;
     if (verdict == SPACE_NONE && is_disk_barred(op)) {
-        freeze_hold(op, 0, write_locked);
+        barrier_hold_write(op->client, op_waiter(op, write_locked), HELD_UNTIL_ROOM);
     } else if (verdict == SPACE_NONE) {
         op->client->counters.bypassed_blocks +=
-            op->count * engine->block_bytes / COUNTED_BLOCK_BYTES;
+            op->piece.count * engine->block_bytes / COUNTED_BLOCK_BYTES;
         write_around_begin(op);
     }
     if (verdict != SPACE_TAKEN)
         return;
-    for (uint64_t i = 0; i < op->count; i++) {
-        sector_mask covered = op_covered(op, op->first + i);
-        op->blocks[i].need = op_touched(op, op->first + i) & ~covered;
-        op->blocks[i].wish = engine->whole_block & ~covered;
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        sector_mask covered = op_covered(op, op->piece.first + i);
+        op->buffer.blocks[i].need = op_touched(op, op->piece.first + i) & ~covered;
+        op->buffer.blocks[i].wish = engine->whole_block & ~covered;
     }
     load_blocks(op, edges_loaded);
 }
@@ -103,7 +94,7 @@ void write_locked(struct op *op)
 void write_begin(struct op *op)
 {
     if (op->request->type == REQUEST_WRITE)
-        op->client->counters.write_blocks +=
-            div_round_up(op->end, COUNTED_BLOCK_BYTES) - op->offset / COUNTED_BLOCK_BYTES;
+        op->client->counters.write_blocks += div_round_up(op->piece.end, COUNTED_BLOCK_BYTES) -
+                                             op->piece.offset / COUNTED_BLOCK_BYTES;
     op_lock(op, true, write_locked);
 }

@@ -1,7 +1,13 @@
-/* Rebuilds the index from the journal's records. */
-#include <errno.h>
+#include "engine/recovery/recover.h"
 
-#include "engine/private.h"
+#include <errno.h>
+#include <stdlib.h>
+
+#include "common/memory.h"
+#include "engine/client/life.h"
+#include "engine/devices/newcomer.h"
+#include "engine/durability/journal.h"
+#include "store/rules.h"
 
 static slot_id slot_named(const struct engine *engine, const struct entry *entry)
 {
@@ -16,13 +22,14 @@ int recover_check_entry(struct engine *engine, const struct entry *entry)
     struct device *device = engine->info->members[entry->member].device;
     if (!device)
         return -ENODEV;
+    uint8_t *data = must_alloc_pages(engine->block_bytes);
     int result =
         device_run(device, IO_READ, slot_offset(&engine->map.slots, slot_named(engine, entry)),
-                   engine->block_bytes, engine->scratch);
-    if (result == 0 &&
-        entry->checksum != block_checksum(engine->info->cache_id, entry->client, entry->block,
-                                          engine->scratch, engine->block_bytes))
-        return -EBADMSG;
+                   engine->block_bytes, data);
+    if (result == 0 && entry->checksum != block_checksum(engine->info->cache_id, entry->client,
+                                                         entry->block, data, engine->block_bytes))
+        result = -EBADMSG;
+    free(data);
     return result;
 }
 
@@ -78,7 +85,6 @@ static bool replay_keep(struct client *client, const struct entry *entry)
     } else if (engine->info->members[entry->member].device) {
         map_insert_unindexed(&client->map, entry->block, take_slot(engine, entry), entry->sectors);
         queue_push(&client->map.queues, QUEUE_MAIN, id);
-        engine->has_unhashed = true;
     }
     return true;
 }
@@ -99,9 +105,8 @@ static void replay_forget(struct client *client)
     client_free(client);
 }
 
-bool recover_record(void *context, const struct record *record, bool committed)
+bool recover_record(struct engine *engine, const struct record *record, bool committed)
 {
-    struct engine *engine = context;
     const struct entry *entry = &record->entry;
     struct client *client = engine->by_id[entry->client];
     /* A slot that is freed here must not get on a free list, as a later record may name it. */
@@ -109,8 +114,7 @@ bool recover_record(void *context, const struct record *record, bool committed)
     if (record->type == RECORD_CLIENT) {
         if (!client)
             client = client_new(engine, entry->client, record->disk);
-        client->record = *record->disk;
-        client->record_is_logged = true;
+        journal_recover_record(client, record->disk);
         return true;
     }
     if (!client)
@@ -138,14 +142,22 @@ static void uncover_dirty(struct client *client)
                     client->record.name);
 }
 
+/* Only the list from a clean stop maps any, and it leaves them out of the index. */
+static bool has_clean_blocks(struct engine *engine)
+{
+    LIST_FOR_EACH (node, &engine->clients)
+        if (client_of(node)->map.used > client_of(node)->map.dirty)
+            return true;
+    return false;
+}
+
 void recover_finish(struct engine *engine)
 {
-    if (engine->has_unhashed) {
+    if (has_clean_blocks(engine)) {
         index_add_all_clean(&engine->map.index);
         LIST_FOR_EACH (node, &engine->clients)
             uncover_dirty(client_of(node));
     }
-    engine->has_unhashed = false;
     slots_finish_recovery(&engine->map.slots);
     /* Only the replay shows what the missing devices held. store_start refuses those left over. */
     struct store_info *info = engine->info;

@@ -1,7 +1,9 @@
 /* Checks every cached block against its checksum, in the order of the devices. */
 #include <stdlib.h>
 
-#include "engine/private.h"
+#include "common/memory.h"
+#include "engine/op/piece.h"
+#include "engine/recovery/recover.h"
 
 static bool is_intact(struct engine *engine, slot_id id, const uint8_t *data)
 {

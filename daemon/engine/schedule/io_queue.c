@@ -50,6 +50,11 @@ double io_queue_unit_ns(const struct io_queue *queue)
     return queue->done_units ? queue->busy_ns / queue->done_units : 0;
 }
 
+void io_queue_forget_speed(struct io_queue *queue)
+{
+    queue->busy_ns = queue->done_units = 0;
+}
+
 static bool schedules(const struct io_queue *queue)
 {
     return *queue->is_scheduled && io_queue_unit_ns(queue) > 0;

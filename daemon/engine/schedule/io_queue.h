@@ -60,6 +60,8 @@ void io_queue_done(struct io_queue *queue, struct lane *lane, const struct io *i
 double io_queue_unit_ns(const struct io_queue *queue);
 /* 0 if no client with a target is at work. */
 uint64_t io_queue_target_ns(const struct io_queue *queue);
+/* Call it when the queue gets another disk. */
+void io_queue_forget_speed(struct io_queue *queue);
 /* The mean response time of guests, or the service time if none is at work. */
 double io_queue_response_ns(const struct io_queue *queue);
 /* A longer request would keep others waiting for too long. */

@@ -1,62 +1,6 @@
-/*
- * Whether data may move between the levels now: the constraints of LMST (Tai, 2015, 4.1.2), with
- * response times that are measured and not modelled. A move that starts is paced by the queues.
- */
-#include <stdlib.h>
+#include "engine/schedule/pacing.h"
 
-#include "engine/private.h"
-
-#define SSD_UNIT_BYTES (16 * KIB)
-#define DISK_UNIT_BYTES (512 * KIB)
-
-void queues_init(struct engine *engine)
-{
-    list_init(&engine->disk_queues);
-    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        io_queue_init(&engine->queues[i], engine->loop, SSD_UNIT_BYTES,
-                      &engine->params.settings.is_scheduled);
-}
-
-static struct disk_queue *disk_queue_of(struct list *node)
-{
-    return CONTAINER_OF(node, struct disk_queue, link);
-}
-
-void queues_cancel(struct engine *engine)
-{
-    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        io_queue_cancel(&engine->queues[i]);
-    LIST_FOR_EACH (node, &engine->disk_queues)
-        io_queue_cancel(&disk_queue_of(node)->queue);
-}
-
-void queues_attach(struct client *client)
-{
-    struct engine *engine = client->engine;
-    uint64_t medium = client->backing->medium;
-    LIST_FOR_EACH (node, &engine->disk_queues)
-        if (medium && disk_queue_of(node)->medium == medium)
-            client->disk = disk_queue_of(node);
-    if (!client->disk) {
-        client->disk = must_calloc(1, sizeof(*client->disk));
-        client->disk->medium = medium;
-        io_queue_init(&client->disk->queue, engine->loop, DISK_UNIT_BYTES,
-                      &engine->params.settings.is_scheduled);
-        list_append(&engine->disk_queues, &client->disk->link);
-    }
-    client->disk->queue.is_shared = ++client->disk->clients > 1;
-}
-
-void queues_detach(struct client *client)
-{
-    client->disk->queue.is_shared = --client->disk->clients > 1;
-    if (client->disk->clients == 0) {
-        io_queue_cancel(&client->disk->queue);
-        list_remove(&client->disk->link);
-        free(client->disk);
-    }
-    client->disk = NULL;
-}
+#include "engine/schedule/port.h"
 
 /* A target that the idle disk would miss too is no reason to hold back. */
 static bool keeps_target(const struct io_queue *queue)
@@ -66,40 +10,40 @@ static bool keeps_target(const struct io_queue *queue)
            io_queue_response_ns(queue) + unit_ns <= target_ns;
 }
 
-bool move_suits_ssd(const struct engine *engine)
+bool pacing_suits_ssd(const struct engine *engine)
 {
     for (unsigned i = 0; i < engine->map.slots.pool_count; i++)
-        if (!keeps_target(&engine->queues[i]))
+        if (!keeps_target(&engine->queues->ssds[i]))
             return false;
     return true;
 }
 
 /* Only a backlog counts: a client whose own misses go uncached would never meet its target. */
-bool move_may_fill(const struct client *client)
+bool pacing_may_fill(const struct client *client)
 {
     const struct engine *engine = client->engine;
     for (unsigned i = 0; i < engine->map.slots.pool_count; i++) {
-        const struct io_queue *ssd = &engine->queues[i];
+        const struct io_queue *ssd = &engine->queues->ssds[i];
         uint64_t target_ns = io_queue_target_ns(ssd);
         if (target_ns && target_ns != client->plan.latency_target_ns && !keeps_target(ssd) &&
-            client->ssd_lanes[i].in_flight && ssd->waiting_units)
+            client->port->ssd_lanes[i].in_flight && ssd->waiting_units)
             return false;
     }
     return true;
 }
 
-bool move_may_demote(const struct client *client)
+bool pacing_may_demote(const struct client *client)
 {
-    return keeps_target(&client->disk->queue) && move_suits_ssd(client->engine);
+    return keeps_target(&client->port->disk->queue) && pacing_suits_ssd(client->engine);
 }
 
 /* Reads gain nothing on an SSD where the wait alone is longer than a read from the disk. */
 static bool lowers_response_time(const struct client *client)
 {
     const struct engine *engine = client->engine;
-    double disk_ns = io_queue_response_ns(&client->disk->queue);
+    double disk_ns = io_queue_response_ns(&client->port->disk->queue);
     for (unsigned i = 0; i < engine->map.slots.pool_count; i++) {
-        const struct io_queue *ssd = &engine->queues[i];
+        const struct io_queue *ssd = &engine->queues->ssds[i];
         if (member_is_online(&engine->map.slots, i) &&
             (double)(ssd->in_flight_units + ssd->waiting_units) * io_queue_unit_ns(ssd) <= disk_ns)
             return true;
@@ -107,9 +51,9 @@ static bool lowers_response_time(const struct client *client)
     return disk_ns == 0;
 }
 
-bool move_may_promote(const struct client *client)
+bool pacing_may_promote(const struct client *client, bool is_demoting)
 {
     return !client->engine->params.settings.is_scheduled ||
-           (client->disk->demotions == 0 && !client->ram.is_demoting && move_may_demote(client) &&
+           (client->port->disk->write_backs == 0 && !is_demoting && pacing_may_demote(client) &&
             lowers_response_time(client));
 }

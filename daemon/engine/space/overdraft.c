@@ -1,22 +1,27 @@
-/*
- * A small write whose way to the disk would be slow may stay in the cache, even above the client's
- * limits or during a drain. The cleaner repays at half its pace, so that the dirty blocks still
- * dwindle and a drain ends.
- */
-#include "engine/private.h"
+#include "engine/space/overdraft.h"
+
+#include <stdlib.h>
+
+#include "common/memory.h"
+#include "engine/limits/limits.h"
+#include "engine/schedule/port.h"
 
 #define WAITED_NS (20 * NS_PER_MS)
 #define WRITE_BLOCKS_MAX 2U
 #define CLEANED_PER_BLOCK 2U
 #define DEBT_MAX (UINT64_C(256) * CLEANED_PER_BLOCK)
 
+struct overdraft {
+    uint64_t debt; /* blocks to clean for the writes that overdrew */
+};
+
 /* Changing a dirty block that the cleaner has yet to reach gives it no more work. */
 static uint64_t price(const struct op *op)
 {
     const struct client *client = op->client;
     uint64_t blocks = 0;
-    for (uint64_t block = op->first; block < op->first + op->count; block++)
-        blocks += block < client->cleaner.cursor || !map_dirty_sectors(&client->map, block);
+    for (uint64_t block = op->piece.first; block < op->piece.first + op->piece.count; block++)
+        blocks += block < client->cleaning.cursor || !map_dirty_sectors(&client->map, block);
     return blocks * CLEANED_PER_BLOCK;
 }
 
@@ -27,29 +32,41 @@ static uint64_t price(const struct op *op)
 static bool is_disk_slow_for(const struct op *op)
 {
     const struct client *client = op->client;
-    return (op->has_waited && loop_now(client->engine->loop) >= op->piece_started_ns + WAITED_NS) ||
-           (is_disk_crowded(client) && op_overlaps_dirty(op));
+    return (op->locks.has_waited &&
+            loop_now(client->engine->loop) >= op->piece.started_ns + WAITED_NS) ||
+           (port_is_disk_crowded(client) && op_overlaps_dirty(op));
 }
 
 bool overdraft_allows(const struct op *op)
 {
     const struct client *client = op->client;
-    return op->count <= WRITE_BLOCKS_MAX && is_disk_slow_for(op) && client_may_overdraw(client) &&
-           cleaner_can_help(client) && client->cleaner.debt + price(op) <= DEBT_MAX;
+    return op->piece.count <= WRITE_BLOCKS_MAX && is_disk_slow_for(op) &&
+           client_may_overdraw(client) && cleaner_can_help(client) &&
+           client->overdraft->debt + price(op) <= DEBT_MAX;
 }
 
 bool overdraft_is_due(const struct client *client)
 {
-    const struct cleaner *cleaner = &client->cleaner;
-    return min_u64(cleaner->batch_count, cleaner->debt) > DEBT_MAX - cleaner->debt;
+    uint64_t debt = client->overdraft->debt;
+    return min_u64(client->cleaning.batch_count, debt) > DEBT_MAX - debt;
 }
 
 void overdraft_charge(const struct op *op)
 {
-    op->client->cleaner.debt += price(op);
+    op->client->overdraft->debt += price(op);
 }
 
 void overdraft_repay(struct client *client)
 {
-    client->cleaner.debt -= client->cleaner.debt > 0;
+    client->overdraft->debt -= client->overdraft->debt > 0;
+}
+
+struct overdraft *overdraft_new(void)
+{
+    return must_calloc(1, sizeof(struct overdraft));
+}
+
+void overdraft_free(struct overdraft *overdraft)
+{
+    free(overdraft);
 }

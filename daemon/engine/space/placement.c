@@ -1,11 +1,33 @@
-/* ARA (Tai, 2015, 3.2): at random among the K least loaded, with K raised during a burst. */
+#include "engine/space/placement.h"
+
+#include <stdlib.h>
+
+#include "common/memory.h"
 #include "common/random.h"
-#include "engine/private.h"
+#include "engine/schedule/port.h"
 
 #define WINDOW_NS (10 * NS_PER_MS)
 #define WINDOWS_REMEMBERED 128
 /* Poisson arrivals have an index of dispersion of 1. */
 #define BURSTY_DISPERSION 4
+
+/* Arrivals are counted in windows of time; their variance over their mean shows bursts. */
+struct placement {
+    uint64_t window, arrivals;
+    double mean, mean_square;
+    uint64_t random;
+    unsigned last;
+};
+
+struct placement *placement_new(void)
+{
+    return must_calloc(1, sizeof(struct placement));
+}
+
+void placement_free(struct placement *placement)
+{
+    free(placement);
+}
 
 static bool note_arrival_in_burst(struct placement *placement, uint64_t now_ns)
 {
@@ -26,7 +48,7 @@ static bool note_arrival_in_burst(struct placement *placement, uint64_t now_ns)
 /* When a new request would be done, so that a slow device counts as loaded sooner. */
 static double load_of(const struct engine *engine, unsigned member)
 {
-    const struct io_queue *queue = &engine->queues[member];
+    const struct io_queue *queue = &engine->queues->ssds[member];
     return (double)(queue->in_flight_units + queue->waiting_units + 1) * io_queue_unit_ns(queue);
 }
 
@@ -55,7 +77,7 @@ static unsigned rank_with_room(const struct engine *engine, unsigned blocks, uns
 /* A device that has room for all the blocks, if any has. */
 static unsigned placement_choose(struct engine *engine, unsigned blocks)
 {
-    struct placement *placement = &engine->placement;
+    struct placement *placement = engine->placement;
     unsigned ranked[CACHE_DEVICES_MAX];
     if (engine->map.slots.pool_count <= 1)
         return 0;

@@ -1,17 +1,12 @@
-/* Which cache device takes new data. */
+/*
+ * Chooses the cache device that takes new data: the least loaded, each in turn, or by ARA (Tai,
+ * 2015, 3.2), which picks at random among the K least loaded and raises K during a burst.
+ */
 #pragma once
 
-#include "engine/map/slot.h"
+#include "engine/core/cache.h"
 
-struct engine;
-
-/* Arrivals are counted in windows of time; their variance over their mean shows bursts. */
-struct placement {
-    uint64_t window, arrivals;
-    double mean, mean_square;
-    uint64_t random;
-    unsigned last;
-};
-
+struct placement *placement_new(void);
+void placement_free(struct placement *placement);
 /* There must be that many free. They come in ascending order, from as few devices as can be. */
 void placement_take(struct engine *engine, slot_id *ids, unsigned count);

@@ -3,7 +3,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/private.h"
+#include "engine/core/client.h"
+#include "engine/ram/read_buffer.h"
 #include "guest_io.h"
 
 struct record_wait {
@@ -146,7 +147,8 @@ TEST(a_first_read_counts_after_a_warm_attach_only)
         detach(rig);
         client_set_plan(rig->clients[0], &plan);
         rig_attach(rig, 0, is_warm);
-        assert_int_equal(read_buffer_has(rig->clients[0], 5), is_warm);
+        assert_int_equal(read_buffer_has(rig->engine->read_buffer, rig->clients[0]->id, 5),
+                         is_warm);
         assert_int_equal(seen_take(&rig->clients[0]->seen_once, 5), is_warm);
         rig_free(rig);
     }

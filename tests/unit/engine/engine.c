@@ -1,6 +1,6 @@
 /* What the engine does while all is well. */
 #include "common/random.h"
-#include "engine/private.h"
+#include "engine/core/client.h"
 #include "guest_io.h"
 
 /* The blocks are letters; gives an 'h' or a '.' for each. */

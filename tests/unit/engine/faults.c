@@ -1,7 +1,7 @@
 /* What the engine does when devices fail. */
 #include <errno.h>
 
-#include "engine/private.h"
+#include "engine/core/client.h"
 #include "guest_io.h"
 
 static void rot_all_slots(struct rig *rig)

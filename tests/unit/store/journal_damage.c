@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "common/random.h"
-#include "engine/private.h"
+#include "engine/core/client.h"
 #include "guest_io.h"
 #include "store/private.h"
 

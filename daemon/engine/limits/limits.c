@@ -1,9 +1,10 @@
-/* What a client's plan means now, given the state of the cache and of the client. */
-#include "engine/private.h"
+#include "engine/limits/limits.h"
+
+#include "engine/durability/journal.h"
 
 static bool can_journal(const struct client *client)
 {
-    return client->record_is_logged && client->engine->info->journal != JOURNAL_UNWRITABLE;
+    return journal_has_record(client) && client->engine->info->journal != JOURNAL_UNWRITABLE;
 }
 
 enum write_policy client_write_policy(const struct client *client)
@@ -11,11 +12,11 @@ enum write_policy client_write_policy(const struct client *client)
     enum write_policy policy = client->plan.write_policy;
     if (client->engine->map.slots.capacity == 0)
         return WRITE_POLICY_OFF;
-    if (policy != WRITE_POLICY_OFF && freeze_wants_dirty(&client->freeze) && can_journal(client))
+    if (policy != WRITE_POLICY_OFF && barrier_wants_dirty(&client->barrier) && can_journal(client))
         return WRITE_POLICY_WB;
     if (policy == WRITE_POLICY_WB &&
-        (client->drain.completion.done || client->leaving.done ||
-         client->freeze.stage != FREEZE_THAWED || !can_journal(client)))
+        (client_is_draining(client) || client_is_leaving(client) ||
+         client->barrier.stage != FREEZE_THAWED || !can_journal(client)))
         return WRITE_POLICY_WT;
     return policy;
 }
@@ -44,7 +45,7 @@ uint64_t client_dirty_limit(const struct client *client)
     const struct engine *engine = client->engine;
     if (client_write_policy(client) != WRITE_POLICY_WB)
         return 0;
-    if (freeze_wants_dirty(&client->freeze))
+    if (barrier_wants_dirty(&client->barrier))
         return client_limit(client) * 7 / 8;
     uint64_t common =
         engine->map.slots.capacity - min_u64(engine->map.slots.capacity, engine->promised);
@@ -55,8 +56,9 @@ uint64_t client_dirty_limit(const struct client *client)
 bool client_may_overdraw(const struct client *client)
 {
     return client->plan.write_policy == WRITE_POLICY_WB && can_journal(client) &&
-           client->engine->params.settings.dirty_percent > 0 && !client->drain.completion.waiting &&
-           !client->leaving.done && client->freeze.stage == FREEZE_THAWED;
+           client->engine->params.settings.dirty_percent > 0 &&
+           client->state != CLIENT_DRAIN_SYNCING && !client_is_leaving(client) &&
+           client->barrier.stage == FREEZE_THAWED;
 }
 
 /* The rest is kept for the records of new clients. */
@@ -79,5 +81,5 @@ bool client_may_cache(const struct client *client, uint64_t block)
 {
     return client_limit(client) > 0 &&
            (!client->plan.by_bins ||
-            bins_contain(&client->plan, block * client->engine->block_bytes / BIN_BYTES));
+            plan_has_bin(&client->plan, block * client->engine->block_bytes / BIN_BYTES));
 }
