@@ -6,7 +6,7 @@ from pathlib import Path
 import nbd
 import pytest
 
-from harness import MIB, errno_of, free_port, noise, wait_for
+from harness import MIB, errno_of, free_port, noise, suspend, wait_for
 
 KIB = 1024
 
@@ -134,7 +134,7 @@ def test_a_server_without_flush_gets_fua_and_one_with_neither_is_a_problem(host)
 def test_a_read_that_times_out_is_answered(host):
     server, handle = serve(host, "file", host.disk("a"), timeout="1s")
     handle.flush()
-    server.send_signal(signal.SIGSTOP)
+    suspend(server.pid)
     try:
         assert errno_of(handle.pread, 4096, 2 * MIB) == "EIO"
     finally:

@@ -6,7 +6,7 @@ import socket
 import nbd
 import pytest
 
-from harness import DAEMON, KIB, MIB, ROOT, noise, run, wait_for
+from harness import DAEMON, KIB, MIB, ROOT, noise, run, suspend, wait_for
 
 UNIT = (ROOT / "conf/nbdcache.service.in").read_text().splitlines()
 
@@ -65,7 +65,7 @@ def test_at_ready_a_slow_disk_has_its_socket_and_holds_up_nobody(host, manager):
     host.add("quick", data=b"quick")
     host.clients["missing"] = {"backing": "missing.raw"}
     server = add_remote(host, "slow", b"slow")
-    server.send_signal(signal.SIGSTOP)
+    suspend(server.pid)
     manager.launch()
     manager.expect(b"READY=1")
     handle = begin_connecting(host, "slow")
@@ -78,7 +78,7 @@ def test_at_ready_a_slow_disk_has_its_socket_and_holds_up_nobody(host, manager):
 
 def test_a_slow_disk_that_fails_turns_away_those_who_wait(host, manager):
     server = add_remote(host, "slow")
-    server.send_signal(signal.SIGSTOP)
+    suspend(server.pid)
     manager.launch()
     manager.expect(b"READY=1")
     handle = begin_connecting(host, "slow")

@@ -69,6 +69,13 @@ def errno_of(call, *arguments):
     return caught.value.errno
 
 
+def suspend(pid):
+    """SIGSTOP takes a moment to reach each thread, and until then that thread can answer."""
+    os.kill(pid, signal.SIGSTOP)
+    wait_for(lambda: all(stat.read_text().rsplit(") ", 1)[1][0] in "Tt"
+                         for stat in Path(f"/proc/{pid}/task").glob("*/stat")))
+
+
 def is_gone(pid):
     try:
         return Path(f"/proc/{pid}/stat").read_text().rsplit(") ", 1)[1][0] == "Z"
