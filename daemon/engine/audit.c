@@ -12,8 +12,8 @@
 static void audit_op(struct audit *audit, const struct op *op)
 {
     uint64_t fresh = 0;
-    for (const struct op_block *block = op->buffer.blocks;
-         block < op->buffer.blocks + op->buffer.blocks_in_use; block++) {
+    for (uint64_t i = 0; i < op->buffer.blocks_in_use; i++) {
+        const struct op_block *block = &op->buffer.blocks[i];
         if (block->slot)
             audit_pinned(audit, block->slot);
         if (block->fresh)
