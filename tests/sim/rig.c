@@ -9,7 +9,7 @@
 
 /* An audit visits every slot. Small caches get one after each turn, and large ones ever more
  * rarely. */
-#define AUDITED_SLOTS_PER_TURN 256U
+#define AUDITED_SLOTS_PER_TURN 256UL
 
 static void audit_now(const struct rig *rig)
 {

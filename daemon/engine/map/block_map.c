@@ -153,6 +153,7 @@ uint64_t map_skip_empty(const struct block_map *map, uint64_t block)
 uint64_t map_dirty_run(const struct block_map *map, uint64_t block, uint64_t most, uint64_t gap)
 {
     uint64_t count = 0, sectors = map->shared->slots.info->block_bytes / SECTOR_BYTES;
+    INVARIANT(sectors > 0);
     sector_mask whole_block = sectors_between(0, sectors);
     for (uint64_t at = 0; at < most && at <= count + gap; at++) {
         slot_id id = map_find(map, block + at);

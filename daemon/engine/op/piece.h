@@ -6,13 +6,12 @@
 
 struct op;
 
-#define PIECE_BYTES MIB
+#define PIECE_BYTES BIN_BYTES /* so that a piece can be cut to lie in one bin */
 #define PIECE_BLOCKS_MAX STORE_BURST_ENTRIES
 
 _Static_assert(PIECE_BYTES / BLOCK_BYTES_MIN <= PIECE_BLOCKS_MAX,
                "the room that the journal promises is enough for the records of one piece");
-_Static_assert(PIECE_BYTES % BLOCK_BYTES_MAX == 0 && PIECE_BYTES == BIN_BYTES,
-               "a piece holds whole blocks, and can be cut to lie in one bin");
+_Static_assert(PIECE_BYTES % BLOCK_BYTES_MAX == 0, "a piece holds whole blocks");
 
 struct piece {
     enum request_type type; /* the ends of a request to zero are writes */
