@@ -5,6 +5,7 @@
 
 #include "common/memory.h"
 #include "device/change_order.h"
+#include "device/transfer_group.h"
 #include "device/workers.h"
 
 #define THREADS_MAX 16U
@@ -14,6 +15,7 @@ struct file_device {
     struct real_loop *real;
     struct file file;
     struct change_order order;
+    struct transfer_joiner joiner;
     struct workers *workers;
     char *name;
 };
@@ -61,7 +63,7 @@ static void job_done(struct job *job)
     finish(io_of(job));
 }
 
-static void start(struct io *io);
+static void start_alone(struct io *io);
 
 static void uring_done(struct uring_request *request, int result)
 {
@@ -71,10 +73,11 @@ static void uring_done(struct uring_request *request, int result)
     if (io->type == IO_FLUSH || file_note_transfer(&owner_of(io)->file, io, result))
         finish(io);
     else
-        start(io);
+        start_alone(io);
 }
 
-static void start(struct io *io)
+/* Gives the entry that it got in the ring, or NULL if a worker has it. */
+static struct io_uring_sqe *start_request(struct io *io)
 {
     struct file_device *self = owner_of(io);
     struct flight *flight = (struct flight *)io->room;
@@ -86,7 +89,7 @@ static void start(struct io *io)
     if (!sqe) {
         flight->job = (struct job){.run = run_job, .done = job_done};
         workers_submit(self->workers, &flight->job);
-        return;
+        return NULL;
     }
     if (io->type == IO_FLUSH)
         io_uring_prep_fsync(sqe, self->file.buffered, IORING_FSYNC_DATASYNC);
@@ -96,6 +99,31 @@ static void start(struct io *io)
                          io->offset + io->progress);
     flight->uring.done = uring_done;
     io_uring_sqe_set_data(sqe, &flight->uring);
+    return sqe;
+}
+
+static void start_alone(struct io *io)
+{
+    start_request(io);
+}
+
+static void joined_transfer_ended(struct io *io, bool is_whole)
+{
+    if (is_whole)
+        finish(io);
+    else
+        start_alone(io);
+}
+
+static void start(struct io *io)
+{
+    struct file_device *self = owner_of(io);
+    bool is_direct = (io->type == IO_READ || io->type == IO_WRITE) && self->file.direct >= 0 &&
+                     file_descriptor_for(&self->file, io) == self->file.direct;
+    if (!is_direct)
+        start_alone(io);
+    else if (!transfer_join(&self->joiner, io))
+        transfer_offer(&self->joiner, io, start_request(io));
 }
 
 static void submit(struct device *device, struct io *io)
@@ -121,6 +149,7 @@ struct device *file_device_new(struct real_loop *real, const struct file *file, 
     self->real = real;
     self->file = *file;
     change_order_init(&self->order, &self->file, start);
+    self->joiner = (struct transfer_joiner){.real = real, .ended = joined_transfer_ended};
     self->workers = workers_new(real, THREADS_MAX);
     self->name = must_strdup(name);
     self->device = (struct device){.submit = submit,

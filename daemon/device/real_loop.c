@@ -37,6 +37,7 @@ static bool submit(struct real_loop *real)
 {
     if (!real->has_uring || io_uring_sq_ready(&real->uring) == 0)
         return true;
+    real->submissions++;
     int result = io_uring_submit(&real->uring);
     INVARIANT(result >= 0 || result == -EAGAIN || result == -EBUSY || result == -EINTR ||
               result == -ENOMEM);

@@ -39,6 +39,7 @@ struct real_loop {
     struct io_uring uring;
     ev_io uring_ready;
     unsigned in_flight;
+    uint64_t submissions; /* an entry may be changed only until this count moves */
     struct spin spins[2]; /* for a guest's next request, and for a device */
 
     pthread_mutex_t lock;

@@ -142,6 +142,50 @@ static void check_file(struct trial *trial, uint8_t *buffer)
         assert_int_equal(cached_pages(file), 0);
 }
 
+/* The buffers run backwards, so that only a request with a part for each can be right. */
+static void transfer_pages(struct trial *trial, enum io_type type, uint64_t first, uint8_t *buffers)
+{
+    struct io ios[DEPTH];
+    trial->in_flight = DEPTH;
+    for (size_t i = 0; i < DEPTH; i++) {
+        ios[i] = (struct io){.type = type,
+                             .offset = (first + i) * PAGE_BYTES,
+                             .length = PAGE_BYTES,
+                             .data = buffers + (DEPTH - i) * PAGE_BYTES,
+                             .done = note_done,
+                             .owner = trial};
+        memset(ios[i].data, 0xff, PAGE_BYTES);
+        if (type == IO_WRITE)
+            change_model(trial, &ios[i]);
+        device_submit(trial->device, &ios[i]);
+    }
+    if (trial->real.has_uring && file_of_device(trial->device)->direct >= 0)
+        assert_int_equal(trial->real.in_flight, 1);
+    while (trial->in_flight)
+        trial->real.loop.turn(&trial->real.loop);
+    for (size_t i = 0; i < DEPTH; i++) {
+        assert_int_equal(ios[i].result, 0);
+        check_read(trial, &ios[i]);
+    }
+}
+
+TEST(neighbours_share_a_request_and_are_tried_alone_if_it_falls_short)
+{
+    uint8_t *buffers = must_alloc_pages(2 * FILE_BYTES);
+    struct trial *trial = must_calloc(1, sizeof(*trial));
+    uint64_t pages = FILE_BYTES / PAGE_BYTES;
+    real_loop_init(&trial->real, true);
+    open_device(trial, PAGE_BYTES, FILE_BYTES);
+    transfer_pages(trial, IO_WRITE, pages - DEPTH, buffers);
+    transfer_pages(trial, IO_READ, pages - DEPTH - 1, buffers);
+    transfer_pages(trial, IO_READ, pages - DEPTH / 2, buffers);
+    check_file(trial, buffers);
+    trial->device->close(trial->device);
+    real_loop_destroy(&trial->real);
+    free(trial);
+    free(buffers);
+}
+
 TEST(any_alignment_gives_the_bytes_of_the_model_and_caches_no_page)
 {
     static const uint32_t units[] = {512, 4096, 16384, 65536}, tails[] = {0, 700, 4096 + 512};
@@ -261,6 +305,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(any_alignment_gives_the_bytes_of_the_model_and_caches_no_page),
+        cmocka_unit_test(neighbours_share_a_request_and_are_tried_alone_if_it_falls_short),
         cmocka_unit_test(a_buffered_write_waits_for_direct_ones_that_may_share_its_pages),
         cmocka_unit_test(the_unit_is_right_where_the_kernel_says_nothing_or_too_little),
         cmocka_unit_test(on_smb_one_descriptor_takes_one_lock_and_any_range),
