@@ -31,6 +31,12 @@ void commit_publish(struct store *store)
     store->hooks.committed(store->hooks.context);
 }
 
+bool store_commits_often(const struct store *store)
+{
+    return store->commit.is_frequent &&
+           loop_now(store->params.loop) - store->commit.sealed_ns < FREQUENT_NS;
+}
+
 static void seal(struct store *store)
 {
     struct commit *commit = &store->commit;
@@ -110,11 +116,11 @@ static void finish_anchor(struct store *store)
     store_wake(store);
 }
 
-/* Only a commit that somebody waits for is a promise, so only that is worth an anchor. */
-static void schedule_anchor(struct store *store)
+/* Only a commit that somebody relies on is a promise, so only that is worth an anchor. */
+void store_note_promise(struct store *store)
 {
     struct loop *loop = store->params.loop;
-    if (!list_is_empty(&store->commit_waiters) && !task_is_pending(&store->anchor.timer))
+    if (store->commit.position > store->anchor.position && !task_is_pending(&store->anchor.timer))
         loop_schedule(loop, &store->anchor.timer, loop_now(loop) + ANCHOR_AFTER_NS);
 }
 
@@ -155,7 +161,8 @@ void commit_advance(struct store *store)
         commit->stage = COMMIT_IDLE;
         commit->done_position = commit->position;
         if (!store->rewrite.active) {
-            schedule_anchor(store);
+            if (!list_is_empty(&store->commit_waiters))
+                store_note_promise(store);
             commit_publish(store);
         }
         if (store->checkpoint.stage == CHECKPOINT_COMMIT)

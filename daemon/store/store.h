@@ -175,3 +175,7 @@ void store_await_room(struct store *store, struct waiter *waiter);
 void store_await_written(struct store *store, uint64_t sequence, struct waiter *waiter);
 void store_await_commit(struct store *store, uint64_t sequence, struct waiter *waiter);
 void store_request_commit(struct store *store);
+/* Call it when a flush is answered on the strength of a commit that it did not wait for. */
+void store_note_promise(struct store *store);
+/* The last two commits and this moment are all close together. */
+bool store_commits_often(const struct store *store);

@@ -37,6 +37,7 @@ struct op {
     /* What one step leaves for a later one. */
     uint64_t cursor;
     bool may_cache, may_widen, reads_ram;
+    bool expects_flush;     /* it has FUA, or its guest has been flushing after every write */
     bool flushes_over_loss; /* a write that mends the loss later is not covered by this flush */
     bool is_throttled;      /* a write that adds to the work of a cleaner or a crowded disk */
     uint64_t purge_count, sync_failures, losses; /* the client's, to see whether they change */

@@ -16,6 +16,7 @@
 #include "engine/space/throttle.h"
 
 #define DISCARD_PIECE_BYTES GIB
+#define FLUSHED_WRITES_MIN 4U
 #define ARENA_BYTES (32 * MIB)
 
 struct dispatcher {
@@ -27,7 +28,9 @@ struct dispatcher {
     struct pattern_finder patterns;
     bool is_read_only;
     bool has_worked;
-    bool has_flushed; /* since the last sample */
+    bool has_flushed;        /* since the last sample */
+    bool has_flushed_write;  /* since the last write */
+    unsigned flushed_writes; /* so many in a row were each followed by a flush */
 };
 
 static void admit_soon(struct client *client)
@@ -88,6 +91,19 @@ static void observe(struct client *client, const struct request *request)
     client->dispatcher->has_flushed = false;
 }
 
+static void note_flushing(struct dispatcher *dispatcher, const struct request *request)
+{
+    if (request->type == REQUEST_WRITE) {
+        dispatcher->flushed_writes =
+            dispatcher->has_flushed_write
+                ? (unsigned)min_u64(dispatcher->flushed_writes + 1, FLUSHED_WRITES_MIN)
+                : 0;
+        dispatcher->has_flushed_write = false;
+    }
+    dispatcher->has_flushed_write |= request->type == REQUEST_FLUSH;
+    dispatcher->has_flushed |= needs_flush(request);
+}
+
 void engine_submit(struct client *client, struct request *request)
 {
     INVARIANT(client->backing);
@@ -105,7 +121,7 @@ void engine_submit(struct client *client, struct request *request)
         if (client->engine->params.observe)
             observe(client, request);
     }
-    client->dispatcher->has_flushed |= needs_flush(request);
+    note_flushing(client->dispatcher, request);
     client->dispatcher->unanswered++;
 }
 
@@ -273,6 +289,8 @@ void dispatch_admit(struct client *client)
         list_remove(&op->waiter.link);
         client->dispatcher->active_ops++;
         op->request = request;
+        op->expects_flush =
+            needs_flush(request) || client->dispatcher->flushed_writes == FLUSHED_WRITES_MIN;
         op->losses = flusher_losses(client);
         op->io.is_awaited = op->locks.has_waited = false;
         op->io.is_background = request->flags & REQUEST_BACKGROUND;

@@ -30,6 +30,8 @@ void flush_begin(struct op *op, op_step *then)
     op->then = then;
     /* FUA vouches only for its own request, which may be the one that mends the loss. */
     op->flushes_over_loss = op->request->type == REQUEST_FLUSH && flusher_has_lost(client);
+    if (journal_is_committed(client))
+        store_note_promise(client->engine->store);
     if (!journal_is_committed(client) && RULE(flush_commits))
         store_await_commit(client->engine->store, journal_last_sequence(client),
                            op_waiter(op, committed));

@@ -28,14 +28,18 @@ static void fall_back(struct op *op)
 
 static void installed(struct op *op)
 {
+    struct store *store = op->client->engine->store;
     if (op->result < 0) {
         fall_back(op);
-    } else if (RULE(record_before_answer)) {
-        store_await_written(op->client->engine->store, journal_last_sequence(op->client),
-                            op_waiter(op, op_end_piece));
-    } else {
-        op_end_piece(op);
+        return;
     }
+    /* The record's page is then written once, and its sync runs while the guest sends the flush. */
+    if (op->expects_flush && op->piece.is_last)
+        store_request_commit(store);
+    if (RULE(record_before_answer))
+        store_await_written(store, journal_last_sequence(op->client), op_waiter(op, op_end_piece));
+    else
+        op_end_piece(op);
 }
 
 static void edges_loaded(struct op *op)

@@ -80,6 +80,25 @@ TEST(a_destroyed_tail_is_reported_once_it_is_long_or_a_second_old)
     rig_free(rig);
 }
 
+TEST(a_guest_that_flushes_every_write_has_it_committed_early_and_still_anchored)
+{
+    struct rig *rig = started((struct rig_shape){.journal_bytes = 2 * MIB}, WRITE_POLICY_WB);
+    const struct store_info *info = rig->engine->info;
+    assert_int_equal(put(rig, 0, 0, 1), 0);
+    rig_pass_time(rig, 100 * NS_PER_MS);
+    assert_true(info->committed < info->appended);
+    put_flushed(rig, 0, 8, 1);
+    rig_pass_time(rig, 2 * NS_PER_S);
+    assert_int_equal(put(rig, 0, 0, 2), 0);
+    rig_pass_time(rig, 100 * NS_PER_MS);
+    assert_int_equal(info->committed, info->appended);
+    assert_int_equal(flush(rig, 0), 0);
+    rig_pass_time(rig, 2 * NS_PER_S);
+    uint64_t end = log_of(rig)->end;
+    assert_int_equal(open_damaged(rig, end - PAGE_BYTES, end, DAMAGE_ZEROES), -EUCLEAN);
+    rig_free(rig);
+}
+
 TEST(the_whole_ring_is_searched_where_the_superblock_gives_no_reach)
 {
     struct rig *rig = started((struct rig_shape){.journal_bytes = 40 * MIB}, WRITE_POLICY_WB);
@@ -197,6 +216,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(damage_of_any_kind_length_and_place_is_reported),
         cmocka_unit_test(a_destroyed_tail_is_reported_once_it_is_long_or_a_second_old),
+        cmocka_unit_test(
+            a_guest_that_flushes_every_write_has_it_committed_early_and_still_anchored),
         cmocka_unit_test(the_whole_ring_is_searched_where_the_superblock_gives_no_reach),
         cmocka_unit_test(two_damaged_copies_mend_each_other),
         cmocka_unit_test(an_unreadable_page_is_taken_from_the_other_copy_or_reported),
