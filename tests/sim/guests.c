@@ -142,6 +142,8 @@ static struct request choose_request(struct world *world, unsigned client)
     } else if (dice == 99) {
         request.type = REQUEST_CACHE;
     }
+    if (request.type != REQUEST_READ && scenario->write_bytes)
+        request.length = 1 + (request.length - 1) % scenario->write_bytes;
     return request;
 }
 

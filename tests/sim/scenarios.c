@@ -65,8 +65,14 @@ static const struct scenario scenarios[] = {
      .unit_bytes = 16, .request_bytes = 6 * KIB, .disk_bytes = 64 * KIB + 208},
     {.name = "requests of several pieces", .requests = 60, .cuts = 8, .discard_percent = 15,
      .events = EVENT_PLAN, .request_bytes = 5 * MIB / 2, .disk_bytes = 3 * MIB},
+    {.name = "large reads of scattered blocks", .requests = 1200, .events = EVENT_DRAIN,
+     .requests_per_event = 100, .request_bytes = 256 * KIB, .write_bytes = 4 * KIB,
+     .disk_bytes = 128 * KIB, .cache_bytes = 2 * MIB},
 
     /* Cache devices that fail. */
+    {.name = "large reads of scattered blocks on failing SSDs", .events = EVENT_SSD_FAULT,
+     .requests_per_event = 150, .caches = 2, .request_bytes = 256 * KIB, .write_bytes = 4 * KIB,
+     .disk_bytes = 128 * KIB, .cache_bytes = 2 * MIB, .failed_sync_drops = true},
     {.name = "a failing SSD", .requests = 150,
      .events = EVENT_SSD_FAULT | EVENT_RESTART | EVENT_PLAN},
     {.name = "failing SSDs", .requests = 200, .events = EVENT_SSD_FAULT | OPERATIONS, .caches = 3},

@@ -52,6 +52,7 @@ struct scenario {
     uint32_t block_bytes;
     uint32_t unit_bytes;    /* every request is a multiple of this */
     uint32_t request_bytes; /* the longest */
+    uint32_t write_bytes;   /* the longest write, if that is shorter */
     uint64_t disk_bytes;
     uint64_t cache_bytes; /* for data, on all devices together */
     uint64_t journal_bytes;

@@ -16,6 +16,7 @@
     X(with_unequal_rings, "recoveries with unequal rings")                                         \
     X(with_missing_device, "recoveries with a device missing")                                     \
     X(checkpoints, "checkpoints")                                                                  \
+    X(defragmented, "reads that defragmented their blocks")                                        \
     X(witnesses, "witnesses matched")                                                              \
     X(time_bounds, "times of files within their bounds")                                           \
     X(partial_sectors, "changes to parts of sectors")                                              \

@@ -9,7 +9,9 @@ unit_tests = {
   'disk/verdict': disk_dep,
 
   'engine/attach': rig_dep,
+  'engine/bit_tree': engine_dep,
   'engine/block_map': engine_dep,
+  'engine/defragment': rig_dep,
   'engine/engine': rig_dep,
   'engine/faults': rig_dep,
   'engine/freeze': rig_dep,

@@ -151,7 +151,7 @@ static int vacate(struct engine *engine, slot_id id)
 static bool is_vacant(const struct engine *engine, const struct slot_pool *pool)
 {
     uint64_t staying = engine->change->accepts_loss ? pool->mapped : 0;
-    if (pool->free.count + staying < pool->fresh - pool->base)
+    if (pool_freed(pool) + staying < pool->fresh - pool->base)
         return false;
     for (slot_id id = pool->base; staying; id++) {
         const struct slot *slot = slot_at(&engine->map.slots, id);

@@ -37,6 +37,18 @@ static void audit_chain(struct audit *audit, const struct slot_chain *chain)
     }
 }
 
+static void audit_sorted(struct audit *audit, const struct slot_pool *pool)
+{
+    uint64_t count = 0;
+    for (uint64_t place = 0; (place = bit_tree_next(&pool->sorted, place)) != BIT_TREE_NONE;
+         place++, count++) {
+        slot_id id = pool->base + (slot_id)place;
+        REQUIRE(id < pool->fresh);
+        audit_chain(audit, &(struct slot_chain){id, id, 1});
+    }
+    REQUIRE(pool->sorted.count == count);
+}
+
 static void audit_mapped(struct audit *audit, const struct block_map *map, slot_id id)
 {
     const struct slot *slot = slot_of(map, id);
@@ -81,7 +93,8 @@ void audit_map(struct audit *audit, const struct block_map *map)
 static void audit_pool(struct audit *audit, const struct slot_pool *pool)
 {
     uint64_t mapped = 0;
-    audit_chain(audit, &pool->free);
+    audit_sorted(audit, pool);
+    audit_chain(audit, &pool->unsorted);
     audit_chain(audit, &pool->awaiting_commit);
     audit_chain(audit, &pool->committing);
     for (slot_id id = pool->base; id < pool->fresh; id++) {

@@ -8,6 +8,15 @@
 
 /* Once this share of the cache awaits it, a commit is worth its cost. */
 #define AWAITING_SHARE 32
+#define SORTED_PER_TAKE 64U
+
+static void open_pool(struct slot_pool *pool, slot_id base, uint32_t count)
+{
+    bit_tree_destroy(&pool->sorted);
+    *pool = (struct slot_pool){.base = base, .fresh = base, .end = base + count};
+    if (count)
+        bit_tree_init(&pool->sorted, count);
+}
 
 void slots_init(struct slot_table *table, const struct store_info *info,
                 void (*wants_commit)(void *context), void *context)
@@ -16,7 +25,7 @@ void slots_init(struct slot_table *table, const struct store_info *info,
     *table = (struct slot_table){.info = info, .wants_commit = wants_commit, .context = context};
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
         uint32_t count = info->members[i].geometry.slots;
-        table->pools[i] = (struct slot_pool){.base = next, .fresh = next, .end = next + count};
+        open_pool(&table->pools[i], next, count);
         next += count;
         if (count)
             table->pool_count = i + 1;
@@ -34,12 +43,10 @@ void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
     struct slot_pool *pool = &table->pools[member];
     INVARIANT(pool->mapped == 0);
     if (count <= pool->end - pool->base) {
-        *pool =
-            (struct slot_pool){.base = pool->base, .fresh = pool->base, .end = pool->base + count};
+        open_pool(pool, pool->base, count);
         return;
     }
-    table->pools[member] =
-        (struct slot_pool){.base = table->end, .fresh = table->end, .end = table->end + count};
+    open_pool(pool, table->end, count);
     table->pool_count = (unsigned)max_u64(table->pool_count, member + 1);
     table->end += count;
     table->memory = must_realloc(table->memory, table->end, table->stride);
@@ -48,7 +55,7 @@ void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
 void slots_remove_pool(struct slot_table *table, unsigned member)
 {
     INVARIANT(table->pools[member].mapped == 0);
-    table->pools[member] = (struct slot_pool){0};
+    open_pool(&table->pools[member], 0, 0);
 }
 
 void slots_count_capacity(struct slot_table *table)
@@ -61,6 +68,8 @@ void slots_count_capacity(struct slot_table *table)
 
 void slots_destroy(struct slot_table *table)
 {
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        bit_tree_destroy(&table->pools[i].sorted);
     free(table->memory);
 }
 
@@ -94,7 +103,7 @@ void slots_finish_recovery(struct slot_table *table)
     for (struct slot_pool *pool = table->pools; pool < table->pools + table->pool_count; pool++)
         for (slot_id id = pool->base; id < pool->fresh; id++)
             if (!slot_at(table, id)->mapped)
-                chain_push(table, &pool->free, id);
+                bit_tree_add(&pool->sorted, id - pool->base);
     table->ready = true;
 }
 
@@ -122,7 +131,7 @@ bool member_is_online(const struct slot_table *table, unsigned member)
 uint64_t slots_free_in(const struct slot_table *table, unsigned member)
 {
     const struct slot_pool *pool = &table->pools[member];
-    return member_is_online(table, member) ? pool->free.count + (pool->end - pool->fresh) : 0;
+    return member_is_online(table, member) ? pool_freed(pool) + (pool->end - pool->fresh) : 0;
 }
 
 uint64_t slots_free(const struct slot_table *table)
@@ -141,20 +150,49 @@ bool slots_await_commit(const struct slot_table *table)
     return false;
 }
 
+static void sort_freed(struct slot_table *table, struct slot_pool *pool, uint64_t most)
+{
+    for (; most && pool->unsorted.count; most--, pool->unsorted.count--) {
+        bit_tree_add(&pool->sorted, pool->unsorted.first - pool->base);
+        pool->unsorted.first = slot_at(table, pool->unsorted.first)->hotter;
+    }
+}
+
+static uint64_t next_sorted(const struct slot_pool *pool, uint64_t from)
+{
+    uint64_t next = bit_tree_next(&pool->sorted, from);
+    return next == BIT_TREE_NONE ? bit_tree_next(&pool->sorted, 0) : next;
+}
+
 /* Unused slots lie together, but a file system has to note the first write to each. */
 slot_id slots_take(struct slot_table *table, unsigned member, bool is_alone)
 {
     struct slot_pool *pool = &table->pools[member];
-    if (pool->fresh < pool->end && !(is_alone && pool->free.count)) {
+    sort_freed(table, pool, SORTED_PER_TAKE);
+    if (pool->fresh < pool->end && !(is_alone && pool->sorted.count)) {
         memset(slot_at(table, pool->fresh), 0, table->stride);
         return pool->fresh++;
     }
-    slot_id id = pool->free.first;
-    INVARIANT(pool->free.count > 0);
-    pool->free.first = slot_at(table, id)->hotter;
-    pool->free.count--;
+    uint64_t place = next_sorted(pool, pool->cursor);
+    bit_tree_remove(&pool->sorted, place);
+    pool->cursor = place + 1;
+    slot_id id = pool->base + (slot_id)place;
     slot_at(table, id)->journalled = false;
     return id;
+}
+
+unsigned slots_runs_ahead(struct slot_table *table, unsigned member, unsigned count)
+{
+    struct slot_pool *pool = &table->pools[member];
+    uint64_t unused = min_u64(count, pool->end - pool->fresh), from = pool->cursor;
+    unsigned runs = unused > 0;
+    sort_freed(table, pool, (uint64_t)count * SORTED_PER_TAKE);
+    for (uint64_t taken = unused; taken < count; taken++) {
+        uint64_t place = next_sorted(pool, from);
+        runs += taken == unused || place != from;
+        from = place + 1;
+    }
+    return runs;
 }
 
 void slot_release(struct slot_table *table, slot_id id)
@@ -163,7 +201,7 @@ void slot_release(struct slot_table *table, slot_id id)
     if (!table->ready)
         return;
     if (!slot_at(table, id)->journalled || !RULE(commit_before_reuse)) {
-        chain_push(table, &pool->free, id);
+        chain_push(table, &pool->unsorted, id);
         return;
     }
     chain_push(table, &pool->awaiting_commit, id);
@@ -200,5 +238,5 @@ void slots_begin_commit(struct slot_table *table)
 void slots_end_commit(struct slot_table *table)
 {
     for (unsigned i = 0; i < table->pool_count; i++)
-        chain_join(table, &table->pools[i].free, &table->pools[i].committing);
+        chain_join(table, &table->pools[i].unsorted, &table->pools[i].committing);
 }

@@ -1,9 +1,11 @@
 /*
  * The table of all slots, and for each cache device a pool that knows which of them are free.
- * Freed slots are used again oldest first, so that neighbours stay together. slot.h has the states.
+ * A cursor sweeps each pool and takes the free slots in the order of their places, so blocks that
+ * are written together lie together wherever there is room. slot.h has the states.
  */
 #pragma once
 
+#include "engine/base/bit_tree.h"
 #include "engine/map/slot.h"
 #include "store/store.h"
 
@@ -15,7 +17,11 @@ struct slot_chain {
 struct slot_pool {
     slot_id base, end;
     slot_id fresh; /* from here on none was ever used, so their memory is untouched */
-    struct slot_chain free, awaiting_commit, committing;
+    struct slot_chain awaiting_commit, committing;
+    /* Free slots are first chained, which is quick for many at once, and sorted bit by bit. */
+    struct slot_chain unsorted;
+    struct bit_tree sorted; /* by their distance from `base` */
+    uint64_t cursor;
     uint64_t mapped;
 };
 
@@ -50,6 +56,12 @@ static inline sector_mask slot_dirty(const struct slot_table *table, const struc
     return sectors_load(slot->masks + table->mask_bytes, table->mask_bytes);
 }
 
+/* Those that were used before and are free now. */
+static inline uint64_t pool_freed(const struct slot_pool *pool)
+{
+    return pool->unsorted.count + pool->sorted.count;
+}
+
 void slots_init(struct slot_table *table, const struct store_info *info,
                 void (*wants_commit)(void *context), void *context);
 void slots_destroy(struct slot_table *table);
@@ -73,6 +85,8 @@ uint64_t slots_free(const struct slot_table *table);
 
 /* Reserves a free slot of that member. `is_alone` says that it needs no neighbours. */
 slot_id slots_take(struct slot_table *table, unsigned member, bool is_alone);
+/* Into how many runs of neighbours the next `count` slots fall. There must be that many free. */
+unsigned slots_runs_ahead(struct slot_table *table, unsigned member, unsigned count);
 /* For one that is neither mapped nor pinned. */
 void slot_release(struct slot_table *table, slot_id id);
 void slot_pin(struct slot_table *table, slot_id id);

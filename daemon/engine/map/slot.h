@@ -12,7 +12,7 @@
  *          +------------------ COMMITTING <------------------- AWAITING COMMIT
  *
  * 1. A slot's data never changes while it is mapped. A write goes to a new slot.
- * 2. A slot is in one place at a time: on a list of its pool, with the op that reserved it, or on
+ * 2. A slot is in one place at a time: among those of its pool, with the op that reserved it, or on
  *    one of its client's queues. Only one that is unmapped and still pinned is in none.
  * 3. A slot that a record of the journal names is used again only after the commit of the record
  *    that freed it. Until then recovery may look for the old data there.

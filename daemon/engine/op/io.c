@@ -95,6 +95,7 @@ void op_cache_io(struct op *op, enum io_type type, op_step *step)
     struct engine *engine = op->client->engine;
     op->step = step;
     op->io.started_ns = loop_now(engine->loop);
+    op->io.requests = 0;
     for (uint64_t i = 0, length; i < op->piece.count; i += length) {
         slot_id id = slot_for(op, type, i);
         length = 1;
@@ -118,7 +119,7 @@ void op_cache_io(struct op *op, enum io_type type, op_step *step)
                           .data = op->buffer.data + i * engine->block_bytes,
                           .done = cache_io_done,
                           .owner = op};
-
+        op->io.requests++;
         op->io.pending++;
         port_submit_ssd(op->client, member, io);
     }

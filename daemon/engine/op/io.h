@@ -6,7 +6,7 @@
 
 struct op_io {
     struct io backing;
-    unsigned pending; /* on the cache devices */
+    unsigned requests, pending; /* of its last step on the cache devices */
     uint64_t started_ns;
     bool is_background; /* it gets only the time that guests leave */
     bool is_awaited;    /* a guest waits for its lock */

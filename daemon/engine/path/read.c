@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "engine/limits/limits.h"
+#include "engine/path/defragment.h"
 #include "engine/path/install.h"
 #include "engine/path/load.h"
 #include "engine/schedule/pacing.h"
@@ -47,6 +48,14 @@ static void loaded(struct op *op)
             memcpy((uint8_t *)op->request->data + (op->piece.offset - op->request->offset),
                    op_data_at(op, op->piece.offset), op->piece.end - op->piece.offset);
         op_answer_early(op);
+    }
+    if (!stores && op->may_cache && op->piece.type == REQUEST_READ && pacing_may_fill(client) &&
+        defragment_is_worthwhile(op)) {
+        for (uint64_t i = 0; i < op->piece.count; i++)
+            op->buffer.blocks[i].to_store = true;
+        client->counters.defragmented_reads++;
+        op_hold_back_readers(op);
+        stores = true;
     }
     if (stores && op->piece.type == REQUEST_READ && !pacing_may_fill(client)) {
         client->counters.dropped_moves++;

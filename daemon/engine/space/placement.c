@@ -98,13 +98,24 @@ static unsigned placement_choose(struct engine *engine, unsigned blocks)
     return ranked[spreads ? random_below(&placement->random, count / 2 + 1) : 0];
 }
 
+/*
+ * Writes that are in flight together can share a request if their slots are neighbours. But while
+ * commits are frequent, a slot that was used before is worth more, as its sync is cheaper.
+ */
+static bool needs_no_neighbours(const struct engine *engine, unsigned member, unsigned count)
+{
+    return count == 1 &&
+           (engine->queues->ssds[member].guest_requests == 0 || store_commits_often(engine->store));
+}
+
 void placement_take(struct engine *engine, slot_id *ids, unsigned count)
 {
     unsigned member = placement_choose(engine, count);
     for (unsigned taken = 0; taken < count; taken++) {
         if (slots_free_in(&engine->map.slots, member) == 0)
             member = placement_choose(engine, count - taken);
-        slot_id id = slots_take(&engine->map.slots, member, count == 1);
+        slot_id id =
+            slots_take(&engine->map.slots, member, needs_no_neighbours(engine, member, count));
         unsigned place = taken;
         for (; place > 0 && ids[place - 1] > id; place--)
             ids[place] = ids[place - 1];

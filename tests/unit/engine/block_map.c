@@ -257,8 +257,10 @@ TEST(the_audit_notices_a_wrong_count)
     ASSERT_NOTICED(maps->queues.of[QUEUE_MAIN].count--);
     ASSERT_NOTICED(shared.dirty++);
     ASSERT_NOTICED(shared.slots.pools->mapped++);
-    ASSERT_NOTICED(shared.slots.pools->free.count--);
-    ASSERT_NOTICED(shared.slots.pools->free.count++);
+    ASSERT_NOTICED(shared.slots.pools->unsorted.count--);
+    ASSERT_NOTICED(shared.slots.pools->unsorted.count++);
+    ASSERT_NOTICED(shared.slots.pools->sorted.count++);
+    ASSERT_NOTICED(bit_tree_add(&shared.slots.pools->sorted, 0));
     ASSERT_NOTICED(slot_pin(&shared.slots, 1));
     ASSERT_NOTICED(slot_unpin(&shared.slots, 1));
 }
@@ -272,7 +274,8 @@ TEST(the_audit_notices_a_broken_list)
     ASSERT_NOTICED(slot_of(maps, 2)->queue = QUEUE_PROBATION);
     ASSERT_NOTICED(slot_of(maps, 4)->hotter = 4);
     ASSERT_NOTICED(maps->queues.of[QUEUE_MAIN].hottest = 2);
-    ASSERT_NOTICED(shared.slots.pools->free.last = 4);
+    ASSERT_NOTICED((slot_release(&shared.slots, slots_take(&shared.slots, 0, true)),
+                    shared.slots.pools->unsorted.last = 4));
     ASSERT_NOTICED(index_remove(&shared.index, 3));
 }
 

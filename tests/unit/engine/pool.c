@@ -50,9 +50,8 @@ struct model {
         enum stage stage;
         bool is_journalled;
         unsigned pins;
-        unsigned released_at, freed_at; /* steps */
     } slots[SLOTS + 1];
-    unsigned step;
+    slot_id last_reused[MEMBERS];
     bool is_committing;
 };
 
@@ -64,36 +63,31 @@ static unsigned count_in(const struct model *model, unsigned member, enum stage 
     return count;
 }
 
-static bool is_older(const struct model_slot *a, const struct model_slot *b)
+/* The first one behind `after`, or else the first of all. */
+static slot_id next_in(const struct model *model, unsigned member, enum stage stage, slot_id after)
 {
-    return a->freed_at != b->freed_at ? a->freed_at < b->freed_at : a->released_at < b->released_at;
-}
-
-/* Of the unused slots it is the first, and of the freed ones the one that was freed first. */
-static slot_id next_in(const struct model *model, unsigned member, enum stage stage)
-{
-    slot_id best = 0;
     for (slot_id id = 1 + member * EACH; id <= (member + 1) * EACH; id++)
-        if (model->slots[id].stage == stage &&
-            (!best || is_older(&model->slots[id], &model->slots[best])))
-            best = id;
-    return best;
+        if (id > after && model->slots[id].stage == stage)
+            return id;
+    return after ? next_in(model, member, stage, 0) : 0;
 }
 
 static void take(struct model *model, unsigned member, bool is_alone)
 {
-    slot_id unused = next_in(model, member, UNUSED), freed = next_in(model, member, FREE);
+    slot_id unused = next_in(model, member, UNUSED, 0);
+    slot_id freed = next_in(model, member, FREE, model->last_reused[member]);
     slot_id id = is_alone ? (freed ?: unused) : (unused ?: freed);
     if (!id)
         return;
     assert_int_equal(slots_take(&table, member, is_alone), id);
     model->slots[id] = (struct model_slot){.stage = RESERVED};
+    if (id == freed)
+        model->last_reused[member] = id;
 }
 
-static void note_release(const struct model *model, struct model_slot *slot)
+static void note_release(struct model_slot *slot)
 {
     slot->stage = slot->is_journalled ? AWAITING_COMMIT : FREE;
-    slot->released_at = slot->freed_at = model->step;
 }
 
 static void advance_slot(struct model *model, slot_id id, uint64_t choice)
@@ -101,7 +95,7 @@ static void advance_slot(struct model *model, slot_id id, uint64_t choice)
     struct model_slot *slot = &model->slots[id];
     if (slot->stage == RESERVED && choice == 0) {
         slot_release(&table, id);
-        note_release(model, slot);
+        note_release(slot);
     } else if (slot->stage == RESERVED) {
         slot->is_journalled = choice > 1;
         slot->stage = MAPPED;
@@ -117,7 +111,7 @@ static void advance_slot(struct model *model, slot_id id, uint64_t choice)
         slot_unpin(&table, id);
     }
     if (slot->stage == UNMAPPED && !slot->pins)
-        note_release(model, slot);
+        note_release(slot);
 }
 
 static void advance_commit(struct model *model)
@@ -129,10 +123,8 @@ static void advance_commit(struct model *model)
         slots_begin_commit(&table);
     for (slot_id id = 1; id <= SLOTS; id++) {
         struct model_slot *slot = &model->slots[id];
-        if (slot->stage == from) {
+        if (slot->stage == from)
             slot->stage = model->is_committing ? FREE : COMMITTING;
-            slot->freed_at = model->step;
-        }
     }
     model->is_committing = !model->is_committing;
 }
@@ -151,13 +143,13 @@ static void assert_counts(const struct model *model)
     assert_int_equal(slots_await_commit(&table), waiting > 0);
 }
 
-TEST(slots_follow_their_life_and_are_used_again_oldest_first)
+TEST(slots_follow_their_life_and_are_used_again_in_the_order_of_their_places)
 {
     for (uint64_t seed = 0; seed < SEEDS; seed++) {
         struct model model = {0};
         uint64_t random = seed;
         open_ready(MEMBERS, EACH, block_bytes_for(seed));
-        for (model.step = 1; model.step <= 3000; model.step++) {
+        for (unsigned step = 0; step < 3000; step++) {
             uint64_t action = random_below(&random, 20), choice = random_below(&random, 4);
             if (action == 0)
                 advance_commit(&model);
@@ -220,6 +212,24 @@ TEST(recovery_frees_each_slot_that_ends_up_unmapped_once)
     slots_destroy(&table);
 }
 
+TEST(slots_that_were_freed_in_any_order_are_taken_as_runs)
+{
+    open_ready(1, 300, BLOCK_BYTES_MIN);
+    for (unsigned i = 0; i < 298; i++)
+        slots_take(&table, 0, false);
+    for (slot_id i = 0; i < 298; i++)
+        if (1 + i * 7 % 298 != 100)
+            slot_release(&table, 1 + i * 7 % 298);
+    assert_int_equal(slots_runs_ahead(&table, 0, 2), 1);
+    assert_int_equal(slots_runs_ahead(&table, 0, 101), 2);
+    assert_int_equal(slots_runs_ahead(&table, 0, 102), 3);
+    assert_int_equal(slots_take(&table, 0, false), 299);
+    assert_int_equal(slots_take(&table, 0, false), 300);
+    for (slot_id id = 1; id <= 298; id += id == 99 ? 2 : 1)
+        assert_int_equal(slots_take(&table, 0, false), id);
+    slots_destroy(&table);
+}
+
 TEST(a_device_that_is_failed_leaving_or_missing_offers_no_slot)
 {
     open_ready(4, EACH, BLOCK_BYTES_MIN);
@@ -271,11 +281,12 @@ TEST(a_new_device_of_any_size_gets_blank_slots_and_disturbs_no_other)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(slots_follow_their_life_and_are_used_again_oldest_first),
+        cmocka_unit_test(slots_follow_their_life_and_are_used_again_in_the_order_of_their_places),
         cmocka_unit_test(
             a_journalled_slot_is_free_only_after_a_commit_that_began_after_its_release),
         cmocka_unit_test(a_commit_is_asked_for_once_when_over_a_32nd_of_the_cache_awaits_it),
         cmocka_unit_test(recovery_frees_each_slot_that_ends_up_unmapped_once),
+        cmocka_unit_test(slots_that_were_freed_in_any_order_are_taken_as_runs),
         cmocka_unit_test(a_device_that_is_failed_leaving_or_missing_offers_no_slot),
         cmocka_unit_test(a_new_device_of_any_size_gets_blank_slots_and_disturbs_no_other),
     };

@@ -1,0 +1,24 @@
+/*
+ * A set of small numbers that takes one bit for each, and finds the next member in a few steps
+ * however sparse it is. A bit of each level says whether a word of the level below has any.
+ */
+#pragma once
+
+#include "common/util.h"
+
+#define BIT_TREE_LEVELS 6U
+#define BIT_TREE_NONE UINT64_MAX
+
+/* A zeroed one has room for nothing. */
+struct bit_tree {
+    uint64_t *levels[BIT_TREE_LEVELS];
+    uint32_t size, count;
+};
+
+void bit_tree_init(struct bit_tree *tree, uint32_t size);
+void bit_tree_destroy(struct bit_tree *tree);
+/* The number must be absent for the first, and present for the second. */
+void bit_tree_add(struct bit_tree *tree, uint64_t number);
+void bit_tree_remove(struct bit_tree *tree, uint64_t number);
+/* The lowest member that is at least `from`, or BIT_TREE_NONE. */
+uint64_t bit_tree_next(const struct bit_tree *tree, uint64_t from);
