@@ -275,7 +275,7 @@ TEST(the_audit_notices_a_broken_list)
     ASSERT_NOTICED(slot_of(maps, 4)->hotter = 4);
     ASSERT_NOTICED(maps->queues.of[QUEUE_MAIN].hottest = 2);
     ASSERT_NOTICED((slot_release(&shared.slots, slots_take(&shared.slots, 0, true)),
-                    shared.slots.pools->unsorted.last = 4));
+                    shared.slots.pools->unsorted.last = 5));
     ASSERT_NOTICED(index_remove(&shared.index, 3));
 }
 
