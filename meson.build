@@ -29,6 +29,11 @@ liburing = dependency('liburing')
 threads = dependency('threads')
 xxhash = dependency('libxxhash')
 
+if cc.has_function('XXH3_64bits_dispatch', prefix: '#include <xxh_x86dispatch.h>',
+                   dependencies: xxhash)
+  xxhash = declare_dependency(dependencies: xxhash, compile_args: '-DHAVE_XXH_DISPATCH')
+endif
+
 subdir('common')
 subdir('plugin')
 subdir('daemon')

@@ -19,7 +19,6 @@
 
 #define CLIENT_TEXTS_MAX (CLIENT_NAME_MAX + LOCATOR_MAX + 2 * DISK_MARK_MAX + 4)
 #define BLOCK_SECTORS_MAX (BLOCK_BYTES_MAX / SECTOR_BYTES)
-#define CHECKSUM_CLIENT_SHIFT 48
 
 _Static_assert(SUPERBLOCK_CHECK_AT + 8 <= SECTOR_BYTES, "a superblock is one sector");
 _Static_assert(SUPERBLOCK_MEMBERS_AT + CACHE_DEVICES_MAX * MEMBER_RECORD_BYTES <=
@@ -36,8 +35,6 @@ _Static_assert(ENTRY_SECTORS_AT + BLOCK_SECTORS_MAX / 8 <= RECORD_ENTRY_BYTES_MA
                "an entry has a bit for each sector");
 _Static_assert(BLOCK_SECTORS_MAX <= 8 * sizeof(sector_mask), "a mask has a bit for each sector");
 _Static_assert(BLOCK_BYTES_MIN % (8 * SECTOR_BYTES) == 0, "a mask is whole bytes");
-_Static_assert(DISK_BYTES_MAX / BLOCK_BYTES_MIN <= UINT64_C(1) << CHECKSUM_CLIENT_SHIFT,
-               "a checksum keeps the client and the block apart");
 _Static_assert(JOURNAL_OFFSET + JOURNAL_BYTES_MIN <= MIB, "the smallest derived area is valid");
 
 static const char magic[] = {'N', 'B', 'D', 'C', 'A', 'C', 'H', 'E'};
@@ -268,12 +265,4 @@ uint32_t record_decode(const uint8_t *in, uint32_t block_bytes, uint64_t nonce, 
         entry->sectors = sectors_load(in + ENTRY_SECTORS_AT, sectors_mask_bytes(block_bytes));
     }
     return record->type == RECORD_PAD ? rest_of_page : length;
-}
-
-/* Not a CRC: guest blocks that hold their own CRC would all have the same one. */
-uint32_t block_checksum(uint64_t cache_id, uint16_t client, uint64_t block, const void *data,
-                        uint32_t block_bytes)
-{
-    uint64_t place = hash_u64(cache_id ^ ((uint64_t)client << CHECKSUM_CLIENT_SHIFT | block));
-    return (uint32_t)hash_u64(XXH3_64bits(data, block_bytes) ^ place);
 }
