@@ -7,6 +7,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "common/inherited.h"
+
 union endpoint {
     struct sockaddr any;
     struct sockaddr_in v4;
@@ -44,7 +46,10 @@ int tcp_listen(const struct tcp_address *address)
     union endpoint endpoint;
     if (!decode(address->text, &endpoint))
         return -EINVAL;
-    int fd = socket(endpoint.any.sa_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    int fd = inherited_take(address->text);
+    if (fd >= 0)
+        return fd;
+    fd = socket(endpoint.any.sa_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
     if (fd < 0)
         return -errno;
     setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof(on));

@@ -7,6 +7,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "common/inherited.h"
 #include "common/log.h"
 #include "common/unix_socket.h"
 
@@ -37,6 +38,7 @@ static int open_unix(struct frontend *frontend, struct error *error)
         return fd;
     }
     frontend->path = path;
+    frontend->unix_fd = fd;
     params->driver->serve_unix(frontend->server, fd);
     return set_access(frontend, error);
 }
@@ -65,6 +67,7 @@ static int open_tcp(struct frontend *frontend, struct error *error)
     if (fd < 0)
         return error_set(error, fd, "cannot listen on %s: %s", tcp->address.text, strerror(-fd));
     frontend->has_tcp = true;
+    frontend->tcp_fd = fd;
     frontend->params.driver->serve_tcp(frontend->server, fd, tcp);
     log_info("client %s listens on %s, %s TLS", frontend->params.config->name, tcp->address.text,
              tcp->uses_tls ? "with" : "without");
@@ -151,6 +154,45 @@ void frontend_close(struct frontend *frontend)
     frontend->path = NULL;
     frontend->server = NULL;
     frontend->state = FRONTEND_CLOSED;
+    frontend->is_suspended = false;
+}
+
+void frontend_suspend(struct frontend *frontend)
+{
+    if (!frontend->server || frontend->is_suspended)
+        return;
+    frontend->is_suspended = true;
+    frontend->params.driver->suspend(frontend->server);
+}
+
+void frontend_resume(struct frontend *frontend)
+{
+    if (!frontend->is_suspended)
+        return;
+    frontend->is_suspended = false;
+    frontend->params.driver->resume(frontend->server);
+}
+
+bool frontend_is_quiet(const struct frontend *frontend)
+{
+    return !frontend->server || frontend->params.driver->is_quiet(frontend->server);
+}
+
+json_t *frontend_hand_over(struct frontend *frontend)
+{
+    const char *name = frontend->params.config->name;
+    if (!frontend->server)
+        return NULL;
+    inherited_keep(name, frontend->path, frontend->unix_fd);
+    if (frontend->has_tcp)
+        inherited_keep(name, frontend->tcp.address.text, frontend->tcp_fd);
+    return frontend->params.driver->hand_over(frontend->server);
+}
+
+void frontend_take_over(struct frontend *frontend, const json_t *state)
+{
+    if (frontend->server && state)
+        frontend->params.driver->take_over(frontend->server, state);
 }
 
 struct frontend_status frontend_status(const struct frontend *frontend)

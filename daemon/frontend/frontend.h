@@ -8,6 +8,7 @@
  */
 #pragma once
 
+#include <jansson.h>
 #include <sys/types.h>
 
 #include "config/config.h"
@@ -31,6 +32,22 @@ struct frontend_driver {
     /* Frees the server, after close_tcp. The set is closed next. */
     void (*close)(void *server);
     void (*free)(struct frontend_driver *driver);
+
+    /*
+     * The rest serve a restart in place. A suspended server accepts no connection and submits no
+     * request, and its guests just wait. It may be resumed, disconnected or closed.
+     */
+    void (*suspend)(void *server);
+    void (*resume)(void *server);
+    /* None of its requests is in the engine. It is asked again and again after `suspend`. */
+    bool (*is_quiet)(const void *server);
+    /*
+     * Describes a quiet server, and puts the descriptors that it needs, other than the listening
+     * sockets, into common/inherited.h under the client's name. The loop does not turn again.
+     */
+    json_t *(*hand_over)(void *server);
+    /* Goes on from that, in the turn of serve_unix and serve_tcp. The set admits at once. */
+    void (*take_over)(void *server, const json_t *state);
 };
 
 enum frontend_state {
@@ -52,7 +69,8 @@ struct frontend {
     struct connections connections;
     void *server; /* the driver's, or NULL */
     char *path;   /* of the Unix socket, or NULL */
-    bool has_tcp;
+    int unix_fd, tcp_fd; /* the driver owns them */
+    bool has_tcp, is_suspended;
     struct tcp_config tcp; /* what the TCP socket was opened with */
 };
 
@@ -77,4 +95,13 @@ int frontend_follow_config(struct frontend *frontend, struct error *error);
 /* Ends every connection, and has new ones wait. */
 void frontend_disconnect(struct frontend *frontend, const char *why);
 void frontend_close(struct frontend *frontend);
+
+/* For a restart in place; see the driver's functions of these names. It may be closed. */
+void frontend_suspend(struct frontend *frontend);
+void frontend_resume(struct frontend *frontend);
+bool frontend_is_quiet(const struct frontend *frontend);
+/* Keeps the listening sockets too. NULL if it is closed. */
+json_t *frontend_hand_over(struct frontend *frontend);
+void frontend_take_over(struct frontend *frontend, const json_t *state);
+
 struct frontend_status frontend_status(const struct frontend *frontend);

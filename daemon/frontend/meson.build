@@ -1,4 +1,4 @@
-frontend_needs = [config_dep, engine_dep, real_device_dep]
+frontend_needs = [config_dep, engine_dep, jansson, real_device_dep]
 frontend_dep = declare_dependency(dependencies: frontend_needs,
   link_with: static_library('frontend',
     'connections.c', 'frontend.c', 'listener.c', 'writers.c',
