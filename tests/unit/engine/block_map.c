@@ -233,9 +233,9 @@ static void open_sound_maps(void)
     open_maps(BLOCK_BYTES_MIN);
     for (uint64_t block = 1; block <= 5; block++)
         insert(maps, block, 0x0f, block == 2);
+    reserved = slots_take(&shared.slots, 0, false);
     map_remove(maps, 4);
     map_remove(maps, 5);
-    reserved = slots_take(&shared.slots, 0, false);
     move_pin(1);
     assert_string_equal(audit_all(), "");
 }
@@ -274,8 +274,7 @@ TEST(the_audit_notices_a_broken_list)
     ASSERT_NOTICED(slot_of(maps, 2)->queue = QUEUE_PROBATION);
     ASSERT_NOTICED(slot_of(maps, 4)->hotter = 4);
     ASSERT_NOTICED(maps->queues.of[QUEUE_MAIN].hottest = 2);
-    ASSERT_NOTICED((slot_release(&shared.slots, slots_take(&shared.slots, 0, true)),
-                    shared.slots.pools->unsorted.last = 5));
+    ASSERT_NOTICED(shared.slots.pools->unsorted.last = 4);
     ASSERT_NOTICED(index_remove(&shared.index, 3));
 }
 
