@@ -2,8 +2,9 @@
 foreach target : ['config', 'control', 'recovery', 'ring']
   needs = [config_dep, control_dep, rig_dep]
   if get_option('fuzz')
-    executable('fuzz-' + target, target + '.c', dependencies: needs, link_args: '-fsanitize=fuzzer')
+    executable('fuzz-' + target, target + '.c', 'large_buffers.c', dependencies: needs,
+      link_args: ['-fsanitize=fuzzer', '-Wl,--wrap=aligned_alloc,--wrap=free'])
   else
-    static_library('fuzz-' + target, target + '.c', dependencies: needs)
+    static_library('fuzz-' + target, target + '.c', 'large_buffers.c', dependencies: needs)
   endif
 endforeach
