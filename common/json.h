@@ -24,6 +24,18 @@ static inline json_t *json_text(const char *text)
     return value;
 }
 
+/* In hexadecimal, for a text that must come back exactly; see json_bytes_at. */
+static inline json_t *json_bytes(const char *text)
+{
+    size_t length = strlen(text);
+    char *digits = must_calloc(length + 1, 2);
+    for (size_t i = 0; i < 2 * length; i++)
+        digits[i] = "0123456789abcdef"[((unsigned char)text[i / 2] >> (i % 2 ? 0 : 4)) & 15];
+    json_t *value = json_string(digits);
+    free(digits);
+    return value;
+}
+
 static inline void json_put_count(json_t *object, const char *key, uint64_t count)
 {
     json_object_set_new(object, key, json_integer((json_int_t)count));
@@ -58,6 +70,17 @@ static inline double json_real_at(const json_t *object, const char *key)
 static inline const char *json_text_at(const json_t *object, const char *key)
 {
     return json_string_value(json_object_get(object, key)) ?: "";
+}
+
+/* The caller frees it. */
+static inline char *json_bytes_at(const json_t *object, const char *key)
+{
+    const char *digits = json_text_at(object, key);
+    size_t length = strlen(digits) / 2;
+    char *text = must_calloc(length + 1, 1);
+    for (size_t i = 0; i < length; i++)
+        text[i] = (char)strtoul((char[]){digits[2 * i], digits[2 * i + 1], '\0'}, NULL, 16);
+    return text;
 }
 
 static inline bool json_says(const json_t *object, const char *key, const char *text)

@@ -81,6 +81,8 @@ static const struct verb {
     {"report", "[FILE]", 0, 1, WITH(OUTPUT), run_report,
      "chart the daemon or simulate's JSON, in HTML", "report -o cache.html"},
     {"reload", "", 0, 0, 0, run_reload, "apply the config file, and report the outcome", "reload"},
+    {"restart", "", 0, 0, 0, run_restart, "start the installed daemon anew, and keep the guests",
+     "restart"},
     {"drain", "[CLIENT]", 0, 1, 0, run_drain, "write dirty data back, and go on serving",
      "drain db"},
     {"release", "CLIENT", 1, 1, WITH(FORCE), run_release,

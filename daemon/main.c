@@ -3,9 +3,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "common/log.h"
 #include "common/units.h"
+#include "service/restart/note.h"
+#include "service/restart/probe.h"
+#include "service/restart/program.h"
 #include "service/run.h"
 
 #define EXIT_USAGE 2
@@ -32,7 +36,7 @@ struct arguments {
     const char *config;
     struct quick_options quick;
     struct start_options start;
-    bool check;
+    bool check, is_probe;
 };
 
 static _Noreturn void misuse(const char *complaint)
@@ -61,18 +65,24 @@ static void take_option(struct arguments *arguments, int option)
     arguments->config = option == 'c' ? optarg : arguments->config;
     arguments->quick.cache = option == 'C' ? optarg : arguments->quick.cache;
     arguments->quick.run_dir = option == 'r' ? optarg : arguments->quick.run_dir;
+    arguments->is_probe |= option == 'P';
     arguments->check |= option == 'k';
     arguments->start.force_format |= option == 'F';
 }
 
 static struct arguments parse_arguments(int argc, char **argv)
 {
-    static const struct option options[] = {
-        {"config", required_argument, NULL, 'c'},  {"check", no_argument, NULL, 'k'},
-        {"cache", required_argument, NULL, 'C'},   {"size", required_argument, NULL, 's'},
-        {"run-dir", required_argument, NULL, 'r'}, {"force-format", no_argument, NULL, 'F'},
-        {"wait", required_argument, NULL, 'w'},    {"help", no_argument, NULL, 'h'},
-        {"version", no_argument, NULL, 'V'},       {0}};
+    static const struct option options[] = {{"config", required_argument, NULL, 'c'},
+                                            {"check", no_argument, NULL, 'k'},
+                                            {"cache", required_argument, NULL, 'C'},
+                                            {"size", required_argument, NULL, 's'},
+                                            {"run-dir", required_argument, NULL, 'r'},
+                                            {"force-format", no_argument, NULL, 'F'},
+                                            {"wait", required_argument, NULL, 'w'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {"version", no_argument, NULL, 'V'},
+                                            {PROBE_OPTION, no_argument, NULL, 'P'},
+                                            {0}};
     struct arguments arguments = {0};
     struct quick_options *quick = &arguments.quick;
     for (int option; (option = getopt_long(argc, argv, "c:h", options, NULL)) != -1;)
@@ -87,12 +97,51 @@ static struct arguments parse_arguments(int argc, char **argv)
     return arguments;
 }
 
+static struct config *load_config(const struct arguments *arguments, struct error *error)
+{
+    return arguments->config ? config_load(arguments->config, error)
+                             : config_from_options(&arguments->quick, error);
+}
+
+/* After a restart that failed, the old program does not depend on what the file says now. */
+static struct config *load_config_for_restart(struct arguments *arguments, int note_file,
+                                              struct error *error)
+{
+    json_t *note = arguments->start.note = note_read(note_file, error);
+    if (!note)
+        return NULL;
+    note_inherit(note);
+    if (program_failure()[0] && arguments->config)
+        return note_restore_config(note, arguments->config, error);
+    struct config *config = load_config(arguments, error);
+    if (!config || note_check(note, config, error) == 0)
+        return config;
+    config_free(config);
+    return NULL;
+}
+
+static int answer_probe(struct arguments *arguments)
+{
+    struct error error;
+    struct config *config = load_config_for_restart(arguments, STDIN_FILENO, &error);
+    int status = config ? EXIT_SUCCESS : EXIT_FAILURE;
+    fputs(config ? PROBE_CONSENT : error.text, stdout);
+    config_free(config);
+    json_decref(arguments->start.note);
+    return status;
+}
+
 int main(int argc, char **argv)
 {
+    int note_file = program_begin(argv);
     struct arguments arguments = parse_arguments(argc, argv);
     struct error error;
-    struct config *config = arguments.config ? config_load(arguments.config, &error)
-                                             : config_from_options(&arguments.quick, &error);
+    if (arguments.is_probe)
+        return answer_probe(&arguments);
+    struct config *config = note_file < 0 ? load_config(&arguments, &error)
+                                          : load_config_for_restart(&arguments, note_file, &error);
+    if (!config && program_can_go_back())
+        program_go_back(error.text);
     if (!config) {
         log_error("%s", error.text);
         return lasting_failure_status(&arguments.start);

@@ -137,6 +137,15 @@ struct config *config_load(const char *path, struct error *error)
     return config;
 }
 
+struct config *config_restore(const char *path, const char *snapshot, struct error *error)
+{
+    struct config *config = config_parse_snapshot(path, snapshot, error);
+    struct error ignored;
+    for (size_t i = 0; config && i < config->client_count; i++)
+        config_check_tcp(config, &config->clients[i], &ignored);
+    return config;
+}
+
 char *config_guess_run_dir(const char *path)
 {
     struct error ignored;

@@ -39,6 +39,7 @@ void config_free(struct config *config)
         free(config->clients[i].place);
     free(config->clients);
     free(config->path);
+    free(config->snapshot);
     free(config->run_dir);
     free(config->state_dir);
     free(config->rescue_path);

@@ -43,7 +43,8 @@ struct client_config {
 };
 
 struct config {
-    char *path; /* NULL if the settings came from the command line */
+    char *path;     /* NULL if the settings came from the command line */
+    char *snapshot; /* of the text that was read, for config_restore */
     char *run_dir, *state_dir, *rescue_path;
     struct device_config devices[CACHE_DEVICES_MAX];
     unsigned device_count;
@@ -67,6 +68,8 @@ const struct client_config *config_find_client(const struct config *config, cons
 struct config *config_parse(const char *path, struct error *error);
 /* The same, and checks that it is enough to serve from. It may block on a disk's file system. */
 struct config *config_load(const char *path, struct error *error);
+/* As config_load, from a snapshot. What has become of the files that it names is no error. */
+struct config *config_restore(const char *path, const char *snapshot, struct error *error);
 
 struct quick_options {
     const char *cache, *run_dir; /* the second is optional */
@@ -96,6 +99,7 @@ int parse_partitioner(const char *text, const struct partitioner **partitioner,
 bool is_client_name(const char *name);
 
 /* These steps of loading a config are for the files of this directory alone. */
+struct config *config_parse_snapshot(const char *path, const char *snapshot, struct error *error);
 void config_complete(struct config *config);
 int config_check(struct config *config, struct error *error);
 /* Also sets the stamp of its keys. */

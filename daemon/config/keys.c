@@ -330,14 +330,19 @@ static int parse(struct config *config, const struct source *source, struct erro
     return result;
 }
 
-struct config *config_parse(const char *path, struct error *error)
+/* Without a snapshot, it reads the file. */
+struct config *config_parse_snapshot(const char *path, const char *snapshot, struct error *error)
 {
     struct config *config = config_new();
     struct source source;
     config->path = path_absolute(NULL, path);
-    int result = source_read(&source, config->path, error);
+    if (snapshot)
+        source_unpack(&source, snapshot);
+    int result = snapshot ? 0 : source_read(&source, config->path, error);
     if (result == 0)
         result = parse(config, &source, error);
+    if (result == 0)
+        config->snapshot = source_pack(&source);
     source_destroy(&source);
     if (result < 0) {
         config_free(config);
@@ -345,4 +350,9 @@ struct config *config_parse(const char *path, struct error *error)
     }
     config_complete(config);
     return config;
+}
+
+struct config *config_parse(const char *path, struct error *error)
+{
+    return config_parse_snapshot(path, NULL, error);
 }

@@ -1,5 +1,5 @@
 config_needs = [libconfig, policy_dep, xxhash]
 config_dep = declare_dependency(dependencies: config_needs,
   link_with: static_library('config',
-    'check.c', 'check_tcp.c', 'config.c', 'keys.c', 'options.c', 'source.c', 'text_file.c', 'values.c',
+    'check.c', 'check_tcp.c', 'config.c', 'keys.c', 'options.c', 'snapshot.c', 'source.c', 'text_file.c', 'values.c',
     dependencies: config_needs))

@@ -26,6 +26,9 @@ struct source {
 
 int source_read(struct source *source, const char *path, struct error *error);
 void source_destroy(struct source *source);
+/* In snapshot.c. The caller frees the text. */
+char *source_pack(const struct source *source);
+void source_unpack(struct source *source, const char *packed);
 /* Lines count from 1, as libconfig's do. */
 struct origin source_origin(const struct source *source, unsigned line);
 

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/inherited.h"
 #include "common/memory.h"
 #include "control/metrics.h"
 
@@ -99,6 +100,13 @@ int http_open(struct http_server *http, struct real_loop *real, const struct tcp
                MHD_get_daemon_info(daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd, EV_READ);
     ev_io_start(real->ev, &http->ready);
     return 0;
+}
+
+void http_keep_socket(const struct http_server *http)
+{
+    if (http->daemon)
+        inherited_keep("", http->address.text,
+                       MHD_get_daemon_info(http->daemon, MHD_DAEMON_INFO_LISTEN_FD)->listen_fd);
 }
 
 void http_close(struct http_server *http)

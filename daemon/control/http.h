@@ -21,4 +21,6 @@ struct http_server {
 
 int http_open(struct http_server *http, struct real_loop *real, const struct tcp_address *address,
               json_t *(*status)(struct http_server *http), struct error *error);
+/* Keeps the listening socket across a restart in place. It may be closed. */
+void http_keep_socket(const struct http_server *http);
 void http_close(struct http_server *http);

@@ -31,6 +31,7 @@ enum control_verb {
     CONTROL_RELEASE,
     CONTROL_FREEZE,
     CONTROL_RECOVER,
+    CONTROL_RESTART,
     CONTROL_VERBS,
 };
 

@@ -6,6 +6,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "common/inherited.h"
 #include "common/json.h"
 #include "common/memory.h"
 
@@ -126,14 +127,20 @@ static void on_readable(struct ev_loop *ev, ev_io *watcher, int events)
     }
 }
 
-static void accepted(struct listener *listener, int fd)
+static struct call *add_call(struct control_server *server, int fd)
 {
     struct call *call = must_calloc(1, sizeof(*call));
-    call->server = CONTAINER_OF(listener, struct control_server, listener);
+    call->server = server;
     list_append(&call->server->calls, &call->link);
     ev_io_init(&call->reader, on_readable, fd, EV_READ);
     ev_io_init(&call->writer, on_writable, fd, EV_WRITE);
-    ev_io_start(listener->real->ev, &call->reader);
+    ev_io_start(server->listener.real->ev, &call->reader);
+    return call;
+}
+
+static void accepted(struct listener *listener, int fd)
+{
+    add_call(CONTAINER_OF(listener, struct control_server, listener), fd);
 }
 
 int control_open(struct control_server *server, struct real_loop *real, const char *path,
@@ -154,6 +161,50 @@ void control_close(struct control_server *server)
             send_some(call_of(node));
         free_call(call_of(node));
     }
+}
+
+static json_t *hand_over_call(const struct call *call)
+{
+    char *name = must_format("call %d", call->reader.fd);
+    char *input = call->is_open ? control_format(&call->request)
+                                : must_format("%.*s", (int)call->input_length, call->input);
+    json_t *state = json_pack("{s:s, s:o, s:I}", "socket", name, "input", json_bytes(input), "mark",
+                              (json_int_t)call->mark);
+    inherited_keep("", name, call->reader.fd);
+    free(input);
+    free(name);
+    return state;
+}
+
+json_t *control_hand_over(struct control_server *server)
+{
+    json_t *calls = json_array();
+    inherited_keep("", server->listener.path, server->listener.watcher.fd);
+    LIST_FOR_EACH (node, &server->calls) {
+        if (call_of(node)->output_length)
+            send_some(call_of(node));
+        if (!call_of(node)->is_answered)
+            json_array_append_new(calls, hand_over_call(call_of(node)));
+    }
+    return calls;
+}
+
+void control_take_over(struct control_server *server, const json_t *calls)
+{
+    for (size_t i = 0; i < json_array_size(calls); i++) {
+        const json_t *state = json_array_get(calls, i);
+        int fd = inherited_take(json_text_at(state, "socket"));
+        if (fd < 0)
+            continue;
+        struct call *call = add_call(server, fd);
+        char *input = json_bytes_at(state, "input");
+        call->input_length = min_u64(strlen(input), sizeof(call->input));
+        memcpy(call->input, input, call->input_length);
+        free(input);
+        call->mark = json_count_at(state, "mark");
+        take_request(call);
+    }
+    listener_resume(&server->listener);
 }
 
 struct call *control_find_call(const struct control_server *server, enum control_verb verb,

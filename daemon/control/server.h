@@ -35,6 +35,13 @@ int control_open(struct control_server *server, struct real_loop *real, const ch
 /* Sends what it can at once. Callers wait for their sockets to close, as the process ends. */
 void control_close(struct control_server *server);
 
+/*
+ * For a restart in place. The next process gets the socket, and each call that has no last answer
+ * yet, as if its request had just come, but with its mark.
+ */
+json_t *control_hand_over(struct control_server *server);
+void control_take_over(struct control_server *server, const json_t *calls);
+
 /* The open call with this verb and mark, or NULL if its caller has hung up. */
 struct call *control_find_call(const struct control_server *server, enum control_verb verb,
                                uint64_t mark);

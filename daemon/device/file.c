@@ -9,7 +9,46 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include "common/inherited.h"
 #include "common/log.h"
+#include "common/memory.h"
+
+/* The caller frees it. */
+static char *kept_name(const char *role, const char *path, const struct stat *status)
+{
+    bool is_device = S_ISBLK(status->st_mode);
+    return must_format("%s %ju %ju %s", role,
+                       (uintmax_t)(is_device ? status->st_rdev : status->st_dev),
+                       (uintmax_t)(is_device ? 0 : status->st_ino), path);
+}
+
+static void keep(const char *owner, const char *role, const char *path, int fd)
+{
+    struct stat status;
+    if (fd < 0 || fstat(fd, &status) < 0)
+        return;
+    char *name = kept_name(role, path, &status);
+    inherited_keep(owner, name, fd);
+    free(name);
+}
+
+void file_keep(const struct file *file, const char *owner, const char *path)
+{
+    keep(owner, "buffered", path, file->buffered);
+    keep(owner, "direct", path, file->direct);
+}
+
+/* -1 unless one was kept that allows this mode. */
+static int take_kept(const char *role, const char *path, const struct stat *status, int mode)
+{
+    char *name = kept_name(role, path, status);
+    int fd = inherited_take(name);
+    free(name);
+    if (fd < 0 || mode == O_RDONLY || (fcntl(fd, F_GETFL) & O_ACCMODE) == mode)
+        return fd;
+    close(fd);
+    return -1;
+}
 
 /* Through /proc, so that both descriptors are the same file even if its path changes meanwhile. */
 static int reopen_direct(const struct file *file, int mode)
@@ -61,8 +100,13 @@ int file_open(struct file *file, const char *path, unsigned flags, struct error 
     file->is_block_device = exists && S_ISBLK(status.st_mode);
     /* The kernel then refuses a device that is mounted, and will not mount it while we hold it. */
     int extra = file->is_block_device && mode == O_RDWR ? O_EXCL : 0;
-    file->buffered = open(
-        path, mode | extra | O_CLOEXEC | (!exists && (flags & FILE_CREATE) ? O_CREAT : 0), 0600);
+    file->buffered = exists ? take_kept("buffered", path, &status, mode) : -1;
+    if (file_is_open(file) && !(flags & FILE_NO_DIRECT))
+        file->direct = take_kept("direct", path, &status, mode);
+    if (!file_is_open(file))
+        file->buffered =
+            open(path, mode | extra | O_CLOEXEC | (!exists && (flags & FILE_CREATE) ? O_CREAT : 0),
+                 0600);
     off_t size = file->buffered < 0 ? -1 : lseek(file->buffered, 0, SEEK_END);
     if (size < 0) {
         int result = -errno;
@@ -74,7 +118,7 @@ int file_open(struct file *file, const char *path, unsigned flags, struct error 
     file->medium = medium_of(file->buffered);
     struct file_facts facts = file_facts_of(file->buffered);
     file->rules = file_rules_for(&facts);
-    if (!(flags & FILE_NO_DIRECT))
+    if (!(flags & FILE_NO_DIRECT) && file->direct < 0)
         open_direct(file, path, mode, facts.refuses_direct);
     /* Pages read ahead could hide a direct write that lands meanwhile. */
     if (file->direct >= 0)

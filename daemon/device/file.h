@@ -47,6 +47,11 @@ struct file_reach {
 };
 
 int file_open(struct file *file, const char *path, unsigned flags, struct error *error);
+/*
+ * Keeps it open and locked across a restart in place, for an owner of common/inherited.h. file_open
+ * then gives these very descriptors, as long as the path names the same file.
+ */
+void file_keep(const struct file *file, const char *owner, const char *path);
 void file_close(struct file *file);
 /* The caller keeps a wide change apart from every other change within its reach. */
 void file_perform(const struct file *file, struct io *io);

@@ -64,6 +64,9 @@ struct binding {
     struct client_config config;
     bool force;    /* take this disk for the right one, whatever speaks against it */
     bool is_moved; /* take it if its contents match, whatever its identity and times */
+    /* For a restart in place. The first may also be set before a close. */
+    bool keeps_claim;    /* a close and an open leave it claimed, even without dirty data */
+    bool is_vouched_for; /* by binding_vouches_for_disk; it counts as `exclusive` */
     void (*on_change)(struct binding *binding); /* of binding_fault; optional */
 
     struct client *client;    /* while it is open */
@@ -119,6 +122,11 @@ void binding_thaw(struct binding *binding, client_callback *done, void *context)
  * disk. The cache's engine may be NULL.
  */
 void binding_discard(struct binding *binding, client_callback *done, void *context);
+
+/* Call it before a close, to keep the disk locked across a restart in place. */
+void binding_keep_locks(const struct binding *binding);
+/* The disk has no times that would show a change, but it has been ours without a break. */
+bool binding_vouches_for_disk(const struct binding *binding);
 
 bool binding_is_claimed(const struct binding *binding);
 /* False for a block device or a server, which has no times that would show a change. */

@@ -67,8 +67,8 @@ struct frontend {
     struct frontend_params params;
     enum frontend_state state;
     struct connections connections;
-    void *server; /* the driver's, or NULL */
-    char *path;   /* of the Unix socket, or NULL */
+    void *server;        /* the driver's, or NULL */
+    char *path;          /* of the Unix socket, or NULL */
     int unix_fd, tcp_fd; /* the driver owns them */
     bool has_tcp, is_suspended;
     struct tcp_config tcp; /* what the TCP socket was opened with */
@@ -97,6 +97,7 @@ void frontend_disconnect(struct frontend *frontend, const char *why);
 void frontend_close(struct frontend *frontend);
 
 /* For a restart in place; see the driver's functions of these names. It may be closed. */
+bool frontend_can_hand_over(const struct frontend *frontend);
 void frontend_suspend(struct frontend *frontend);
 void frontend_resume(struct frontend *frontend);
 bool frontend_is_quiet(const struct frontend *frontend);

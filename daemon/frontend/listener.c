@@ -46,6 +46,17 @@ int listener_open(struct listener *listener, struct real_loop *real, const char 
     return 0;
 }
 
+void listener_pause(struct listener *listener)
+{
+    task_cancel(&listener->pause);
+    ev_io_stop(listener->real->ev, &listener->watcher);
+}
+
+void listener_resume(struct listener *listener)
+{
+    resume(&listener->pause);
+}
+
 void listener_close(struct listener *listener)
 {
     if (!listener->path)

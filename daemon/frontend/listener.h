@@ -15,4 +15,7 @@ struct listener {
 
 int listener_open(struct listener *listener, struct real_loop *real, const char *path,
                   void (*accepted)(struct listener *listener, int fd), struct error *error);
+/* Connections queue up meanwhile. */
+void listener_pause(struct listener *listener);
+void listener_resume(struct listener *listener);
 void listener_close(struct listener *listener);

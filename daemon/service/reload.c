@@ -139,7 +139,8 @@ uint64_t reload_ask(struct reload *reload)
 void reload_advance(struct service *service)
 {
     struct reload *reload = &service->reload;
-    if (reload->thread || reload->begun == reload->wanted)
+    if (reload->thread || reload->begun == reload->wanted ||
+        restart_holds_service(&service->restart))
         return;
     reload->begun = reload->wanted;
     reload->thread = workers_new(&service->runtime.real, 1);

@@ -11,11 +11,13 @@
 #include <sysexits.h>
 #include <unistd.h>
 
+#include "common/inherited.h"
 #include "common/json.h"
 #include "common/log.h"
 #include "common/paths.h"
 #include "common/units.h"
 #include "disk/locks.h"
+#include "service/restart/program.h"
 #include "service/service.h"
 #include "service/status.h"
 
@@ -48,7 +50,9 @@ static int lock_run_dir(struct service *service, struct error *error)
         result = make_directory(run_dir, "", 0755, error);
     if (result < 0)
         return result;
-    service->run_dir_lock = open(run_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    service->run_dir_lock = inherited_take(RUN_DIR_LOCK);
+    if (service->run_dir_lock < 0)
+        service->run_dir_lock = open(run_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (service->run_dir_lock < 0)
         return error_set(error, -errno, "cannot open %s: %s", run_dir, strerror(errno));
     if (lock_descriptor(service->run_dir_lock, false, NS_PER_S) < 0)
@@ -97,12 +101,13 @@ static void announce(const struct service *service)
              size_text(status.dirty_bytes).text);
 }
 
-static int start(struct service *service, bool force_format, struct error *error)
+static int start(struct service *service, const struct start_options *options, struct error *error)
 {
+    bool force_format = options->force_format && !options->note;
     int result = runtime_load_frontend(&service->runtime, error);
     if (result == 0)
         result = lock_run_dir(service, error);
-    if (result == 0)
+    if (result == 0 && !options->note)
         start_await_devices(service, force_format);
     if (result == 0 && service->runtime.is_stopping)
         return error_set(error, -ECANCELED, "stopped while waiting for a cache device");
@@ -128,6 +133,8 @@ static int start(struct service *service, bool force_format, struct error *error
         &service->epochs, &service->runtime,
         (struct plan_audience){exports_fill_plan_input, exports_apply_plans, &service->exports});
     add_exports(service);
+    if (options->note)
+        restart_inherit(service, options->note);
     runtime_wake(&service->runtime);
     return 0;
 }
@@ -211,6 +218,7 @@ static void tear_down(struct service *service, int status)
         signal(service->signals[i].signum, SIG_IGN);
     }
     runtime_destroy(&service->runtime);
+    json_decref(service->restart.note);
     free(service);
 }
 
@@ -220,6 +228,14 @@ static void raise_file_limit(void)
     struct rlimit limit;
     if (getrlimit(RLIMIT_NOFILE, &limit) == 0)
         setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max});
+}
+
+static _Noreturn void go_back(struct service *service, const struct error *error)
+{
+    struct error ignored;
+    if (service->runtime.cache.engine)
+        cache_close(&service->runtime.cache, &ignored);
+    program_go_back(error->text);
 }
 
 int lasting_failure_status(const struct start_options *options)
@@ -237,12 +253,16 @@ int service_run(struct config *config, const struct start_options *options)
     umask(022);
     raise_file_limit();
     service_init(service, config, options->wait_ns);
-    int result = start(service, options->force_format, &error);
+    int result = start(service, options, &error);
     bool is_cache_refused = result == -EMEDIUMTYPE || result == -EUCLEAN;
     if (result < 0)
         log_error("%s", error.text);
+    if (result < 0 && program_can_go_back())
+        go_back(service, &error);
     while (service->runtime.is_running)
         service->runtime.real.loop.turn(&service->runtime.real.loop);
+    if (service->restart.step == RESTART_LEAVING)
+        restart_leave(service);
     if (result == 0)
         result = finish(service);
     int status = result < 0 ? EXIT_FAILURE : EXIT_SUCCESS;

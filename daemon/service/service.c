@@ -17,6 +17,9 @@ static void advance(struct task *task)
     consider_due(&due_ns, start_advance(service, now_ns), now_ns);
     calls_advance(service);
     reload_advance(service);
+    consider_due(&due_ns, restart_advance(service, now_ns), now_ns);
+    if (service->restart.step == RESTART_LEAVING)
+        return;
     if (service->runtime.is_stopping)
         stop_advance(service, now_ns);
 
@@ -38,7 +41,9 @@ static void on_signal(struct ev_loop *ev, ev_signal *watcher, int events)
 {
     struct service *service = watcher->data;
     (void)ev, (void)events;
-    if (watcher->signum == SIGHUP) {
+    if (service->restart.step == RESTART_LEAVING) {
+        restart_hold_signal(&service->restart, watcher->signum);
+    } else if (watcher->signum == SIGHUP) {
         reload_ask(&service->reload);
         runtime_wake(&service->runtime);
     } else if (service->stop.deadline_ns && monotonic_ns() > service->stop.deadline_ns) {
@@ -66,4 +71,8 @@ void service_init(struct service *service, struct config *config, uint64_t wait_
         service->signals[i].data = service;
         ev_signal_start(service->runtime.real.ev, &service->signals[i]);
     }
+    /* A restart in place has blocked them. */
+    sigset_t none;
+    sigemptyset(&none);
+    sigprocmask(SIG_SETMASK, &none, NULL);
 }

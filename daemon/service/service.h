@@ -5,7 +5,7 @@
  * Calls go down this list, never up:
  *
  *   run.c, service.c                set the parts up, and run the task
- *   calls/calls.c, start.c,
+ *   calls/calls.c, start.c, restart/,
  *   reload.c, stop.c, status.c      read the whole service, and write only their own part
  *   the rest of calls/, devices.c   know only their own part and those below
  *   export/                         exports.c, lifecycle.c, hold.c, export.c, then disk.c and
@@ -19,6 +19,7 @@
 #include "service/calls/recover.h"
 #include "service/devices.h"
 #include "service/reload.h"
+#include "service/restart/restart.h"
 #include "service/start.h"
 #include "service/stop.h"
 
@@ -30,6 +31,7 @@ struct service {
     struct freezes freezes;
     struct recoveries recoveries;
     struct reload reload;
+    struct restart restart;
     struct start start;
     struct stop stop;
     struct calls calls;

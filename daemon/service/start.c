@@ -92,7 +92,8 @@ static void become_ready(struct service *service)
 uint64_t start_advance(struct service *service, uint64_t now_ns)
 {
     uint64_t ready_ns = service->runtime.started_ns + START_PATIENCE_NS;
-    if (service->start.has_started || service->runtime.is_stopping)
+    if (service->start.has_started || service->runtime.is_stopping ||
+        restart_holds_service(&service->restart))
         return 0;
     bool is_settled = service_is_settled(service);
     if (!service->runtime.is_ready && (is_settled || now_ns >= ready_ns))
@@ -100,7 +101,7 @@ uint64_t start_advance(struct service *service, uint64_t now_ns)
     if (!is_settled || expects_export(service))
         return service->runtime.is_ready ? service->runtime.wait_until_ns : ready_ns;
     service->start.has_started = true;
-    service->start.has_given_up = is_hopeless(service);
+    service->start.has_given_up = !service->restart.note && is_hopeless(service);
     if (service->start.has_given_up)
         stop_begin(service, true);
     return 0;

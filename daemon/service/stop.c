@@ -50,7 +50,7 @@ void stop_begin(struct service *service, bool keep_dirty)
 
 static bool has_stopped(const struct export *export)
 {
-    return !export_is_online(export) &&
+    return !export_is_online(export) && export->suspension.step == SUSPENSION_NONE &&
            (export->disk.stage == STAGE_CLOSED ||
             (export->disk.stage == STAGE_OPENING && export_dirty_bytes(export) == 0));
 }

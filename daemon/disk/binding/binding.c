@@ -127,6 +127,17 @@ static bool has_lost_idle_server(const struct binding *binding)
            (connection == 0 || connection != binding->idle_connection);
 }
 
+void binding_keep_locks(const struct binding *binding)
+{
+    file_keep(&binding->backing.file, binding->config.name, binding->config.backing);
+}
+
+bool binding_vouches_for_disk(const struct binding *binding)
+{
+    return !binding_sees_changes(binding) && !binding_fault(binding) &&
+           !has_lost_idle_server(binding);
+}
+
 static void claim_if_unchanged(struct binding *binding)
 {
     const struct watch *watch = &binding->watch;
@@ -229,7 +240,9 @@ void binding_thaw(struct binding *binding, client_callback *done, void *context)
 static void stamp_for_closing(struct binding *binding)
 {
     binding->is_frozen = false;
-    publish(binding, client_dirty_bytes(binding->client) > 0,
+    publish(binding,
+            client_dirty_bytes(binding->client) > 0 ||
+                (binding->keeps_claim && !binding->backing.read_only),
             binding->result == 0 && binding->step_result == 0, binding_let_go);
 }
 

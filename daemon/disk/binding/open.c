@@ -172,12 +172,13 @@ static void attach_if_claimed(struct binding *binding)
  */
 static void take_custody(struct binding *binding)
 {
-    bool is_dirty = binding->opening->evidence.dirty_bytes > 0;
+    bool claims = binding->opening->evidence.dirty_bytes > 0 ||
+                  (binding->keeps_claim && !binding->backing.read_only);
     binding->publication =
-        (struct publication){.claims = is_dirty,
-                             .is_final = !is_dirty && binding->step_result == 0,
-                             .then = is_dirty ? attach_if_claimed : finish_opening};
-    if (!is_dirty)
+        (struct publication){.claims = claims,
+                             .is_final = !claims && binding->step_result == 0,
+                             .then = claims ? attach_if_claimed : finish_opening};
+    if (!claims)
         attach(binding);
     binding_publish(binding);
 }
@@ -338,11 +339,12 @@ static struct opening *new_opening(struct binding *binding)
     engine_status(engine, &cache);
     opening->binding = binding;
     opening->listener = -1;
-    opening->evidence = (struct evidence){.cache_id = cache.cache_id,
-                                          .dirty_bytes = client_dirty_bytes(own),
-                                          .found = &binding->backing.record,
-                                          .exclusive = binding->config.exclusive,
-                                          .is_moved = binding->is_moved};
+    opening->evidence =
+        (struct evidence){.cache_id = cache.cache_id,
+                          .dirty_bytes = client_dirty_bytes(own),
+                          .found = &binding->backing.record,
+                          .exclusive = binding->config.exclusive || binding->is_vouched_for,
+                          .is_moved = binding->is_moved};
     if (own) {
         opening->known = *client_record(own);
         opening->evidence.known = &opening->known;

@@ -152,6 +152,22 @@ int cache_close(struct cache *cache, struct error *error)
     return engine_close(cache->engine, error);
 }
 
+static void keep_lock(const struct device *device)
+{
+    const struct file *file = device ? file_of_device((struct device *)device) : NULL;
+    if (file)
+        file_keep(file, "", device->name);
+}
+
+void cache_keep_locks(const struct cache *cache)
+{
+    struct engine_status status;
+    engine_status(cache->engine, &status);
+    for (unsigned i = 0; i < status.device_count; i++)
+        keep_lock(status.devices[i].device);
+    keep_lock(cache->params.store.rescue);
+}
+
 void cache_free(struct cache *cache)
 {
     struct store_params *store = &cache->params.store;

@@ -27,6 +27,8 @@ struct cache {
 int cache_open(struct cache *cache, struct real_loop *real, const struct config *config,
                unsigned flags, struct error *error);
 int cache_close(struct cache *cache, struct error *error);
+/* Keeps its devices locked across a restart in place. */
+void cache_keep_locks(const struct cache *cache);
 /* After cache_close, with no request in flight. */
 void cache_free(struct cache *cache);
 

@@ -151,11 +151,16 @@ static bool names_known_client(const struct service *service, struct call *call)
 static void advance_call(struct service *service, struct call *call)
 {
     enum control_verb verb = call->request.verb;
+    if (restart_holds_service(&service->restart) && verb != CONTROL_STATUS &&
+        verb != CONTROL_STOP && verb != CONTROL_RESTART)
+        return;
     /* At a start, wait for the disks that are quick to open, so that none is seen half-way. */
     if (verb == CONTROL_STATUS && service->runtime.is_ready)
         call_finish(call, status_of(service), NULL);
     else if (verb == CONTROL_RELOAD)
         advance_reload(service, call);
+    else if (verb == CONTROL_RESTART)
+        restart_advance_call(service, call);
     else if (verb == CONTROL_DRAIN)
         advance_drain(service, call);
     else if (verb == CONTROL_STOP && call->mark++ == 0)

@@ -38,6 +38,12 @@ void export_disk_configure(struct export_disk *disk, const struct client_config 
     binding_set_write_policy(&disk->binding, config->settings.write_policy);
 }
 
+void export_disk_set_custody(struct export_disk *disk, bool keeps_claim, bool is_vouched_for)
+{
+    disk->binding.keeps_claim = keeps_claim;
+    disk->binding.is_vouched_for = is_vouched_for;
+}
+
 static void opened(void *context, int result)
 {
     struct export_disk *disk = context;

@@ -64,6 +64,8 @@ void export_disk_init(struct export_disk *disk, struct cache *cache,
                       const struct export_disk_events *events);
 /* A closed disk takes the whole config. An attached one takes what can change while it is open. */
 void export_disk_configure(struct export_disk *disk, const struct client_config *config);
+/* Sets the fields of these names in the binding. */
+void export_disk_set_custody(struct export_disk *disk, bool keeps_claim, bool is_vouched_for);
 void export_disk_open(struct export_disk *disk);
 /* Drains that were asked for and have not begun are dropped. */
 void export_disk_close(struct export_disk *disk);

@@ -69,7 +69,7 @@ bool export_is_expected(const struct export *export)
                       export->failure == -ENODEV || export->failure == -ENOMEDIUM ||
                       export->failure == -ENOTCONN;
     return !frontend_is_online(&export->frontend) && !export_is_leaving(export) &&
-           !export->is_recovering &&
+           !export->is_recovering && export->suspension.step == SUSPENSION_NONE &&
            (!export->failure || (is_missing && monotonic_ns() < export->runtime->wait_until_ns));
 }
 

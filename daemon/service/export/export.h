@@ -12,6 +12,7 @@
 #include "service/export/hold.h"
 #include "service/export/lifecycle.h"
 #include "service/export/plan.h"
+#include "service/export/suspension.h"
 #include "service/runtime.h"
 
 #define RETRY_NS (2 * NS_PER_S)
@@ -44,6 +45,7 @@ struct export
     struct export_plan plan;
     struct hold hold;
     struct lifecycle lifecycle;
+    struct suspension suspension;
 };
 
 static inline struct export *export_of(struct list *node)

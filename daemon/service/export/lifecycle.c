@@ -173,6 +173,10 @@ void lifecycle_advance(struct export *export)
 {
     bool may_retry = monotonic_ns() >= export->retry_ns;
     hold_clear_due(export);
+    if (export->suspension.step != SUSPENSION_NONE) {
+        suspension_advance(export);
+        return;
+    }
     if (export_is_leaving(export) || export->is_recovering) {
         frontend_close(&export->frontend);
         hold_note_withdrawn(export);
