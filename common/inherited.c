@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "common/memory.h"
+#include "common/unix_socket.h"
 
 #define FIRST_FREE_FD 3
 
@@ -67,6 +68,12 @@ int inherited_take(const char *name)
             fd = fcntl(table[i].fd, F_DUPFD_CLOEXEC, FIRST_FREE_FD);
     pthread_mutex_unlock(&lock);
     return fd;
+}
+
+int inherited_listen(const char *path)
+{
+    int fd = access(path, F_OK) == 0 ? inherited_take(path) : -1;
+    return fd >= 0 ? fd : socket_listen(path);
 }
 
 void inherited_release(const char *owner)

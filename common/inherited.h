@@ -23,6 +23,8 @@ bool inherited_all_were_kept(void);
 void inherited_enter(const char *owner, const char *name, int fd);
 /* A copy that is the caller's and closes on exec, or -1 if there is none of that name. */
 int inherited_take(const char *name);
+/* The Unix socket that was kept under this path, or else what socket_listen gives. */
+int inherited_listen(const char *path);
 void inherited_release(const char *owner);
 /* NULL past the end. It is valid until the table changes. */
 const struct inherited *inherited_at(size_t index);

@@ -7,8 +7,6 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "common/inherited.h"
-
 union fd_space {
     struct cmsghdr header;
     char bytes[CMSG_SPACE(sizeof(int))];
@@ -44,10 +42,7 @@ int socket_listen(const char *path)
 {
     struct sockaddr_un address;
     struct stat status;
-    int fd = access(path, F_OK) == 0 ? inherited_take(path) : -1;
-    if (fd >= 0)
-        return fd;
-    fd = prepare(path, &address);
+    int fd = prepare(path, &address);
     if (fd < 0)
         return fd;
     if (lstat(path, &status) == 0 && S_ISSOCK(status.st_mode))

@@ -31,7 +31,7 @@ static int open_unix(struct frontend *frontend, struct error *error)
 {
     const struct frontend_params *params = &frontend->params;
     char *path = config_socket_path(params->run_dir, "clients", params->config->name);
-    int fd = socket_listen(path);
+    int fd = inherited_listen(path);
     if (fd < 0) {
         error_set(error, fd, "cannot listen on %s: %s", path, strerror(-fd));
         free(path);

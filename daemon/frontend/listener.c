@@ -7,6 +7,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "common/inherited.h"
 #include "common/log.h"
 #include "common/memory.h"
 #include "common/unix_socket.h"
@@ -35,7 +36,7 @@ static void resume(struct task *task)
 int listener_open(struct listener *listener, struct real_loop *real, const char *path,
                   void (*accepted)(struct listener *listener, int fd), struct error *error)
 {
-    int fd = socket_listen(path);
+    int fd = inherited_listen(path);
     if (fd < 0)
         return error_set(error, fd, "cannot listen on %s: %s", path, strerror(-fd));
     fcntl(fd, F_SETFL, O_NONBLOCK);
