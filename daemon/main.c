@@ -25,6 +25,7 @@ static const char usage[] =
     "      --cache FILE    the cache file or device, with no config\n"
     "      --size SIZE     its size, such as 10G; needed to create it\n"
     "      --run-dir DIR   where the sockets go\n"
+    "      --frontend NAME who speaks NBD, with no config: nbdkit (the default) or direct\n"
     "      --force-format  format a cache device even if it holds other data\n"
     "      --wait TIME     wait for cache devices and disks that are missing at the start\n"
     "      --version\n"
@@ -35,6 +36,7 @@ static const char usage[] =
 struct arguments {
     const char *config;
     struct quick_options quick;
+    bool names_frontend;
     struct start_options start;
     bool check, is_probe;
 };
@@ -62,6 +64,12 @@ static void take_option(struct arguments *arguments, int option)
     if (option == 'w' && (!parse_duration(optarg, &arguments->start.wait_ns) ||
                           arguments->start.wait_ns == 0 || arguments->start.wait_ns > NS_PER_DAY))
         misuse("--wait needs a time above 0 and up to a day, such as 30s");
+    if (option == 'f') {
+        arguments->names_frontend = true;
+        arguments->quick.is_direct = strcmp(optarg, "direct") == 0;
+        if (!arguments->quick.is_direct && strcmp(optarg, "nbdkit") != 0)
+            misuse("--frontend needs nbdkit or direct");
+    }
     arguments->config = option == 'c' ? optarg : arguments->config;
     arguments->quick.cache = option == 'C' ? optarg : arguments->quick.cache;
     arguments->quick.run_dir = option == 'r' ? optarg : arguments->quick.run_dir;
@@ -72,17 +80,13 @@ static void take_option(struct arguments *arguments, int option)
 
 static struct arguments parse_arguments(int argc, char **argv)
 {
-    static const struct option options[] = {{"config", required_argument, NULL, 'c'},
-                                            {"check", no_argument, NULL, 'k'},
-                                            {"cache", required_argument, NULL, 'C'},
-                                            {"size", required_argument, NULL, 's'},
-                                            {"run-dir", required_argument, NULL, 'r'},
-                                            {"force-format", no_argument, NULL, 'F'},
-                                            {"wait", required_argument, NULL, 'w'},
-                                            {"help", no_argument, NULL, 'h'},
-                                            {"version", no_argument, NULL, 'V'},
-                                            {PROBE_OPTION, no_argument, NULL, 'P'},
-                                            {0}};
+    static const struct option options[] = {
+        {"config", required_argument, NULL, 'c'},   {"check", no_argument, NULL, 'k'},
+        {"cache", required_argument, NULL, 'C'},    {"size", required_argument, NULL, 's'},
+        {"run-dir", required_argument, NULL, 'r'},  {"force-format", no_argument, NULL, 'F'},
+        {"wait", required_argument, NULL, 'w'},     {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, 'V'},        {PROBE_OPTION, no_argument, NULL, 'P'},
+        {"frontend", required_argument, NULL, 'f'}, {0}};
     struct arguments arguments = {0};
     struct quick_options *quick = &arguments.quick;
     for (int option; (option = getopt_long(argc, argv, "c:h", options, NULL)) != -1;)
@@ -90,6 +94,8 @@ static struct arguments parse_arguments(int argc, char **argv)
     quick->disks = argv + optind;
     quick->disk_count = (size_t)(argc - optind);
     bool is_quick = quick->cache || quick->size_bytes || quick->run_dir || quick->disk_count;
+    if (arguments.config && arguments.names_frontend)
+        misuse("with a config file, set 'frontend' for each client there");
     if (arguments.config && is_quick)
         misuse("give either a config file, or a cache and disks");
     if (!arguments.config && (!quick->cache || quick->disk_count == 0))

@@ -202,6 +202,15 @@ A reload applies everything but the keys marked "restart", which it names.
 	if not. A block device or a remote disk is drained but kept, since a change to
 	it cannot be seen; *nbdcachectl release* lets go of it.
 
+*frontend*
+	Who speaks NBD on the client's Unix socket: "nbdkit", the default, or
+	"direct", the daemon itself. The direct frontend is faster, but its parser is
+	not confined, and a crash of the daemon ends its connections. A *listen* socket
+	is always served by nbdkit. If every client is direct and has no *listen*,
+	nbdkit need not be installed, though *nbdcachectl mount* needs it. A reload
+	changes the frontend only of a client that has no connection, and says so
+	otherwise.
+
 *single_writer*
 	true refuses writes from a second process, with EPERM, while the process that
 	wrote first has a connection open. Anyone may read. The default is false, with

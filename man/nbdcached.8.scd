@@ -44,6 +44,10 @@ stop's timeout is extended only while the drain makes progress.
 *--cache* _FILE_, *--size* _SIZE_
 	The cache, with no config. A file that is missing is created.
 
+*--frontend* _NAME_
+	"nbdkit" or "direct", for disks that are given with no config. See *frontend*
+	in *nbdcache.conf*(5).
+
 *--run-dir* _DIR_
 	Where the sockets go. By default each cache has a directory of its own within
 	the default *run_dir*.

@@ -33,6 +33,7 @@ struct client_config {
     char backing[LOCATOR_MAX + 1];
     struct client_settings settings;
     bool read_only, exclusive, is_raw, single_writer;
+    bool is_direct; /* the daemon serves its Unix socket, with no nbdkit */
     uint64_t timeout_ns;
     uint64_t release_after_ns; /* or RELEASE_NEVER */
     uid_t socket_owner;        /* -1: the daemon's own */
@@ -76,6 +77,7 @@ struct quick_options {
     uint64_t size_bytes;
     char *const *disks;
     size_t disk_count;
+    bool is_direct;
 };
 
 /* The settings of the form without a file. */

@@ -121,6 +121,13 @@ static int read_io(const struct reading *reading, const config_setting_t *settin
     return read_either(reading, setting, "io_uring", "threads", field);
 }
 
+static int read_frontend(const struct reading *reading, const config_setting_t *setting,
+                         const struct key *key, void *field)
+{
+    (void)key;
+    return read_either(reading, setting, "direct", "nbdkit", field);
+}
+
 static int read_block_size(const struct reading *reading, const config_setting_t *setting,
                            const struct key *key, void *field)
 {
@@ -211,6 +218,7 @@ static int read_clients(const struct reading *reading, const config_setting_t *l
         {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, NS_PER_DAY},
         {"release_after", read_release_after, IN_CLIENT(release_after_ns), 0, 365 * NS_PER_DAY},
         {"single_writer", read_bool, IN_CLIENT(single_writer), 0, 0},
+        {"frontend", read_frontend, IN_CLIENT(is_direct), 0, 0},
         {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},
         {"socket_group", read_group_id, IN_CLIENT(socket_group), 0, 0},
         {"socket_mode", read_mode, IN_CLIENT(socket_mode), 0, 0},

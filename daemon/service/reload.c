@@ -9,10 +9,9 @@
 
 static void name_unapplied(struct reload *reload, const char *owner, const char *key)
 {
-    error_append(&reload->error, ", ", "%s%s%s%s",
-                 reload->error.text[0]
-                     ? ""
-                     : "the rest of the config was applied, but these need a restart: ",
+    bool has_list = strstr(reload->error.text, "need a restart: ");
+    error_append(&reload->error, has_list ? ", " : "; ", "%s%s%s%s",
+                 has_list ? "" : "the rest of the config was applied, but these need a restart: ",
                  key, owner ? " of client " : "", owner ?: "");
 }
 
@@ -47,11 +46,33 @@ static void keep_disk(struct reload *reload, struct export *export)
     export_set_config(export, &wanted);
 }
 
+/* The frontend changes only while no guest uses it. The export then opens its sockets anew. */
+static void change_frontend(struct reload *reload, struct export *export, bool was_direct)
+{
+    struct frontend *frontend = &export->frontend;
+    struct client_config kept = export->config;
+    if (kept.is_direct == was_direct)
+        return;
+    if (frontend->connections.admitted_count || frontend->connections.waiting_count ||
+        export->freeze) {
+        error_append(&reload->error, "; ",
+                     "client %s is in use, so it keeps its frontend until a reload finds it unused",
+                     kept.name);
+        kept.is_direct = was_direct;
+        export_set_config(export, &kept);
+        return;
+    }
+    frontend_close(frontend);
+    frontend->params.driver = runtime_driver_for(export->runtime, &kept);
+}
+
 static void update_export(struct reload *reload, struct export *export,
                           const struct client_config *wanted)
 {
     struct error error;
+    bool was_direct = export->config.is_direct;
     export_set_config(export, wanted);
+    change_frontend(reload, export, was_direct);
     export_set_goal(export, GOAL_SERVE);
     if (export->frontend.connections.admitted_count || export->freeze)
         keep_disk(reload, export);
@@ -116,6 +137,13 @@ static void loaded(struct job *job)
     reload->ended = reload->begun;
     exports_reset_orphans(&service->exports);
     reload->error.text[0] = '\0';
+    if (reload->loaded && !runtime_has_frontends_for(&service->runtime, reload->loaded)) {
+        error_set(&reload->load_error, 0,
+                  "a client needs nbdkit, which was missing when the daemon started; install it, "
+                  "and restart the daemon");
+        config_free(reload->loaded);
+        reload->loaded = NULL;
+    }
     reload->was_refused = !reload->loaded || service->runtime.is_stopping;
     if (reload->was_refused) {
         error_set(&reload->error, 0, "%s; nothing was changed",

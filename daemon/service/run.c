@@ -61,7 +61,7 @@ static int lock_run_dir(struct service *service, struct error *error)
                          "one, or give this one its own run_dir and cache",
                          run_dir);
     result = make_directory(run_dir, "/clients", 0755, error);
-    const char *own = service->runtime.frontend_driver->directory;
+    const char *own = service->runtime.direct_driver->directory;
     return result < 0 || !own ? result : make_directory(run_dir, own, 0700, error);
 }
 

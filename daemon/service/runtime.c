@@ -1,5 +1,6 @@
 #include "service/runtime.h"
 
+#include "frontend/direct/direct.h"
 #include "frontend/nbdkit/nbdkit.h"
 
 void runtime_init(struct runtime *runtime, struct config *config, uint64_t wait_ns,
@@ -13,13 +14,32 @@ void runtime_init(struct runtime *runtime, struct config *config, uint64_t wait_
 
 int runtime_load_frontend(struct runtime *runtime, struct error *error)
 {
-    return nbdkit_driver_new(&runtime->frontend_driver, error);
+    int result = nbdkit_driver_new(&runtime->nbdkit_driver, error);
+    runtime->direct_driver = direct_driver_new(runtime->nbdkit_driver);
+    return runtime_has_frontends_for(runtime, runtime->config) ? 0 : result;
+}
+
+bool runtime_has_frontends_for(const struct runtime *runtime, const struct config *config)
+{
+    for (size_t i = 0; i < config->client_count && !runtime->nbdkit_driver; i++)
+        if (!config->clients[i].is_direct || config->clients[i].tcp.address.text[0])
+            return false;
+    return true;
+}
+
+struct frontend_driver *runtime_driver_for(const struct runtime *runtime,
+                                           const struct client_config *client)
+{
+    return client->is_direct || !runtime->nbdkit_driver ? runtime->direct_driver
+                                                        : runtime->nbdkit_driver;
 }
 
 void runtime_destroy(struct runtime *runtime)
 {
-    if (runtime->frontend_driver)
-        runtime->frontend_driver->free(runtime->frontend_driver);
+    if (runtime->direct_driver)
+        runtime->direct_driver->free(runtime->direct_driver);
+    if (runtime->nbdkit_driver)
+        runtime->nbdkit_driver->free(runtime->nbdkit_driver);
     real_loop_destroy(&runtime->real);
     runtime_set_config(runtime, NULL);
     config_free(runtime->boot_config);

@@ -14,7 +14,8 @@ struct runtime {
     struct config *boot_config; /* settings that need a restart are taken from this one */
     struct config *config;
     struct cache cache;
-    struct frontend_driver *frontend_driver;
+    struct frontend_driver *direct_driver;
+    struct frontend_driver *nbdkit_driver; /* NULL if nbdkit was not installed at the start */
     struct task task;
 
     uint64_t last_serial, started_ns;
@@ -27,7 +28,11 @@ struct runtime {
 /* Takes the config over. `advance` is what runtime_wake runs. */
 void runtime_init(struct runtime *runtime, struct config *config, uint64_t wait_ns,
                   void (*advance)(struct task *task));
+/* Fails if nbdkit is missing and a client needs it. */
 int runtime_load_frontend(struct runtime *runtime, struct error *error);
+bool runtime_has_frontends_for(const struct runtime *runtime, const struct config *config);
+struct frontend_driver *runtime_driver_for(const struct runtime *runtime,
+                                           const struct client_config *client);
 void runtime_destroy(struct runtime *runtime);
 /* Takes the config over, in place of the current one. */
 void runtime_set_config(struct runtime *runtime, struct config *config);

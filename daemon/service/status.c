@@ -49,6 +49,7 @@ static void describe_export(json_t *object, const struct export *export,
     json_put_text(object, "uri", uri);
     free(uri);
     json_put_bool(object, "read_only", export->config.read_only);
+    json_put_text(object, "frontend", export->config.is_direct ? "direct" : "nbdkit");
     json_put_count(object, "nbdkit_pid", frontend.process_id);
     json_put_text(object, "listen", frontend.tcp_address);
     json_put_count(object, "connections", frontend.connections);

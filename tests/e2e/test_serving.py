@@ -15,6 +15,12 @@ from harness import (BUILD, CTL, DAEMON, KIB, MIB, PLUGIN, ROOT, ctl_json, errno
 POLICIES = ["wb", "wt", "ro", "off"]
 
 
+@pytest.fixture(params=["nbdkit", "direct"])
+def host(host, request):
+    host.defaults["frontend"] = request.param
+    return host
+
+
 def use_tools(host, name, source):
     uri = host.uri(name)
     assert size_of(uri) == source.stat().st_size
@@ -214,7 +220,7 @@ def test_an_ordinary_user_serves_disks_with_no_config(host):
     disk = host.disk("my disk")
     disk.chmod(0o666)
     host.launch("daemon/nbdcached", "--cache", "c.img", "--size", "8M", "--run-dir", "run",
-                disk.name, **as_ordinary_user(host))
+                "--frontend", host.defaults["frontend"], disk.name, **as_ordinary_user(host))
     wait_for(lambda: host.uri("my_disk") in host.log)
     host.connect("my_disk").pwrite(b"hello", 0)
     run(CTL, "--run-dir", host.folder / "run", "stop")

@@ -93,6 +93,7 @@ class Host:
         self.config, self.cache_file = folder / "test.conf", folder / "cache.img"
         self.device, self.cache = {"path": "cache.img", "size": "16M"}, {}
         self.policy, self.clients, self.more_devices, self.metrics = {}, {}, [], {}
+        self.defaults = {}  # for every client
         self.daemon, self.starts = None, 0
         self.cleanup = contextlib.ExitStack()
 
@@ -123,7 +124,7 @@ class Host:
         return process, f"nbd+unix:///?socket={path}"
 
     def write_config(self):
-        clients = ",\n".join(f"{{ {settings({'name': name, **options})} }}"
+        clients = ",\n".join(f"{{ {settings({'name': name, **self.defaults, **options})} }}"
                              for name, options in self.clients.items())
         devices = ", ".join(f"{{ {settings(one)} }}" for one in [self.device, *self.more_devices])
         self.config.write_text(

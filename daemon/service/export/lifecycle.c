@@ -211,7 +211,7 @@ void lifecycle_init(struct export *export, struct epochs *epochs, const struct l
     export_disk_init(&export->disk, &runtime->cache, &events);
     frontend_init(&export->frontend,
                   &(struct frontend_params){
-                      .driver = runtime->frontend_driver,
+                      .driver = runtime_driver_for(runtime, &export->config),
                       .run_dir = runtime->boot_config->run_dir,
                       .config = &export->config,
                       .connections = {&runtime->real, cache.block_bytes, hold_note_connections}});
