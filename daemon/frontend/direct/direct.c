@@ -47,6 +47,7 @@ static void on_connection(struct ev_loop *ev, ev_io *watcher, int events)
 static void start_accepting(struct task *task)
 {
     struct direct_server *server = CONTAINER_OF(task, struct direct_server, pause);
+    fcntl(server->socket.fd, F_SETFL, O_NONBLOCK);
     ev_io_start(server->real->ev, &server->socket);
 }
 
@@ -77,7 +78,6 @@ static int open_server(struct frontend_driver *driver, struct connections *set, 
 static void serve_unix(void *context, int fd)
 {
     struct direct_server *server = context;
-    fcntl(fd, F_SETFL, O_NONBLOCK);
     ev_io_set(&server->socket, fd, EV_READ);
     start_accepting(&server->pause);
 }
@@ -159,6 +159,8 @@ static json_t *hand_over(void *context)
     for (size_t i = 0; i < json_array_size(guests); i++)
         inherited_keep(server->guests.set->name, socket_name(server, i).text,
                        (int)json_count_at(json_array_get(guests, i), "fd"));
+    /* The next config may give the socket to nbdkit, which wants it to block. */
+    fcntl(server->socket.fd, F_SETFL, 0);
     json_object_set_new(state, "guests", guests);
     if (server->nbdkit)
         json_object_set_new(state, "nbdkit", server->nbdkit->hand_over(server->nbdkit_server));

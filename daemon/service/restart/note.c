@@ -34,10 +34,10 @@ static json_t *describe_export(const struct export *export)
 {
     const struct custody *custody = &export->suspension.custody;
     bool has_guests = custody->has_guests && export->suspension.step != SUSPENSION_NONE;
-    return json_pack("{s:o, s:b, s:b, s:b, s:b, s:b}", "backing",
+    return json_pack("{s:o, s:b, s:b, s:b, s:b, s:b, s:b}", "backing",
                      json_bytes(export->config.backing), "read_only", export->config.read_only,
-                     "held", custody->is_held, "claimed", custody->is_claimed, "vouched_for",
-                     custody->is_vouched_for, "has_guests",
+                     "is_direct", export->config.is_direct, "held", custody->is_held, "claimed",
+                     custody->is_claimed, "vouched_for", custody->is_vouched_for, "has_guests",
                      has_guests || export->frontend.connections.admitted_count);
 }
 
@@ -159,6 +159,12 @@ int note_check(const json_t *note, const struct config *config, struct error *er
                              "client %s has a guest, and the config removes it or changes its "
                              "backing or read_only; stop that guest, or change the config back",
                              name);
+        if (is_set(client, "has_guests") &&
+            is_set(client, "is_direct") != config_find_client(config, name)->is_direct)
+            return error_set(error, -EINVAL,
+                             "client %s has a guest, and the config changes its frontend; stop "
+                             "that guest, or change the config back",
+                             name);
     }
     return 0;
 }
@@ -191,6 +197,7 @@ struct config *note_restore_config(const json_t *note, const char *path, struct 
         char *backing = json_bytes_at(client, "backing");
         snprintf(own->backing, sizeof(own->backing), "%s", backing);
         own->read_only = is_set(client, "read_only");
+        own->is_direct = is_set(client, "is_direct");
         free(backing);
     }
     return config;
