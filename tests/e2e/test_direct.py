@@ -88,7 +88,7 @@ def test_a_peer_that_never_reads_takes_bounded_memory(host):
 
 
 def test_a_restart_carries_half_done_exchanges(host):
-    host.start()
+    host.start(env={"PATH": str(host.folder)})
     greeter, writer, refused, reader = Peer(host, go=False), Peer(host), Peer(host), Peer(host)
     greeter.send(FLAGS + GO[:9])
     writer.send(request(WRITE, 40 * MIB, 8, cookie=5) + b"half")
@@ -97,7 +97,7 @@ def test_a_restart_carries_half_done_exchanges(host):
     assert reader.reply() == (0, 7)
     host.defaults["frontend"] = "nbdkit"
     host.write_config()
-    assert "frontend" in host.ctl("restart", status=1).stderr
+    assert "changes its frontend" in host.ctl("restart", status=1).stderr
     host.defaults["frontend"] = "direct"
     host.write_config()
     host.ctl("restart")

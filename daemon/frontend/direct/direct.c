@@ -202,7 +202,7 @@ struct frontend_driver *direct_driver_new(struct frontend_driver *nbdkit)
                                            .process_id = process_id,
                                            .close = close_server,
                                            .free = free_driver,
-                                           .suspend = suspend,
+                                           .suspend = !nbdkit || nbdkit->suspend ? suspend : NULL,
                                            .resume = resume,
                                            .is_quiet = is_quiet,
                                            .hand_over = hand_over,
