@@ -12,7 +12,7 @@
 #include "common/ring/spin.h"
 #include "common/unix_socket.h"
 
-/* A dead daemon wakes nobody, so a sleeper looks at the socket this often. */
+/* A thread that falls asleep just as the link breaks misses its wake-up, and notices this late. */
 #define LIVENESS_NS (200 * NS_PER_MS)
 
 static void read_refusal(int socket, struct refusal *refusal)
@@ -21,7 +21,8 @@ static void read_refusal(int socket, struct refusal *refusal)
     refusal->text[count > 0 ? count : 0] = '\0';
 }
 
-int link_open(struct link *link, int socket, const struct origin *origin, struct refusal *refusal)
+int link_open(struct link *link, int socket, const struct origin *origin, bool was_writer,
+              struct refusal *refusal)
 {
     refusal->text[0] = '\0';
     *link = (struct link){.socket = socket, .free_slots = UINT64_MAX};
@@ -46,9 +47,24 @@ int link_open(struct link *link, int socket, const struct origin *origin, struct
     }
     link->ring->origin = *origin;
     atomic_store(&link->ring->has_origin, 1);
+    atomic_store(&link->ring->was_writer, was_writer);
     pthread_mutex_init(&link->lock, NULL);
     pthread_cond_init(&link->slot_freed, NULL);
     return 0;
+}
+
+void link_await_end(struct link *link)
+{
+    while (poll(&(struct pollfd){.fd = link->socket, .events = POLLIN}, 1, -1) <= 0)
+        continue;
+    link->is_broken = true;
+    for (unsigned i = 0; i < RING_SLOTS; i++)
+        syscall(SYS_futex, &link->ring->slots[i].state, FUTEX_WAKE, 1, NULL, NULL, 0);
+}
+
+void link_hang_up(struct link *link)
+{
+    shutdown(link->socket, SHUT_RDWR);
 }
 
 void link_close(struct link *link)
@@ -79,12 +95,6 @@ static void give_slot(struct link *link, unsigned index)
     pthread_cond_signal(&link->slot_freed);
 }
 
-static bool is_broken(const struct link *link)
-{
-    struct pollfd watched = {.fd = link->socket, .events = POLLIN};
-    return poll(&watched, 1, 0) > 0;
-}
-
 static bool is_answered(void *slot)
 {
     return atomic_load(&((struct ring_slot *)slot)->state) == RING_ANSWERED;
@@ -99,10 +109,10 @@ static bool await_answer(const struct link *link, struct ring_slot *slot)
     uint32_t expected = RING_PENDING;
     atomic_compare_exchange_strong(&slot->state, &expected, RING_SLEEPING);
     while (!is_answered(slot)) {
-        struct timespec patience = {.tv_nsec = LIVENESS_NS};
-        if (syscall(SYS_futex, &slot->state, FUTEX_WAIT, RING_SLEEPING, &patience, NULL, 0) < 0 &&
-            errno == ETIMEDOUT && is_broken(link))
+        if (link->is_broken)
             return false;
+        struct timespec patience = {.tv_nsec = LIVENESS_NS};
+        syscall(SYS_futex, &slot->state, FUTEX_WAIT, RING_SLEEPING, &patience, NULL, 0);
     }
     return true;
 }
@@ -111,6 +121,11 @@ int link_call(struct link *link, struct ring_descriptor descriptor, const void *
 {
     struct ring *ring = link->ring;
     unsigned index = take_slot(link);
+    /* A daemon that has hung up may still be reading the slot of a request that was given up. */
+    if (link->is_broken) {
+        give_slot(link, index);
+        return LINK_BROKEN;
+    }
     struct ring_slot *slot = &ring->slots[index];
     slot->descriptor = descriptor;
     if (in)

@@ -18,6 +18,7 @@ struct link {
     pthread_mutex_t lock;
     pthread_cond_t slot_freed;
     uint64_t free_slots;
+    _Atomic bool is_broken;
 };
 
 /* The daemon's reason for not serving the disk. Empty if it gave none. */
@@ -29,7 +30,11 @@ struct refusal {
  * Takes a connected socket over, or passes on a negative errno in its place. It waits for the
  * greeting, so see first that the socket has input. 0 if it is open.
  */
-int link_open(struct link *link, int socket, const struct origin *origin, struct refusal *refusal);
+int link_open(struct link *link, int socket, const struct origin *origin, bool was_writer,
+              struct refusal *refusal);
+/* Returns when either side has hung up, and has every call give LINK_BROKEN. */
+void link_await_end(struct link *link);
+void link_hang_up(struct link *link);
 void link_close(struct link *link);
 /* Waits for the answer: 0, an errno, or LINK_BROKEN. At most one slot's worth of data moves. */
 int link_call(struct link *link, struct ring_descriptor descriptor, const void *in, void *out);

@@ -1,25 +1,23 @@
 /* The nbdkit plugin: passes each request to nbdcached, and has no cache logic of its own. */
 #include <dirent.h>
-#include <errno.h>
-#include <poll.h>
-#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #define NBDKIT_API_VERSION 2
 #include <nbdkit-plugin.h>
 
 #include "common/bounds.h"
-#include "confine.h"
 #include "connection.h"
+#include "keeper.h"
+#include "order.h"
 #include "origin.h"
 
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 #define DEFAULT_RUN_DIR "/run/nbdcache"
 #define DEFAULT_TIMEOUT_S 60
 
-static struct settings settings = {.timeout_s = DEFAULT_TIMEOUT_S, .lifeline = -1, .door = -1};
+static struct settings settings = {
+    .timeout_s = DEFAULT_TIMEOUT_S, .lifeline = -1, .door = -1, .hatch = -1};
 
 static bool is_client_name(const char *name)
 {
@@ -39,6 +37,8 @@ static int nbdcache_config(const char *key, const char *value)
         return nbdkit_parse_int(key, value, &settings.lifeline);
     if (strcmp(key, "door") == 0)
         return nbdkit_parse_int(key, value, &settings.door);
+    if (strcmp(key, "hatch") == 0)
+        return nbdkit_parse_int(key, value, &settings.hatch);
     if (strcmp(key, "may_read") == 0) {
         settings.readable = value;
         return 0;
@@ -68,35 +68,16 @@ static void nbdcache_unload(void)
     free(settings.run_dir);
 }
 
-/* An orphaned nbdkit would wait for its idle clients, and keep them from reconnecting. */
-static void *watch_lifeline(void *unused)
-{
-    while (poll(&(struct pollfd){.fd = settings.lifeline}, 1, -1) < 0 && errno == EINTR)
-        continue;
-    _exit(EXIT_FAILURE);
-    return unused;
-}
-
 static int nbdcache_after_fork(void)
 {
-    pthread_t thread;
-    if (settings.lifeline < 0)
-        return 0;
-    /*
-     * On these, and the first comes when the daemon dies, nbdkit would answer ESHUTDOWN while it
-     * quits. That fails a guest's request for good.
-     */
-    static const int quitting[] = {SIGTERM, SIGINT, SIGQUIT, SIGHUP};
-    for (size_t i = 0; i < ARRAY_LENGTH(quitting); i++)
-        signal(quitting[i], SIG_DFL);
-    int result = settings.door >= 0 ? confine(settings.readable) : 0;
-    if (result < 0)
-        nbdkit_error("this kernel cannot confine nbdkit fully (%s); serving all the same",
-                     strerror(-result));
-    int error = pthread_create(&thread, NULL, watch_lifeline, NULL);
-    if (error)
-        nbdkit_error("cannot start a thread: %s", strerror(error));
-    return error ? -1 : pthread_detach(thread);
+    return settings.lifeline < 0 ? 0 : keeper_start(&settings);
+}
+
+static int nbdcache_preconnect(int readonly)
+{
+    (void)readonly;
+    keeper_note_arrival();
+    return 0;
 }
 
 static int nbdcache_list_exports(int readonly, int is_tls, struct nbdkit_exports *exports)
@@ -218,6 +199,17 @@ static int transfer(void *handle, const uint8_t *in, uint8_t *out, uint32_t coun
     return 0;
 }
 
+static int change_disk(struct connection *connection, enum ring_command command, const void *data,
+                       uint32_t count, uint64_t offset, uint32_t flags)
+{
+    struct change change = {.disk = connection->path, .offset = offset, .length = count};
+    order_enter(&change);
+    int result = data ? transfer(connection, data, NULL, count, offset, flags)
+                      : call(connection, command, count, offset, flags);
+    order_leave(&change);
+    return result;
+}
+
 static int nbdcache_pread(void *handle, void *data, uint32_t count, uint64_t offset, uint32_t flags)
 {
     return transfer(handle, NULL, data, count, offset, flags);
@@ -226,7 +218,7 @@ static int nbdcache_pread(void *handle, void *data, uint32_t count, uint64_t off
 static int nbdcache_pwrite(void *handle, const void *data, uint32_t count, uint64_t offset,
                            uint32_t flags)
 {
-    return transfer(handle, data, NULL, count, offset, flags);
+    return change_disk(handle, RING_WRITE, data, count, offset, flags);
 }
 
 static int nbdcache_flush(void *handle, uint32_t flags)
@@ -236,12 +228,12 @@ static int nbdcache_flush(void *handle, uint32_t flags)
 
 static int nbdcache_trim(void *handle, uint32_t count, uint64_t offset, uint32_t flags)
 {
-    return call(handle, RING_TRIM, count, offset, flags);
+    return change_disk(handle, RING_TRIM, NULL, count, offset, flags);
 }
 
 static int nbdcache_zero(void *handle, uint32_t count, uint64_t offset, uint32_t flags)
 {
-    return call(handle, RING_ZERO, count, offset, flags);
+    return change_disk(handle, RING_ZERO, NULL, count, offset, flags);
 }
 
 static int nbdcache_cache(void *handle, uint32_t count, uint64_t offset, uint32_t flags)
@@ -281,6 +273,7 @@ static struct nbdkit_plugin plugin = {
     .config_complete = nbdcache_config_complete,
     .unload = nbdcache_unload,
     .after_fork = nbdcache_after_fork,
+    .preconnect = nbdcache_preconnect,
     .list_exports = nbdcache_list_exports,
     .default_export = nbdcache_default_export,
     .open = nbdcache_open,

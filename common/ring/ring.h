@@ -8,6 +8,9 @@
  *
  * The plugin fills a free slot and sets its bit in `submitted`. The daemon copies the descriptor
  * once, checks the copy, and answers through the slot's `state`, which is a futex.
+ *
+ * A field may be added without a new RING_VERSION only in unused room, and only if the zero that an
+ * older release leaves there keeps the older behaviour.
  */
 #pragma once
 
@@ -43,6 +46,11 @@ enum ring_command {
     RING_COMMANDS,
 };
 
+static inline bool ring_command_changes(unsigned command)
+{
+    return command == RING_WRITE || command == RING_TRIM || command == RING_ZERO;
+}
+
 enum ring_flag {
     RING_FUA = 1 << 0,
     RING_NO_HOLE = 1 << 1,
@@ -74,7 +82,11 @@ struct ring {
     struct origin origin;          /* filled before the first request */
     _Atomic uint32_t has_origin;
     struct ring_slot slots[RING_SLOTS];
+    uint64_t lineage;              /* of the disk's stamp, filled before the greeting */
+    _Atomic uint32_t was_writer;   /* the guest changed the disk through an earlier ring */
+    _Atomic uint32_t is_dismissed; /* the session was ended on purpose, by a daemon that goes on */
     _Alignas(4096) uint8_t data[RING_SLOTS][RING_SLOT_BYTES];
 };
 
 _Static_assert(offsetof(struct ring, slots) == 64, "moving the slots needs a new RING_VERSION");
+_Static_assert(offsetof(struct ring, data) == 8192, "moving the data needs a new RING_VERSION");

@@ -15,6 +15,7 @@
 #include "common/ring/ring.h"
 
 #define DEFAULT_TIMEOUT_NS (30 * NS_PER_S)
+#define DEFAULT_RESTART_TIMEOUT_NS (60 * NS_PER_S)
 #define DEFAULT_RELEASE_AFTER_NS (2 * NS_PER_S)
 
 struct config *config_new(void)
@@ -50,6 +51,7 @@ struct client_config client_config_default(const struct config *config)
 {
     struct client_config client = {.settings = CLIENT_DEFAULT_SETTINGS,
                                    .timeout_ns = DEFAULT_TIMEOUT_NS,
+                                   .restart_timeout_ns = DEFAULT_RESTART_TIMEOUT_NS,
                                    .release_after_ns = DEFAULT_RELEASE_AFTER_NS,
                                    .socket_owner = (uid_t)-1,
                                    .socket_group = (gid_t)-1,

@@ -35,6 +35,7 @@ struct client_config {
     bool read_only, exclusive, is_raw, single_writer;
     bool is_direct; /* the daemon serves its Unix socket, with no nbdkit */
     uint64_t timeout_ns;
+    uint64_t restart_timeout_ns;
     uint64_t release_after_ns; /* or RELEASE_NEVER */
     uid_t socket_owner;        /* -1: the daemon's own */
     gid_t socket_group;

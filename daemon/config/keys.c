@@ -217,6 +217,7 @@ static int read_clients(const struct reading *reading, const config_setting_t *l
         {"format", read_format, IN_CLIENT(is_raw), 0, 0},
         {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, NS_PER_DAY},
         {"release_after", read_release_after, IN_CLIENT(release_after_ns), 0, 365 * NS_PER_DAY},
+        {"restart_timeout", read_duration, IN_CLIENT(restart_timeout_ns), 0, NS_PER_DAY},
         {"single_writer", read_bool, IN_CLIENT(single_writer), 0, 0},
         {"frontend", read_frontend, IN_CLIENT(is_direct), 0, 0},
         {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},

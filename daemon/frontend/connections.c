@@ -120,6 +120,31 @@ bool connections_have_room(struct connections *set)
     return false;
 }
 
+void connections_expect_return(struct connections *set)
+{
+    set->returning_count++;
+    set->resending_count++;
+}
+
+static void retry_all(struct connections *set)
+{
+    LIST_FOR_EACH (node, &set->admitted)
+        loop_schedule(&set->params.real->loop, &connection_of(node)->retry, 0);
+}
+
+void connections_note_returned(struct connections *set)
+{
+    set->returning_count--;
+    retry_all(set);
+    note_change(set);
+}
+
+void connections_note_resent(struct connections *set)
+{
+    set->resending_count--;
+    retry_all(set);
+}
+
 static void retry(struct task *task)
 {
     struct connection *connection = CONTAINER_OF(task, struct connection, retry);
@@ -172,12 +197,41 @@ void connection_remove(struct connection *connection)
     note_change(set);
 }
 
+void connection_recall_writer(struct connection *connection)
+{
+    struct connections *set = connection->set;
+    if (!set->read_only && !set->writers.has_writer)
+        writers_check_change(&set->writers, connection->ops->origin(connection),
+                             &connection->handover_deadline_ns);
+}
+
+static void find_former_writer(struct connections *set)
+{
+    LIST_FOR_EACH (node, &set->admitted) {
+        struct connection *connection = connection_of(node);
+        if (connection->ops->was_writer && connection->ops->was_writer(connection))
+            connection_recall_writer(connection);
+    }
+}
+
+static bool awaits_old_changes(struct connection *connection)
+{
+    const struct connections *set = connection->set;
+    return set->returning_count ||
+           (set->resending_count &&
+            !(connection->ops->has_returned && connection->ops->has_returned(connection)));
+}
+
 int connection_check_change(struct connection *connection)
 {
     struct connections *set = connection->set;
     /* A read-only disk has no writer, because the engine refuses every change to it. */
     if (set->read_only)
         return 0;
+    if (awaits_old_changes(connection))
+        return EAGAIN;
+    if (!set->writers.has_writer)
+        find_former_writer(set);
     bool had_conflict = set->writers.has_conflict;
     int error = writers_check_change(&set->writers, connection->ops->origin(connection),
                                      &connection->handover_deadline_ns);

@@ -31,6 +31,9 @@ struct connection_ops {
     /* Checks again the changes that connection_check_change has postponed, if there are any. */
     void (*retry)(struct connection *connection);
     const struct origin *(*origin)(struct connection *connection);
+    /* Optional: it is of a process that was expected to return; it wrote before the restart. */
+    bool (*has_returned)(struct connection *connection);
+    bool (*was_writer)(struct connection *connection);
 };
 
 /* A frontend embeds this in its own struct for a connection. */
@@ -63,6 +66,7 @@ struct connections {
     bool is_open, is_paused;
     struct list waiting, admitted;
     unsigned waiting_count, admitted_count;
+    unsigned returning_count, resending_count; /* see connections_expect_return */
     struct writers writers;
     struct task change;
     struct log_limit log_limit;
@@ -90,11 +94,20 @@ void connections_close(struct connections *set);
 bool connections_have_room(struct connections *set);
 /* Limits the rate of messages that a guest can cause. */
 bool connections_may_log(struct connections *set);
+/*
+ * For each process that holds guests from before a restart. Until it has returned, the disk counts
+ * as in use. It then sends its old changes again, and other connections' changes wait for those.
+ */
+void connections_expect_return(struct connections *set);
+void connections_note_returned(struct connections *set);
+void connections_note_resent(struct connections *set);
 /* It may be greeted, or refused and freed, before this returns. */
 void connections_add(struct connections *set, struct connection *connection,
                      const struct connection_ops *ops);
 /* Call it before the connection is freed, when it has no request in flight. */
 void connection_remove(struct connection *connection);
+/* For one that was the writer before a restart. */
+void connection_recall_writer(struct connection *connection);
 /*
  * Call it before each write, zero or trim. 0 means to submit the request, EAGAIN to postpone it
  * until `retry`, and another errno to fail it.

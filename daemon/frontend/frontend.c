@@ -43,6 +43,12 @@ static int open_unix(struct frontend *frontend, struct error *error)
     return set_access(frontend, error);
 }
 
+static void pass_on_config(const struct frontend *frontend)
+{
+    if (frontend->server && frontend->params.driver->follow_config)
+        frontend->params.driver->follow_config(frontend->server, frontend->params.config);
+}
+
 static int open_server(struct frontend *frontend, struct error *error)
 {
     const struct frontend_params *params = &frontend->params;
@@ -52,6 +58,8 @@ static int open_server(struct frontend *frontend, struct error *error)
     frontend->state = FRONTEND_LISTENING;
     int result =
         params->driver->open(params->driver, set, params->run_dir, &frontend->server, error);
+    frontend->has_met_orphans |= result == 0;
+    pass_on_config(frontend);
     if (result == 0)
         result = open_unix(frontend, error);
     if (result < 0)
@@ -129,14 +137,24 @@ int frontend_follow_config(struct frontend *frontend, struct error *error)
     if (strcmp(old->address.text, new->address.text) != 0 || old->key_stamp != new->key_stamp ||
         strcmp(old->certificates, new->certificates) != 0 || strcmp(old->psk, new->psk) != 0)
         close_tcp(frontend);
+    pass_on_config(frontend);
     return frontend->path ? set_access(frontend, error) : 0;
+}
+
+void frontend_end_orphans(struct frontend *frontend)
+{
+    const struct frontend_params *params = &frontend->params;
+    if (!frontend->has_met_orphans && params->driver->end_orphans)
+        params->driver->end_orphans(params->run_dir, params->config->name);
+    frontend->has_met_orphans = true;
 }
 
 void frontend_disconnect(struct frontend *frontend, const char *why)
 {
+    frontend_end_orphans(frontend);
     connections_pause(&frontend->connections);
     connections_refuse(&frontend->connections, why);
-    if (frontend->connections.admitted_count == 0)
+    if (frontend->connections.admitted_count == 0 && frontend->connections.returning_count == 0)
         return;
     frontend->params.driver->disconnect(frontend->server);
     connections_drop(&frontend->connections);

@@ -32,6 +32,10 @@ struct frontend_driver {
     /* Frees the server, after close_tcp. The set is closed next. */
     void (*close)(void *server);
     void (*free)(struct frontend_driver *driver);
+    /* Optional: called after `open`, and after each reload. */
+    void (*follow_config)(void *server, const struct client_config *config);
+    /* Optional: hangs up on the guests that an earlier daemon left to a client with no server. */
+    void (*end_orphans)(const char *run_dir, const char *name);
 
     /*
      * The rest serve a restart in place. A suspended server accepts no connection and submits no
@@ -71,6 +75,7 @@ struct frontend {
     char *path;          /* of the Unix socket, or NULL */
     int unix_fd, tcp_fd; /* the driver owns them */
     bool has_tcp, is_suspended;
+    bool has_met_orphans;  /* those of earlier daemons were taken over, or ended */
     struct tcp_config tcp; /* what the TCP socket was opened with */
 };
 
@@ -95,6 +100,8 @@ int frontend_follow_config(struct frontend *frontend, struct error *error);
 /* Ends every connection, and has new ones wait. */
 void frontend_disconnect(struct frontend *frontend, const char *why);
 void frontend_close(struct frontend *frontend);
+/* For one that will not open soon: guests from before a restart need wait no longer. */
+void frontend_end_orphans(struct frontend *frontend);
 
 /* For a restart in place; see the driver's functions of these names. It may be closed. */
 bool frontend_can_hand_over(const struct frontend *frontend);

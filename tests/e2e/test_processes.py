@@ -13,7 +13,7 @@ from harness import DAEMON, KIB, MIB, PLUGIN, errno_of, is_gone, noise, wait_for
 
 
 def test_qemu_rides_out_kill_9_and_loses_no_answered_write(host):
-    disk = host.add("a", write_policy="wb")
+    disk = host.add("a", write_policy="wb", restart_timeout="0s")
     host.start()
     qemu = host.spawn(
         "qemu-io", "--cache=writeback", "--image-opts",

@@ -6,6 +6,7 @@ import random
 import re
 import signal
 import socket
+import struct
 import subprocess
 import time
 from pathlib import Path
@@ -19,6 +20,7 @@ DAEMON = BUILD / "daemon/nbdcached"
 CTL = BUILD / "ctl/nbdcachectl"
 PLUGIN = BUILD / "plugin/nbdkit-nbdcache-plugin.so"
 KIB, MIB = 1 << 10, 1 << 20
+DOOR_QUIT = struct.pack("II", 2, 0)
 FAULTS = re.compile("Sanitizer|runtime error|internal error")
 
 
@@ -96,6 +98,19 @@ class Host:
         self.defaults = {}  # for every client
         self.daemon, self.starts = None, 0
         self.cleanup = contextlib.ExitStack()
+        self.cleanup.callback(self.end_nbdkits)
+
+    def end_nbdkits(self):
+        """Sends away those that wait for a new daemon, as a daemon would."""
+        for hatch in self.folder.glob("**/rings/*@*"):
+            directory = os.open(hatch.parent, os.O_PATH)
+            with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as door, \
+                    contextlib.suppress(OSError):
+                door.settimeout(5)
+                door.connect(f"/proc/self/fd/{directory}/{hatch.name}")
+                door.send(DOOR_QUIT)
+                door.recv(1)
+            os.close(directory)
 
     def spawn(self, *command, **options):
         process = subprocess.Popen([str(word) for word in command], **options)

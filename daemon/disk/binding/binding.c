@@ -54,6 +54,7 @@ static void take_loss_off_stamp(struct client *client)
     if (!(stamp.flags & STAMP_LOST_WRITES))
         return;
     stamp.flags &= ~(unsigned)STAMP_LOST_WRITES;
+    stamp.lineage = 0;
     stamp_format(&stamp, record.stamp);
     client_set_record(client, &record);
 }

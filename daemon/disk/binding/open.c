@@ -13,6 +13,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/random.h>
 #include <unistd.h>
 
 #include "common/log.h"
@@ -191,6 +192,18 @@ static uint32_t newest_serial(const struct evidence *evidence)
         max_u64(notes->claim.serial, notes->mark.serial));
 }
 
+/* A disk that has only grown keeps its lineage. */
+static uint64_t lineage_of(const struct binding *binding)
+{
+    const struct evidence *evidence = &binding->opening->evidence;
+    uint64_t random;
+    if (evidence->stamp.lineage && !(evidence->stamp.flags & STAMP_LOST_WRITES) &&
+        !find_difference(evidence) && !binding->opening->confirmation.has_found_change)
+        return evidence->stamp.lineage;
+    INVARIANT(getrandom(&random, sizeof(random), 0) == sizeof(random));
+    return random % LINEAGE_MAX + 1;
+}
+
 /* What was known of the disk is kept only if it has just been found to hold. */
 static struct stamp first_stamp(const struct binding *binding)
 {
@@ -203,6 +216,7 @@ static struct stamp first_stamp(const struct binding *binding)
     stamp.flags |= STAMP_IN_USE | (binding->backing.times >= TIMES_REMOTE ? STAMP_TIMES_MOVE : 0);
     stamp.flags |= evidence->stamp.flags & STAMP_LOST_WRITES;
     stamp.serial = newest_serial(evidence);
+    stamp.lineage = lineage_of(binding);
     return stamp;
 }
 
@@ -211,7 +225,8 @@ static bool is_just_as_recorded(const struct binding *binding)
 {
     const struct evidence *evidence = &binding->opening->evidence;
     return evidence->known && binding->opening->warmth == WARMTH_ALL &&
-           evidence->dirty_bytes == 0 && evidence->stamp.serial > 0 &&
+           evidence->dirty_bytes == 0 && evidence->stamp.serial > 0 && evidence->stamp.lineage &&
+           !(evidence->stamp.flags & STAMP_LOST_WRITES) &&
            evidence->stamp.changed_ns == evidence->state.changed_ns &&
            evidence->notes.claim.presence != NOTE_PRESENT &&
            evidence->notes.mark.presence != NOTE_PRESENT &&

@@ -11,9 +11,11 @@
 #define TAIL_BYTES                                                                                 \
     (1 + 4 + 8 + WITNESSES * WITNESS_HASH_BYTES + MOVABLE_WITNESSES * PAGE_NUMBER_BYTES)
 #define TAIL_LENGTH ((size_t)TAIL_BYTES / 3 * 4)
+#define LINEAGE_LENGTH (1 + 10)
 
 _Static_assert(TAIL_BYTES % 3 == 0, "base 64 needs no padding");
-_Static_assert(TIMES_LENGTH + TAIL_LENGTH <= DISK_MARK_MAX, "the record has room for it");
+_Static_assert(TIMES_LENGTH + TAIL_LENGTH + LINEAGE_LENGTH <= DISK_MARK_MAX,
+               "the record has room for it");
 _Static_assert(DISK_BYTES_MAX / (4 * KIB) <= UINT64_C(1) << (8 * PAGE_NUMBER_BYTES), "pages fit");
 
 static const char digits[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
@@ -67,6 +69,9 @@ void stamp_format(const struct stamp *stamp, char text[DISK_MARK_MAX + 1])
     snprintf(text, TIMES_LENGTH + 1, "%016" PRIx64 " %016" PRIx64 " 0 ", stamp->modified_ns,
              stamp->changed_ns);
     encode(tail, text + TIMES_LENGTH);
+    if (stamp->lineage)
+        snprintf(text + TIMES_LENGTH + TAIL_LENGTH, LINEAGE_LENGTH + 1, " %010" PRIx64,
+                 stamp->lineage & LINEAGE_MAX);
 }
 
 struct stamp stamp_of_record(const struct disk_record *record)
@@ -84,6 +89,7 @@ struct stamp stamp_of_record(const struct disk_record *record)
         stamp.modified_until_ns = stamp.modified_ns;
         return stamp;
     }
+    stamp.lineage = strtoull(rest + 1 + TAIL_LENGTH, NULL, 16) & LINEAGE_MAX;
     stamp.flags = (unsigned)take(&at, 1);
     stamp.serial = (uint32_t)take(&at, 4);
     stamp.modified_until_ns = take(&at, 8);

@@ -22,10 +22,17 @@ enum stamp_flag {
     STAMP_LOST_WRITES = 1 << 5,
 };
 
+#define LINEAGE_MAX ((UINT64_C(1) << 40) - 1)
+
 /* Each number is 0 where it is not known. */
 struct stamp {
     unsigned flags;
     uint32_t serial; /* grows whenever the disk is claimed or let go */
+    /*
+     * A random number that stays for as long as the disk is known to hold what guests wrote through
+     * this cache. A guest's connection outlives a restart only if it finds the same one.
+     */
+    uint64_t lineage;
     /* The file's time of modification lies between these two, unless someone else wrote it. */
     uint64_t modified_ns, modified_until_ns;
     uint64_t changed_ns; /* its time of change, if it is not in use */

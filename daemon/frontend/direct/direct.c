@@ -102,6 +102,13 @@ static void disconnect(void *context)
         server->nbdkit->disconnect(server->nbdkit_server);
 }
 
+static void follow_config(void *context, const struct client_config *config)
+{
+    struct direct_server *server = context;
+    if (server->nbdkit)
+        server->nbdkit->follow_config(server->nbdkit_server, config);
+}
+
 static pid_t process_id(const void *context)
 {
     (void)context;
@@ -202,6 +209,8 @@ struct frontend_driver *direct_driver_new(struct frontend_driver *nbdkit)
                                            .process_id = process_id,
                                            .close = close_server,
                                            .free = free_driver,
+                                           .follow_config = follow_config,
+                                           .end_orphans = nbdkit ? nbdkit->end_orphans : NULL,
                                            .suspend = !nbdkit || nbdkit->suspend ? suspend : NULL,
                                            .resume = resume,
                                            .is_quiet = is_quiet,

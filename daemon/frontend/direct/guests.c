@@ -125,7 +125,7 @@ static bool greet(struct connection *connection)
     }
     conversation->disk.client = disk.client;
     if (guest->was_writer && !set->writers.has_writer)
-        connection_check_change(connection);
+        connection_recall_writer(connection);
     return true;
 }
 

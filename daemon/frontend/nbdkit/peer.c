@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "common/unix_socket.h"
+#include "disk/evidence/stamp.h"
 #include "frontend/nbdkit/session.h"
 
 struct peer {
@@ -17,6 +18,7 @@ struct peer {
     struct session session; /* it has no ring while the peer waits */
     ev_io socket;
     struct poller poller;
+    bool is_of_orphan, is_suspended;
     bool knows_origin;
     struct origin origin;
 };
@@ -65,6 +67,7 @@ static void drop(struct connection *connection)
     struct peer *peer = peer_of(connection);
     if (peer->session.on_idle)
         return;
+    atomic_store(&peer->session.ring->is_dismissed, connection->set != NULL);
     list_remove(&peer->poller.link);
     close_socket(peer);
     session_end(&peer->session, free_peer);
@@ -72,7 +75,7 @@ static void drop(struct connection *connection)
 
 static void take_requests(struct peer *peer)
 {
-    if (session_take_requests(&peer->session) == 0)
+    if (peer->is_suspended || session_take_requests(&peer->session) == 0)
         return;
     if (connections_may_log(peer->connection.set))
         log_error("client %s: a plugin broke the ring's protocol; ending its connection",
@@ -95,6 +98,16 @@ static const struct origin *origin_of(struct connection *connection)
         peer->knows_origin = true;
     }
     return &peer->origin;
+}
+
+static bool has_returned(struct connection *connection)
+{
+    return peer_of(connection)->is_of_orphan;
+}
+
+static bool was_writer(struct connection *connection)
+{
+    return atomic_load(&peer_of(connection)->session.ring->was_writer);
 }
 
 static int check_change(struct session *session)
@@ -144,6 +157,8 @@ static struct ring *share_ring(struct connections *set, int socket)
     if (memory >= 0 && ftruncate(memory, sizeof(*ring)) == 0 &&
         fcntl(memory, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL) == 0)
         ring = mmap(NULL, sizeof(*ring), PROT_READ | PROT_WRITE, MAP_SHARED, memory, 0);
+    if (ring != MAP_FAILED)
+        ring->lineage = stamp_of_record(client_record(set->client)).lineage;
     if (ring == MAP_FAILED) {
         if (connections_may_log(set))
             log_error("client %s: cannot make shared memory: %s", set->name, strerror(errno));
@@ -169,16 +184,57 @@ static bool greet(struct connection *connection)
     return true;
 }
 
-void peer_adopt(struct connections *set, int fd)
+static const struct connection_ops ops = {.greet = greet,
+                                          .refuse = refuse,
+                                          .drop = drop,
+                                          .retry = retry,
+                                          .origin = origin_of,
+                                          .has_returned = has_returned,
+                                          .was_writer = was_writer};
+
+/* NULL for a connection of another frontend. */
+static struct peer *peer_at(struct list *node)
 {
-    static const struct connection_ops ops = {
-        .greet = greet, .refuse = refuse, .drop = drop, .retry = retry, .origin = origin_of};
+    struct connection *connection = CONTAINER_OF(node, struct connection, link);
+    return connection->ops == &ops ? peer_of(connection) : NULL;
+}
+
+static void set_suspended(struct peer *peer, bool is_suspended)
+{
+    if (!peer)
+        return;
+    peer->is_suspended = is_suspended;
+    if (!is_suspended && peer->session.ring && !peer->session.on_idle)
+        take_requests(peer);
+}
+
+void peers_set_suspended(struct connections *set, bool is_suspended)
+{
+    LIST_FOR_EACH (node, &set->waiting)
+        set_suspended(peer_at(node), is_suspended);
+    LIST_FOR_EACH_SAFE (node, &set->admitted)
+        set_suspended(peer_at(node), is_suspended);
+}
+
+bool peers_are_quiet(const struct connections *set)
+{
+    LIST_FOR_EACH (node, &set->admitted) {
+        const struct peer *peer = peer_at(node);
+        if (peer && peer->session.in_flight)
+            return false;
+    }
+    return true;
+}
+
+void peer_adopt(struct connections *set, int fd, bool is_of_orphan)
+{
     if (!connections_have_room(set)) {
         close(fd);
         return;
     }
     struct peer *peer = must_calloc(1, sizeof(*peer));
     peer->real = set->params.real;
+    peer->is_of_orphan = is_of_orphan;
     ev_io_init(&peer->socket, on_doorbell, fd, EV_READ);
     ev_io_start(peer->real->ev, &peer->socket);
     connections_add(set, &peer->connection, &ops);

@@ -8,4 +8,8 @@
 #include "frontend/connections.h"
 
 /* Takes a non-blocking socket over, and adds it to the set as a new connection. */
-void peer_adopt(struct connections *set, int fd);
+void peer_adopt(struct connections *set, int fd, bool is_of_orphan);
+/* While they are suspended, requests wait in their rings. */
+void peers_set_suspended(struct connections *set, bool is_suspended);
+/* None has a request in the engine. */
+bool peers_are_quiet(const struct connections *set);

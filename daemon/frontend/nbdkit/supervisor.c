@@ -15,8 +15,9 @@
 #include "common/child.h"
 #include "common/log.h"
 #include "common/memory.h"
+#include "frontend/nbdkit/hatch.h"
 
-#define FIRST_SPARE_FD 5
+#define FIRST_SPARE_FD 6
 #define IDLE_CHECK_NS (10 * NS_PER_S)
 #define RESTART_PAUSE_NS (100 * NS_PER_MS)
 
@@ -35,16 +36,29 @@ static bool may_log(struct supervisor *supervisor)
     return log_limit_allows(&supervisor->channel.log_limit, monotonic_ns());
 }
 
-static int spawn_nbdkit(const struct supervisor *supervisor, struct channel_ends ends, pid_t *pid)
+static struct hatch_name hatch_of(const struct supervisor *supervisor, pid_t pid)
+{
+    return (struct hatch_name){supervisor->params.hatch_directory, name_of(supervisor),
+                               supervisor->params.tcp_mark, pid};
+}
+
+static void remove_hatch(const struct supervisor *supervisor)
+{
+    struct hatch_name name = hatch_of(supervisor, supervisor->child.pid);
+    hatch_remove(&name);
+}
+
+static int spawn_nbdkit(const struct supervisor *supervisor, struct channel_ends ends, int hatch,
+                        pid_t *pid)
 {
     const char *certificates = supervisor->params.tls_certificates,
                *psk = supervisor->params.tls_psk;
     char *client = must_format("client=%s", name_of(supervisor));
     char *readable = must_format("may_read=%s", psk ?: "");
-    int fds[FIRST_SPARE_FD] = {SPAWN_NOTHING, SPAWN_NOTHING, ends.messages, supervisor->socket.fd,
-                               ends.door};
+    int fds[FIRST_SPARE_FD] = {SPAWN_NOTHING,         SPAWN_NOTHING, ends.messages,
+                               supervisor->socket.fd, ends.door,     hatch};
     /* Socket activation wants the child's own id, which only the child knows. */
-    const char *arguments[16] = {"/bin/sh",
+    const char *arguments[20] = {"/bin/sh",
                                  "-c",
                                  "LISTEN_FDS=1 LISTEN_PID=$$ exec \"$@\"",
                                  "sh",
@@ -64,11 +78,21 @@ static int spawn_nbdkit(const struct supervisor *supervisor, struct channel_ends
     *next++ = supervisor->params.programs->plugin;
     *next++ = client;
     *next++ = "door=4";
+    *next++ = "hatch=5";
     *next = psk ? readable : NULL;
     int result = spawn_apart(arguments, fds, FIRST_SPARE_FD, pid);
     free(client);
     free(readable);
     return result;
+}
+
+static void open_hatch(struct supervisor *supervisor, int hatch, pid_t pid)
+{
+    struct hatch_name name = hatch_of(supervisor, pid);
+    int result = hatch_listen(hatch, &name);
+    if (result < 0 && may_log(supervisor))
+        log_warning("client %s: cannot make a socket in %s: %s; a restart will end its connections",
+                    name.client, name.directory, strerror(-result));
 }
 
 static int start_child(struct supervisor *supervisor, pid_t *pid)
@@ -77,7 +101,13 @@ static int start_child(struct supervisor *supervisor, pid_t *pid)
     int result = channel_open(&supervisor->channel, supervisor->params.connections, &ends);
     if (result < 0)
         return result;
-    result = spawn_nbdkit(supervisor, ends, pid);
+    channel_set_timeout(&supervisor->channel, supervisor->params.timeout_ns);
+    int hatch = hatch_new();
+    result = hatch < 0 ? hatch : spawn_nbdkit(supervisor, ends, hatch, pid);
+    if (result == 0)
+        open_hatch(supervisor, hatch, *pid);
+    if (hatch >= 0)
+        close(hatch);
     close(ends.door);
     close(ends.messages);
     if (result < 0)
@@ -125,7 +155,8 @@ static bool has_connection(pid_t pid)
 static void check_idle(struct task *task)
 {
     struct supervisor *supervisor = CONTAINER_OF(task, struct supervisor, idle_check);
-    supervisor->is_retiring = !has_ended(supervisor) && !has_connection(supervisor->child.pid) &&
+    supervisor->is_retiring = !supervisor->is_suspended && !has_ended(supervisor) &&
+                              !has_connection(supervisor->child.pid) &&
                               kill(supervisor->child.pid, SIGSTOP) == 0;
     loop_schedule(&real_of(supervisor)->loop, task, monotonic_ns() + IDLE_CHECK_NS);
 }
@@ -142,6 +173,7 @@ static void on_change_of_child(struct ev_loop *ev, ev_child *watcher, int events
     if (!WIFEXITED(status) && !WIFSIGNALED(status))
         return;
     ev_child_stop(ev, watcher);
+    remove_hatch(supervisor);
     task_cancel(&supervisor->idle_check);
     channel_close(&supervisor->channel);
     if (!supervisor->is_retiring && !supervisor->is_dismissed && may_log(supervisor))
@@ -179,7 +211,8 @@ static void on_connection(struct ev_loop *ev, ev_io *watcher, int events)
 static void listen_again(struct task *task)
 {
     struct supervisor *supervisor = CONTAINER_OF(task, struct supervisor, pause);
-    ev_io_start(real_of(supervisor)->ev, &supervisor->socket);
+    if (!supervisor->is_suspended)
+        ev_io_start(real_of(supervisor)->ev, &supervisor->socket);
 }
 
 void supervisor_open(struct supervisor *supervisor, const struct supervisor_params *params, int fd)
@@ -194,6 +227,30 @@ void supervisor_open(struct supervisor *supervisor, const struct supervisor_para
 pid_t supervisor_process_id(const struct supervisor *supervisor)
 {
     return ev_is_active(&supervisor->child) ? supervisor->child.pid : 0;
+}
+
+void supervisor_set_timeout(struct supervisor *supervisor, uint64_t timeout_ns)
+{
+    supervisor->params.timeout_ns = timeout_ns;
+    channel_set_timeout(&supervisor->channel, timeout_ns);
+}
+
+void supervisor_set_suspended(struct supervisor *supervisor, bool is_suspended)
+{
+    if (!supervisor->is_open)
+        return;
+    bool is_running = ev_is_active(&supervisor->child);
+    supervisor->is_suspended = is_suspended;
+    channel_set_suspended(&supervisor->channel, is_suspended);
+    if (is_suspended)
+        ev_io_stop(real_of(supervisor)->ev, &supervisor->socket);
+    else if (!is_running)
+        pause_then_listen(supervisor);
+    /* The next process would not know that check_idle has stopped it. */
+    if (is_running && supervisor->is_retiring && !has_ended(supervisor)) {
+        supervisor->is_retiring = false;
+        kill(supervisor->child.pid, SIGCONT);
+    }
 }
 
 /* on_change_of_child cleans up and listens again. */
@@ -212,6 +269,8 @@ void supervisor_close(struct supervisor *supervisor)
         kill(supervisor->child.pid, SIGKILL);
         waitpid(supervisor->child.pid, NULL, 0);
     }
+    if (ev_is_active(&supervisor->child))
+        remove_hatch(supervisor);
     ev_child_stop(real_of(supervisor)->ev, &supervisor->child);
     ev_io_stop(real_of(supervisor)->ev, &supervisor->socket);
     task_cancel(&supervisor->pause);

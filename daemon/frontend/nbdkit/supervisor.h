@@ -17,6 +17,9 @@
 struct supervisor_params {
     const struct programs *programs;
     struct connections *connections;
+    const char *hatch_directory;
+    uint32_t tcp_mark;                      /* see hatch.h */
+    uint64_t timeout_ns;                    /* for which nbdkit waits for the next daemon */
     const char *tls_certificates, *tls_psk; /* with either, TLS is required */
 };
 
@@ -28,7 +31,7 @@ struct supervisor {
     ev_child child;
     struct channel channel;
     struct task pause, idle_check;
-    bool is_retiring, is_dismissed;
+    bool is_retiring, is_dismissed, is_suspended;
     uint64_t started_ns;
 };
 
@@ -36,6 +39,9 @@ struct supervisor {
 void supervisor_open(struct supervisor *supervisor, const struct supervisor_params *params, int fd);
 /* 0 unless nbdkit is running. */
 pid_t supervisor_process_id(const struct supervisor *supervisor);
+void supervisor_set_timeout(struct supervisor *supervisor, uint64_t timeout_ns);
+/* While it is suspended, it starts no nbdkit and answers no knock. */
+void supervisor_set_suspended(struct supervisor *supervisor, bool is_suspended);
 /* Ends its NBD connections, and goes on listening. */
 void supervisor_disconnect(struct supervisor *supervisor);
 void supervisor_close(struct supervisor *supervisor);

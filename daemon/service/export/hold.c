@@ -137,7 +137,8 @@ static void advance_idle(struct export *export)
 {
     struct hold *hold = &export->hold;
     uint64_t now_ns = monotonic_ns(), after_ns = export->config.release_after_ns;
-    if (export->frontend.connections.admitted_count || export->freeze) {
+    if (export->frontend.connections.admitted_count ||
+        export->frontend.connections.returning_count || export->freeze) {
         note_use(hold);
     } else if (is_warming(export)) {
         hold->idle_since_ns = 0;
@@ -158,6 +159,7 @@ static bool release_prevails(struct export *export)
     if (hold->release == RELEASE_FORCED) {
         frontend_disconnect(&export->frontend, "its disk is being released by force");
     } else if (export->frontend.connections.waiting_count ||
+               export->frontend.connections.returning_count ||
                export->frontend.connections.admitted_count) {
         end_release(export, "a guest connected meanwhile; stop it, or add --force");
     }

@@ -177,6 +177,9 @@ void lifecycle_advance(struct export *export)
         suspension_advance(export);
         return;
     }
+    /* After any other failure, the disk may still open while its guests wait. */
+    if (export->goal != GOAL_SERVE || export->is_recovering || export->failure == -ESTALE)
+        frontend_end_orphans(&export->frontend);
     if (export_is_leaving(export) || export->is_recovering) {
         frontend_close(&export->frontend);
         hold_note_withdrawn(export);

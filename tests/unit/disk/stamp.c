@@ -44,6 +44,7 @@ static void assert_same_stamp(struct stamp one, struct stamp other)
 {
     assert_int_equal(one.flags, other.flags);
     assert_int_equal(one.serial, other.serial);
+    assert_int_equal(one.lineage, other.lineage);
     assert_int_equal(one.modified_ns, other.modified_ns);
     assert_int_equal(one.modified_until_ns, other.modified_until_ns);
     assert_int_equal(one.changed_ns, other.changed_ns);
@@ -60,6 +61,7 @@ TEST(every_stamp_comes_back_from_its_text)
     char text[DISK_MARK_MAX + 1];
     for (unsigned i = 0; i < CASES; i++) {
         struct stamp stamp = random_stamp(&seed);
+        stamp.lineage = i % 2 ? random_next(&seed) & LINEAGE_MAX : 0;
         stamp_format(&stamp, text);
         assert_same_stamp(parse(text, stamp.witnesses.size_bytes), stamp);
     }
