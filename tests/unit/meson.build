@@ -26,6 +26,8 @@ unit_tests = {
   'engine/stalls': rig_dep,
   'engine/sweeps': rig_dep,
 
+  'frontend/guests': frontend_dep,
+
   'policy/schemes': policy_dep,
   'policy/solver': policy_dep,
 

@@ -109,7 +109,8 @@ static void restore_refused_write(struct conversation *conversation, const json_
     int refusal = (int)json_count_at(description, "refused_errno");
     if (refusal == 0)
         return;
-    struct command *command = conversation->incoming = command_of(list_pop(&conversation->idle));
+    struct command *command = conversation->incoming = &conversation->commands[0];
+    list_remove(&command->link);
     command->type = WIRE_CMD_WRITE;
     command->cookie = json_count_at(description, "refused_cookie");
     command->refusal = refusal;
