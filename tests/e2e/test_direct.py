@@ -88,7 +88,7 @@ def test_a_peer_that_never_reads_takes_bounded_memory(host):
 
 
 def test_a_restart_carries_half_done_exchanges(host):
-    host.start(env={"PATH": str(host.folder)})
+    host.start()
     greeter, writer, refused, reader = Peer(host, go=False), Peer(host), Peer(host), Peer(host)
     greeter.send(FLAGS + GO[:9])
     writer.send(request(WRITE, 40 * MIB, 8, cookie=5) + b"half")
