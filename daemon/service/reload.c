@@ -54,7 +54,7 @@ static void change_frontend(struct reload *reload, struct export *export, bool w
     if (kept.is_direct == was_direct)
         return;
     if (frontend->connections.admitted_count || frontend->connections.waiting_count ||
-        export->freeze) {
+        frontend->connections.returning_count || export->freeze) {
         error_append(&reload->error, "; ",
                      "client %s is in use, so it keeps its frontend until a reload finds it unused",
                      kept.name);
