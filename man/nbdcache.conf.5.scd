@@ -211,6 +211,12 @@ A reload applies everything but the keys marked "restart", which it names.
 	changes the frontend only of a client that has no connection, and says so
 	otherwise.
 
+*restart_timeout*
+	How long nbdkit keeps its guests' connections, and holds their requests, after
+	the daemon has crashed; "60s". If no daemon serves the same disk by then, it
+	hangs up. With "0s" it hangs up at once. *nbdcachectl restart* is always given
+	at least a minute.
+
 *single_writer*
 	true refuses writes from a second process, with EPERM, while the process that
 	wrote first has a connection open. Anyone may read. The default is false, with

@@ -26,7 +26,9 @@ The daemon holds an image only while it is in use. Soon after the last
 connection ends, the image is complete and unlocked; see *release_after* in
 *nbdcache.conf*(5).
 
-Give qemu *reconnect-delay*, and its guests ride out a restart of the daemon.
+Behind nbdkit, guests stay connected through a crash of the daemon; see
+*restart_timeout* in *nbdcache.conf*(5). A stop ends their connections, so give
+qemu *reconnect-delay* to ride that out too.
 
 Under systemd, use nbdcache.service. The daemon reports that it is ready once
 every client that has not failed has its socket. A disk that is slow to open

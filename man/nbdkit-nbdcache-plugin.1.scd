@@ -18,6 +18,9 @@ nbdkit-nbdcache-plugin.so in place of *nbdcache*.
 A new connection waits while the daemon opens the disk. If the daemon refuses
 the disk, the connection fails, and nbdkit logs the reason.
 
+When the daemon comes back after a restart, each connection attaches again by
+itself, and sends the requests that were not answered.
+
 The plugin tells the daemon which process or host is behind each connection, for
 *single_writer*. Run nbdkit in the guests' pid namespace, or in one above it;
 otherwise all guests of one user count as one process.
@@ -31,12 +34,15 @@ otherwise all guests of one user count as one process.
 	The daemon's; the default is /run/nbdcache.
 
 *timeout*
-	How long requests wait for a daemon that restarts; the default is 60.
+	How long requests wait for a daemon that restarts; the default is 60. Then
+	they fail. So do all requests on a connection whose disk was changed, replaced,
+	shrunk or made read-only meanwhile. The daemon's own nbdkits hang up instead,
+	and follow *restart_timeout* in *nbdcache.conf*(5).
 
-*lifeline*, *door*, *may_read*
+*lifeline*, *door*, *hatch*, *may_read*
 	For the daemon's own use: a descriptor whose end makes nbdkit exit; one that
-	also leads to the daemon, with which nbdkit is confined; and the one file that
-	it may then read.
+	also leads to the daemon, with which nbdkit is confined; a socket on which the
+	next daemon connects; and the one file that it may then read.
 
 # SEE ALSO
 
