@@ -102,15 +102,25 @@ put one
 holds 'nbds://alice@127.0.0.1/?tls-psk-file=/etc/keys.psk'
 nbdcachectl status --json | grep '"io": "io_uring"'
 old=$(systemctl show -P MainPID nbdcache)
+mkfifo /slow
+nbdcopy - "$uri" < /slow &
+copier=$!
+exec 3> /slow
+until nbdcachectl status --json | grep '"connections": 1'; do usleep 100000; done
+head -c 2097152 /data >&3
 kill -9 "$old"
 until journalctl -u nbdcache | grep 'recovered the cache'; do usleep 100000; done
 systemctl start nbdcache
+tail -c 2097152 /data >&3
+exec 3>&-
+wait "$copier"
 holds "$uri"
 %s
 put last
 echo mistake >> /etc/nbdcache.conf
 if systemctl reload nbdcache; then exit 1; fi
 systemctl stop nbdcache
+if pidof nbdkit; then exit 1; fi
 journalctl --sync
 journalctl -u nbdcache -o cat -p err | grep '^reload: .*nothing was changed'
 if journalctl -u nbdcache | grep confine; then exit 1; fi

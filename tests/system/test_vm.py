@@ -69,7 +69,21 @@ def test_a_guest_rides_out_reloads_kills_and_restarts(host, guest):
     check_bare_image(host, guest, 60)
 
 
+def test_a_guest_that_cannot_reconnect_does_not_notice_kills(host, guest):
+    guest.boot(work_on("/dev/vda", 20), changes={"reconnect-delay=600,": ""})
+    for step in range(4):
+        guest.await_output(f"ROUND {3 * step + 1}.")
+        wait_for(lambda: host.status("web")["write_requests"] > 3)
+        host.kill()
+        host.start()
+        assert "running" in guest.monitor("info status")
+    guest.finish()
+    check_bare_image(host, guest, 20)
+
+
 def test_without_reconnect_delay_a_guest_pauses_and_can_be_resumed(host, guest):
+    host.clients["web"]["restart_timeout"] = "1s"
+    host.reload()
     guest.boot(work_on("/dev/vda", 20), changes={"reconnect-delay=600,": ""})
     guest.await_output("ROUND 2.")
     host.kill()
