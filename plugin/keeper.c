@@ -205,8 +205,11 @@ int keeper_start(const struct settings *settings)
     if (result < 0)
         nbdkit_error("this kernel cannot confine nbdkit fully (%s); serving all the same",
                      strerror(-result));
-    int error =
-        pipe2(keeper.silent, O_CLOEXEC) < 0 ? errno : pthread_create(&thread, NULL, keep, NULL);
+    if (pipe2(keeper.silent, O_CLOEXEC) < 0) {
+        nbdkit_error("cannot make a pipe: %s", strerror(errno));
+        return -1;
+    }
+    int error = pthread_create(&thread, NULL, keep, NULL);
     if (error)
         nbdkit_error("cannot start a thread: %s", strerror(error));
     return error ? -1 : pthread_detach(thread);
