@@ -26,6 +26,8 @@ A leading zero does not make a number octal: 010 is ten. Only *socket_mode* is
 octal, and it goes in quotes.
 
 A reload applies everything but the keys marked "restart", which it names.
+*nbdcachectl restart* applies some of those with the guests connected; the rest
+need a stop and a start. See *nbdcachectl*(1).
 
 # TOP LEVEL
 

@@ -51,6 +51,32 @@ nbdcachectl - watch, repair and size an nbdcache
 	Applies the config, and waits for new clients and for the drain of removed
 	clients and devices, with progress. It fails if any part was not applied.
 
+*restart*
+	Starts nbdcached anew from the path by which it was started, with the same
+	process id and arguments, and reads the config again. Guests stay connected,
+	new connections wait, and the cache keeps its clean and its dirty data. Files
+	and block devices stay locked throughout. The counters start from zero, the
+	RAM level starts empty, and other commands that are at work, such as a
+	*drain*, fail and must be run again.
+
+	The new program first checks the config while guests go on. It refuses a change
+	of *run_dir*, *state_dir*, *cache.direct* or the list of cache devices, and
+	one that removes a client with a guest or changes its *backing*, *read_only* or
+	*frontend*. If it then fails, crashes or hangs while it starts, the old program
+	comes back with the config that was in force; after a crash or a hang, only
+	dirty data is still cached. A new program that is killed, or that passes the
+	check and then dies before its own code runs, counts as a crash of the daemon.
+
+	The restart is given up if a disk does not answer for ten seconds, and refused
+	during a freeze, a recovery, a reload, a stop or another restart. The daemon
+	connects anew to each backing server, so the server must outlive its last
+	connection: give qemu-nbd *--persistent*. If a server goes away just then and
+	stays away for its *timeout*, its guests are disconnected.
+
+	It waits for the outcome, for two minutes at most. With *--json*, *restarted*
+	says whether the new program runs, *version* is the release that answered, and
+	*pause_seconds* is how long the daemon held requests back.
+
 *drain* [_CLIENT_]
 	Writes dirty data back. New writes go through meanwhile, so it ends. For a
 	client whose write policy is off, it also waits until no block is cached.

@@ -64,6 +64,10 @@ stop's timeout is extended only while the drain makes progress.
 	whole start. A missing disk or server holds up only the connections to it.
 	The unit gives 30s, and starts the daemon again if it then fails.
 
+*--check-restart*
+	The running daemon passes this to the installed one, to ask whether it could
+	take over. To upgrade, use *nbdcachectl restart*; see *nbdcachectl*(1).
+
 *--help*, *--version*
 
 # SIGNALS

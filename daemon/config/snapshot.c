@@ -22,7 +22,7 @@ char *source_pack(const struct source *source)
         fprintf(stream, "%zu %s", strlen(source->files[i]), source->files[i]);
     for (size_t i = 0; i < source->line_count; i++) {
         while (source->files[file] != source->origins[i].file)
-            file = (file + 1) % source->file_count;
+            file = file + 1 < source->file_count ? file + 1 : 0;
         fprintf(stream, "%zu %u ", file, source->origins[i].line);
     }
     fputs(source->text, stream);

@@ -131,6 +131,8 @@ bool binding_vouches_for_disk(const struct binding *binding);
 bool binding_is_claimed(const struct binding *binding);
 /* False for a block device or a server, which has no times that would show a change. */
 bool binding_sees_changes(const struct binding *binding);
+/* It is open, but its server is away. */
+bool binding_is_cut_off(const struct binding *binding);
 /* NULL, or why nothing is written to the disk of an open binding. */
 const char *binding_fault(const struct binding *binding);
 /* With the write policy "off", another host may write the disk. Call it when the config changes. */

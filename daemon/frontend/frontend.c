@@ -175,11 +175,6 @@ void frontend_close(struct frontend *frontend)
     frontend->is_suspended = false;
 }
 
-bool frontend_can_hand_over(const struct frontend *frontend)
-{
-    return !frontend->server || frontend->params.driver->suspend;
-}
-
 void frontend_suspend(struct frontend *frontend)
 {
     if (!frontend->server || frontend->is_suspended)

@@ -104,7 +104,6 @@ void frontend_close(struct frontend *frontend);
 void frontend_end_orphans(struct frontend *frontend);
 
 /* For a restart in place; see the driver's functions of these names. It may be closed. */
-bool frontend_can_hand_over(const struct frontend *frontend);
 void frontend_suspend(struct frontend *frontend);
 void frontend_resume(struct frontend *frontend);
 bool frontend_is_quiet(const struct frontend *frontend);

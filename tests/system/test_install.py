@@ -116,6 +116,11 @@ exec 3>&-
 wait "$copier"
 holds "$uri"
 %s
+/postinst configure 0.0.1
+journalctl --sync
+[ "$(journalctl -u nbdcache | grep -c 'restarted as release')" = 2 ]
+until systemctl is-active nbdcache | grep -x active; do usleep 100000; done
+holds "$uri"
 put last
 echo mistake >> /etc/nbdcache.conf
 if systemctl reload nbdcache; then exit 1; fi
@@ -132,6 +137,8 @@ def test_the_unit_under_systemd(host, package):
     guest, disk = Guest(host), host.disk("a", 8 * MIB)
     run("sh", "-c", f"dpkg-deb --fsys-tarfile {package} | tar -x --keep-directory-symlink",
         cwd=guest.tree)
+    # The guest lacks the helpers that debhelper's part of the script calls.
+    guest.write("postinst", (ROOT / "debian/postinst").read_text())
     for program in [*guest.tree.glob("usr/bin/nbdcache*"), *guest.tree.rglob("nbdkit-*.so")]:
         guest.include_libraries_of(program)
     guest.include("/lib/systemd/systemd", "/lib/systemd/systemd-journald", "/bin/systemctl",
@@ -148,7 +155,8 @@ def test_the_unit_under_systemd(host, package):
             "check": UNDER_SYSTEMD % (blocks(PAGE, "As a service")[0],
                                       blocks(PAGE, "Upgrading")[0])}.items():
         guest.write(name, text)
-    guest.boot("mount -t tmpfs -o mode=755 t /mnt; cp -a bin sbin lib lib64 usr etc check /mnt\n"
+    guest.boot("mount -t tmpfs -o mode=755 t /mnt\n"
+               "cp -a bin sbin lib lib64 usr etc check postinst /mnt\n"
                "cd /mnt; mkdir -p proc sys dev run srv tmp var/tmp\n"
                "exec switch_root /mnt /lib/systemd/systemd --unit=check.service",
                f"-drive file={disk},format=raw,if=virtio", disk=False)

@@ -81,6 +81,11 @@ bool binding_sees_changes(const struct binding *binding)
     return binding->backing.times != TIMES_NONE;
 }
 
+bool binding_is_cut_off(const struct binding *binding)
+{
+    return is_open(binding) && !watch_connection(&binding->watch);
+}
+
 const char *binding_fault(const struct binding *binding)
 {
     return is_open(binding) && binding->watch.fault ? binding->watch.message.text : NULL;

@@ -211,7 +211,7 @@ struct frontend_driver *direct_driver_new(struct frontend_driver *nbdkit)
                                            .free = free_driver,
                                            .follow_config = follow_config,
                                            .end_orphans = nbdkit ? nbdkit->end_orphans : NULL,
-                                           .suspend = !nbdkit || nbdkit->suspend ? suspend : NULL,
+                                           .suspend = suspend,
                                            .resume = resume,
                                            .is_quiet = is_quiet,
                                            .hand_over = hand_over,

@@ -52,6 +52,12 @@ bool export_is_online(const struct export *export)
     return frontend_is_online(&export->frontend);
 }
 
+bool export_has_guests(const struct export *export)
+{
+    const struct connections *set = &export->frontend.connections;
+    return set->admitted_count || set->returning_count;
+}
+
 bool export_is_stale(const struct export *export)
 {
     return strcmp(export->disk.binding.config.backing, export->config.backing) != 0 ||

@@ -70,6 +70,8 @@ void export_clear_failure(struct export *export);
 void export_start_afresh(struct export *export);
 
 bool export_is_online(const struct export *export);
+/* Some are connected, or are on their way back after a restart. */
+bool export_has_guests(const struct export *export);
 /* It is not online yet, but its disk is being opened, or is missing and still waited for. */
 bool export_is_expected(const struct export *export);
 /* It has reached its goal, or has failed to. */

@@ -76,11 +76,10 @@ static void close_disk(struct export *export)
     struct suspension *suspension = &export->suspension;
     struct binding *binding = &export->disk.binding;
     if (!suspension->is_inherited) {
-        suspension->custody =
-            (struct custody){.is_held = true,
-                             .is_claimed = binding_is_claimed(binding),
-                             .has_guests = export->frontend.connections.admitted_count > 0,
-                             .is_vouched_for = binding_vouches_for_disk(binding)};
+        suspension->custody = (struct custody){.is_held = true,
+                                               .is_claimed = binding_is_claimed(binding),
+                                               .has_guests = export_has_guests(export),
+                                               .is_vouched_for = binding_vouches_for_disk(binding)};
         binding_keep_locks(binding);
     }
     export_disk_set_custody(&export->disk, suspension->custody.is_claimed, false);

@@ -38,7 +38,7 @@ static json_t *describe_export(const struct export *export)
                      json_bytes(export->config.backing), "read_only", export->config.read_only,
                      "is_direct", export->config.is_direct, "held", custody->is_held, "claimed",
                      custody->is_claimed, "vouched_for", custody->is_vouched_for, "has_guests",
-                     has_guests || export->frontend.connections.admitted_count);
+                     has_guests || export_has_guests(export));
 }
 
 json_t *note_describe(const struct exports *exports)
@@ -208,7 +208,7 @@ void note_pass_to_export(const json_t *note, struct export *export)
     const json_t *client = client_in(note, export->config.name);
     const json_t *frontend = json_object_get(client, "frontend");
     struct custody custody = {0};
-    if (export->goal == GOAL_SERVE && has_same_disk(client, &export->config))
+    if (export->goal != GOAL_REMOVE && has_same_disk(client, &export->config))
         custody = (struct custody){.is_held = is_set(client, "held"),
                                    .is_claimed = is_set(client, "claimed"),
                                    .has_guests = is_set(client, "has_guests"),

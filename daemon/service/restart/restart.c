@@ -57,11 +57,12 @@ static bool find_obstacle_in(const struct export *export, struct error *error)
         return error_set(error, true,
                          "client %s is still busy with the last reload or restart; try again later",
                          name);
-    if (export_disk_fault(&export->disk) && export->frontend.connections.admitted_count)
+    if (export_disk_fault(&export->disk) && export_has_guests(export))
         return error_set(error, true, "client %s could not open its disk again: %s", name,
                          export_disk_fault(&export->disk));
-    if (!frontend_can_hand_over(&export->frontend))
-        return error_set(error, true, "the frontend of client %s cannot be handed over", name);
+    if (export_has_guests(export) && binding_is_cut_off(&export->disk.binding))
+        return error_set(error, true, "client %s has no connection to %s; try again when it has",
+                         name, export->config.backing);
     return false;
 }
 
@@ -240,7 +241,9 @@ static void commit(struct service *service)
     bool is_old = program_failure()[0];
     if (is_old)
         error_set(&error, 0, "%s. The old daemon goes on", program_failure());
-    if (find_failed_disk(service, &one))
+    if (service->runtime.is_stopping)
+        error_append(&error, "\n", "a stop came between, so the daemon is stopping");
+    else if (find_failed_disk(service, &one))
         error_append(&error, "\n", "%s", one.text);
     else if (first_unsettled(service))
         error_append(&error, "\n", "client %s still waits for its disk; see 'nbdcachectl status'",
