@@ -9,6 +9,11 @@
 #include "device/workers.h"
 
 #define THREADS_MAX 16U
+/*
+ * A transfer that finds the disk's own queue full is handed to a kernel thread, which costs several
+ * times the CPU. So no more than a small queue holds are in flight, and the rest wait here.
+ */
+#define DIRECT_DEPTH 120U
 
 struct file_device {
     struct device device;
@@ -16,6 +21,8 @@ struct file_device {
     struct file file;
     struct change_order order;
     struct transfer_joiner joiner;
+    unsigned direct_in_flight;
+    struct list backlog;
     struct workers *workers;
     char *name;
 };
@@ -25,6 +32,7 @@ struct flight {
     union {
         struct uring_request uring;
         struct job job;
+        struct list backlog_link;
     };
 };
 
@@ -51,8 +59,23 @@ static bool is_ordered(const struct io *io)
     return io_changes_data(io) && owner_of(io)->file.direct >= 0;
 }
 
+static bool is_direct(const struct io *io)
+{
+    const struct file *file = &owner_of(io)->file;
+    return (io->type == IO_READ || io->type == IO_WRITE) && file->direct >= 0 &&
+           file_descriptor_for(file, io) == file->direct;
+}
+
+static void start(struct io *io);
+
 static void finish(struct io *io)
 {
+    struct file_device *self = owner_of(io);
+    if (is_direct(io)) {
+        self->direct_in_flight--;
+        if (!list_is_empty(&self->backlog))
+            start(io_of(list_pop(&self->backlog)));
+    }
     if (is_ordered(io))
         change_order_leave(&owner_of(io)->order, io);
     io->done(io);
@@ -118,12 +141,15 @@ static void joined_transfer_ended(struct io *io, bool is_whole)
 static void start(struct io *io)
 {
     struct file_device *self = owner_of(io);
-    bool is_direct = (io->type == IO_READ || io->type == IO_WRITE) && self->file.direct >= 0 &&
-                     file_descriptor_for(&self->file, io) == self->file.direct;
-    if (!is_direct)
+    if (!is_direct(io)) {
         start_alone(io);
-    else if (!transfer_join(&self->joiner, io))
-        transfer_offer(&self->joiner, io, start_request(io));
+    } else if (self->direct_in_flight == DIRECT_DEPTH) {
+        list_append(&self->backlog, &((struct flight *)io->room)->backlog_link);
+    } else {
+        self->direct_in_flight++;
+        if (!transfer_join(&self->joiner, io))
+            transfer_offer(&self->joiner, io, start_request(io));
+    }
 }
 
 static void submit(struct device *device, struct io *io)
@@ -149,6 +175,7 @@ struct device *file_device_new(struct real_loop *real, const struct file *file, 
     self->real = real;
     self->file = *file;
     change_order_init(&self->order, &self->file, start);
+    list_init(&self->backlog);
     self->joiner = (struct transfer_joiner){.real = real, .ended = joined_transfer_ended};
     self->workers = workers_new(real, THREADS_MAX);
     self->name = must_strdup(name);

@@ -186,6 +186,34 @@ TEST(neighbours_share_a_request_and_are_tried_alone_if_it_falls_short)
     free(buffers);
 }
 
+TEST(a_burst_of_transfers_waits_in_the_device_and_all_of_it_is_done)
+{
+    static struct io ios[300];
+    uint8_t *buffers = must_alloc_pages(ARRAY_LENGTH(ios) * PAGE_BYTES);
+    struct trial *trial = must_calloc(1, sizeof(*trial));
+    real_loop_init(&trial->real, true);
+    open_device(trial, PAGE_BYTES, FILE_BYTES);
+    transfer_pages(trial, IO_WRITE, 0, buffers);
+    for (size_t i = 0; i < ARRAY_LENGTH(ios); i++, trial->in_flight++) {
+        ios[i] = (struct io){.offset = i * 5 % DEPTH * PAGE_BYTES,
+                             .length = PAGE_BYTES,
+                             .data = buffers + i * PAGE_BYTES,
+                             .done = note_done,
+                             .owner = trial};
+        device_submit(trial->device, &ios[i]);
+    }
+    if (file_of_device(trial->device)->direct >= 0)
+        assert_in_range(trial->real.in_flight, 0, 128);
+    while (trial->in_flight)
+        trial->real.loop.turn(&trial->real.loop);
+    for (size_t i = 0; i < ARRAY_LENGTH(ios); i++)
+        check_read(trial, &ios[i]);
+    trial->device->close(trial->device);
+    real_loop_destroy(&trial->real);
+    free(trial);
+    free(buffers);
+}
+
 TEST(any_alignment_gives_the_bytes_of_the_model_and_caches_no_page)
 {
     static const uint32_t units[] = {512, 4096, 16384, 65536}, tails[] = {0, 700, 4096 + 512};
@@ -306,6 +334,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(any_alignment_gives_the_bytes_of_the_model_and_caches_no_page),
         cmocka_unit_test(neighbours_share_a_request_and_are_tried_alone_if_it_falls_short),
+        cmocka_unit_test(a_burst_of_transfers_waits_in_the_device_and_all_of_it_is_done),
         cmocka_unit_test(a_buffered_write_waits_for_direct_ones_that_may_share_its_pages),
         cmocka_unit_test(the_unit_is_right_where_the_kernel_says_nothing_or_too_little),
         cmocka_unit_test(on_smb_one_descriptor_takes_one_lock_and_any_range),
