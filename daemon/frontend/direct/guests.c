@@ -28,7 +28,8 @@ struct guest {
     struct poller poller;
     unsigned polled_iteration;
     struct task work, timeout, rest;
-    bool has_worked; /* since the last look for a rest */
+    uint64_t handshake_left_ns; /* while it is in the set, where that time stands still */
+    bool has_worked;            /* since the last look for a rest */
     struct conversation conversation;
 };
 
@@ -103,7 +104,7 @@ static void leave_set(struct guest *guest)
 {
     connection_remove(&guest->connection);
     guest->is_in_set = false;
-    set_timer(guest, &guest->timeout, HANDSHAKE_TIMEOUT_NS);
+    set_timer(guest, &guest->timeout, guest->handshake_left_ns);
 }
 
 static bool greet(struct connection *connection)
@@ -168,6 +169,8 @@ static void join_set(struct guest *guest)
         hang_up(guest);
         return;
     }
+    uint64_t now_ns = loop_now(&guest->real->loop);
+    guest->handshake_left_ns = max_u64(guest->timeout.due_ns, now_ns) - now_ns;
     task_cancel(&guest->timeout);
     guest->is_in_set = true;
     connections_add(guest->guests->set, &guest->connection, &ops);

@@ -20,6 +20,11 @@ static uint64_t read_clock(struct loop *loop)
     return time_ns;
 }
 
+static void ignore_change(struct connections *changed)
+{
+    (void)changed;
+}
+
 /* What the peer gets after a few turns: a count, 0 for a hang-up, or -1 for nothing. */
 static ssize_t hear(void)
 {
@@ -35,7 +40,8 @@ static int connect_peer(void **state)
     (void)state;
     real_loop_init(&real, false);
     real.loop.now_ns = read_clock;
-    connections_open(&set, &(struct connections_params){.real = &real}, "a", false);
+    connections_open(&set, &(struct connections_params){.real = &real, .on_change = ignore_change},
+                     "a", false);
     guests_init(&guests, &set);
     assert_int_equal(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, pair), 0);
     guests_add(&guests, pair[0]);
@@ -62,6 +68,23 @@ static void a_silent_peer_times_out(void **state)
     assert_int_equal(hear(), 0);
 }
 
+static void asking_for_the_disk_stops_the_time_but_does_not_renew_it(void **state)
+{
+    static const char info[] = "\0\0\0\3IHAVEOPT\0\0\0\6\0\0\0\6\0\0\0\0\0\0";
+    (void)state;
+    time_ns += HANDSHAKE_TIMEOUT_NS - NS_PER_S;
+    assert_int_equal(send(peer, info, sizeof(info) - 1, 0), sizeof(info) - 1);
+    assert_true(hear() < 0);
+    time_ns += 2 * HANDSHAKE_TIMEOUT_NS;
+    assert_true(hear() < 0);
+    connections_refuse(&set, "the disk is away");
+    assert_true(hear() > 0);
+    time_ns += NS_PER_S - 1;
+    assert_true(hear() < 0);
+    time_ns++;
+    assert_int_equal(hear(), 0);
+}
+
 static void an_exported_guest_waits_until_it_is_resumed(void **state)
 {
     static const char list[] = "\0\0\0\3IHAVEOPT\0\0\0\3\0\0\0\0";
@@ -83,6 +106,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(a_silent_peer_times_out, connect_peer, close_all),
+        cmocka_unit_test_setup_teardown(asking_for_the_disk_stops_the_time_but_does_not_renew_it,
+                                        connect_peer, close_all),
         cmocka_unit_test_setup_teardown(an_exported_guest_waits_until_it_is_resumed, connect_peer,
                                         close_all)};
     return cmocka_run_group_tests(tests, NULL, NULL);
