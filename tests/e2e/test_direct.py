@@ -87,6 +87,66 @@ def test_a_peer_that_never_reads_takes_bounded_memory(host):
     assert int(re.search(r"VmRSS:\s*(\d+)", status)[1]) < 1000 * 1024
 
 
+def ask_about_export(host):
+    handle = nbd.NBD()
+    handle.set_opt_mode(True)
+    handle.connect_uri(host.uri("a"))
+    return handle
+
+
+def test_list_does_not_open_the_disk_and_info_does_not_keep_it(host):
+    host.clients["a"]["release_after"] = "1s"
+    host.start()
+    host.await_release("a")
+    handle, names = ask_about_export(host), []
+    handle.opt_list(lambda name, _: names.append(name))
+    assert names == ["a"] and host.status("a")["disk"] == "released"
+    handle.opt_info()
+    assert handle.get_size() == 64 * MIB
+    host.await_release("a")
+    assert host.status("a")["connections"] == 0
+    handle.opt_go()
+    assert handle.pread(9, 0) == noise(MIB)[:9]
+    assert (host.status("a")["disk"], host.status("a")["connections"]) == ("held", 1)
+
+
+def test_a_refused_peer_is_told_why_and_may_ask_again(host):
+    host.clients["a"]["release_after"] = "1s"
+    host.start()
+    host.await_release("a")
+    disk, away = host.folder / "a.raw", host.folder / "away"
+    disk.rename(away)
+    assert "No such file" in run("qemu-img", "info", host.uri("a"), status=1).stderr
+    handle = ask_about_export(host)
+    assert errno_of(handle.opt_go) == "ENOENT" and host.status("a")["connections"] == 0
+    away.rename(disk)
+    host.reload()
+    handle.opt_go()
+    assert handle.pread(9, 0) == noise(MIB)[:9]
+
+
+def test_a_write_that_is_cut_short_changes_nothing(host):
+    host.start()
+    for length in (4096, MIB):
+        peer = Peer(host)
+        peer.send(request(WRITE, 2 * MIB, 4, cookie=1) + b"full" +
+                  request(WRITE, 0, length, cookie=2) + b"x" * (length - 1))
+        peer.socket.shutdown(socket.SHUT_WR)
+        assert peer.reply() == (0, 1) and peer.take(1) == b""
+    assert host.read("a", 2 * MIB + 4) == noise(MIB) + bytes(MIB) + b"full"
+
+
+def test_a_peer_may_vanish_with_requests_in_flight(host):
+    _, uri = host.server("slow", "--filter=delay", "file", host.folder / "a.raw", "rdelay=200ms")
+    host.clients["a"]["backing"] = uri
+    host.start()
+    peer = Peer(host)
+    peer.send(b"".join(request(READ, i * MIB, 4096) for i in range(8)) + b"x" * 28)
+    assert peer.take(1) == b""
+    wait_for(lambda: host.status("a")["connections"] == 0)
+    assert host.status("a")["read_requests"] == 8 and host.read("a", 9) == noise(MIB)[:9]
+
+
 def test_a_restart_carries_half_done_exchanges(host):
     host.start()
     greeter, writer, refused, reader = Peer(host, go=False), Peer(host), Peer(host), Peer(host)
