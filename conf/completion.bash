@@ -31,6 +31,10 @@ _nbdcache() {
     COMPREPLY=()
     case $3 in
     -c | --config | --cache | --run-dir | -o | --output | --report | --warm) return ;;
+    --frontend)
+        mapfile -t COMPREPLY < <(compgen -W "nbdkit direct" -- "$2")
+        return
+        ;;
     esac
     mapfile -t COMPREPLY < <(compgen -W "$(_nbdcache_words "$1" "$2")" -- "$2")
 }

@@ -231,7 +231,8 @@ def test_every_verb_has_an_example_that_fits_and_takes_json():
     ("nbdcachectl re", "reload release recover replay report"),
     ("nbdcachectl freeze w", "web"), ("nbdcachectl freeze web -- nbdcop", "nbdcopy"),
     ("nbdcachectl stop --k", "--keep-dirty"),
-    ("nbdcachectl drain w", "web"), ("nbdcached --f", "--force-format")])
+    ("nbdcachectl drain w", "web"), ("nbdcached --f", "--force-format --frontend"),
+    ("nbdcached --frontend d", "direct")])
 def test_completion(host, line, words):
     host.add("web")
     host.start()
