@@ -269,3 +269,28 @@ def test_a_disk_of_64_tib(host):
     host.start()
     host.stop()
     assert host.connect(uri=host.clients["a"]["backing"]).pread(4, size - 4) == b"last"
+
+
+def test_nbdfuse_shows_the_disk_as_a_file(host):
+    if not (os.access("/dev/fuse", os.W_OK) and all(map(shutil.which, ["nbdfuse", "fusermount3"]))):
+        pytest.skip("it needs /dev/fuse, nbdfuse and fusermount3")
+    disk, folder = host.add("a", 8 * MIB, noise(MIB)), host.folder / "fuse"
+    folder.mkdir()
+    host.start()
+    fuse = host.spawn("nbdfuse", folder / "disk", host.uri("a"), stderr=subprocess.PIPE, text=True)
+    host.cleanup.callback(subprocess.run, ["fusermount3", "-uzq", folder], check=False)
+    wait_for(lambda: os.path.ismount(folder) or fuse.poll() is not None)
+    if fuse.returncode is not None:
+        complaint = fuse.stderr.read()
+        assert "mount" in complaint or "/dev/fuse" in complaint, complaint
+        pytest.skip(f"FUSE does not work here: {complaint}")
+    with open(folder / "disk", "r+b") as file:
+        assert file.read(MIB) == noise(MIB)
+        file.write(noise(MIB + 3, 1))
+        file.flush()
+        os.fsync(file.fileno())
+    assert host.status("a")["flush_requests"] > 0
+    run("fusermount3", "-u", folder)
+    assert fuse.wait() == 0
+    host.stop()
+    assert disk.read_bytes() == noise(MIB) + noise(MIB + 3, 1) + bytes(6 * MIB - 3)
