@@ -187,9 +187,12 @@ static void take_signals(void)
     for (size_t i = 0; i < ARRAY_LENGTH(quitting); i++)
         signal(quitting[i], SIG_DFL);
     sigaction(SIGURG, &(struct sigaction){.sa_handler = interrupt}, NULL);
-    /* Debian's nbdkit asks for SIGTERM at its parent's death, even without --exit-with-parent. */
+    /*
+     * Debian's nbdkit asks for SIGTERM at its parent's death, even without --exit-with-parent.
+     * SIGCONT wakes one that the daemon had just stopped as idle, which would else stay for ever.
+     */
     if (keeper.hatch >= 0)
-        prctl(PR_SET_PDEATHSIG, 0);
+        prctl(PR_SET_PDEATHSIG, SIGCONT);
 }
 
 int keeper_start(const struct settings *settings)
