@@ -151,6 +151,33 @@ def test_if_no_daemon_comes_it_hangs_up_without_a_reply(host, timeout):
     assert host.read("a", 4) == b"mine" and len(list(host.folder.glob("run/rings/*@*"))) == 1
 
 
+def test_an_nbdkit_that_is_stopped_when_the_daemon_dies_is_not_left_behind(host):
+    """The daemon itself stops an idle one for a moment, before it ends it."""
+    guest, pid = serve(host)
+    guest.shutdown()
+    suspend(pid)
+    host.kill()
+    wait_for(lambda: is_gone(pid), 20)
+
+
+def test_a_restart_minds_a_guest_that_has_yet_to_return_from_the_last(host):
+    host.add("neighbour")
+    guest, pid = serve(host, write_policy="wb", release_after="0s")
+    suspend(pid)
+    host.ctl("restart")
+    client = host.clients.pop("a")
+    host.write_config()
+    assert "client a" in host.ctl("restart", status=1).stderr
+    host.clients["a"] = client
+    host.write_config()
+    host.ctl("restart")
+    assert host.status("a")["connections"] == 0
+    run("qemu-io", "-f", "raw", "-c", "write 0 4k", host.folder / "a.raw", status=1)
+    os.kill(pid, signal.SIGCONT)
+    guest.pwrite(b"more", 4)
+    assert guest.pread(8, 0) == b"minemore"
+
+
 def overwrite(host, disk):
     with open(disk, "r+b") as image:
         image.write(noise(MIB))
@@ -217,6 +244,24 @@ def test_a_guest_does_not_go_on_after_its_writes_were_lost(host):
     host.start()
     assert errno_of(guest.pread, 4, 0) == "EIO"
     assert host.connect(uri=own).pread(4, 0) == bytes(4)
+
+
+def test_a_guest_does_not_go_on_after_its_loss_was_accepted(host):
+    disk = host.disk("a")
+    server, uri = host.server("server", "file", disk)
+    host.clients["a"] = {"backing": uri, "write_policy": "wt", "timeout": "1s"}
+    host.start()
+    _, own = host.server("own", PLUGIN, "a", f"run_dir={host.folder}/run")
+    host.connect("a").pwrite(b"lost", 5 * MIB + 12345)
+    server.kill(), server.wait()
+    host.stop("--keep-dirty", status=1)
+    host.server("server", "file", disk)
+    host.start()
+    guest = host.connect(uri=own)
+    assert errno_of(guest.flush) == "EIO"
+    host.ctl("release", "--force", "a")
+    assert errno_of(guest.flush) == "EIO"
+    host.connect(uri=own).flush()
 
 
 @pytest.mark.parametrize("how", ["release", "stop", "removal"])

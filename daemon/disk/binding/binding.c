@@ -59,10 +59,20 @@ static void take_loss_off_stamp(struct client *client)
     client_set_record(client, &record);
 }
 
+/* A guest that is still connected must not go on as if nothing had been lost. */
+static void end_lineage_if_lost(struct guard *guard)
+{
+    guard_follow_losses(guard);
+    if (guard->stamp.flags & STAMP_LOST_WRITES)
+        guard->stamp.lineage = guard->stamp.lineage % LINEAGE_MAX + 1;
+}
+
 void binding_accept_loss(struct binding *binding)
 {
     struct client *client =
         binding->cache ? engine_find_client(binding->cache->engine, binding->config.name) : NULL;
+    if (is_open(binding))
+        end_lineage_if_lost(binding->guard);
     if (client)
         client_accept_loss(client);
     if (is_open(binding))
