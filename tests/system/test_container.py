@@ -11,9 +11,10 @@ INSERT = "insert into t values (randomblob(9000));\n"
 
 
 @pytest.fixture
-def volume(host, root):
+def volume(host, root, request):
     if not os.path.exists("/dev/fuse") or not os.path.exists("/dev/loop-control"):
         pytest.skip("it needs /dev/fuse and loop devices")
+    host.defaults["frontend"] = getattr(request, "param", "nbdkit")
     host.add("db", 128 * MIB, write_policy="wb")
     host.start(prefix=[BUILD / "tests/e2e/without-uring"])
     folder = host.folder / "my-volume"
@@ -28,6 +29,7 @@ def in_container(volume, *command):
             'mount --bind "$0" /mnt && exec "$@"', volume, *command]
 
 
+@pytest.mark.parametrize("volume", ["nbdkit", "direct"], indirect=True)
 def test_sqlite_in_a_container_across_a_killed_daemon(host, volume):
     mount, unmount = blocks("docs/containers.md", "A volume")
     shell(host, mount, {"/srv/db": volume})
