@@ -29,7 +29,8 @@ umount /mnt
 
 
 @pytest.fixture
-def guest(host):
+def guest(host, request):
+    host.defaults["frontend"] = getattr(request, "param", "nbdkit")
     host.policy["epoch"] = "1s"
     host.add("web", 256 * MIB, write_policy="wb")
     host.start()
@@ -94,6 +95,7 @@ def test_without_reconnect_delay_a_guest_pauses_and_can_be_resumed(host, guest):
     check_bare_image(host, guest, 20)
 
 
+@pytest.mark.parametrize("guest", ["nbdkit", "direct"], indirect=True)
 def test_the_kernels_nbd_client(host, guest):
     guest.include("/sbin/nbd-client", "/usr/bin/socat")
     attach = blocks("docs/vms.md", "The kernel's NBD client")[0]
@@ -102,9 +104,10 @@ def test_the_kernels_nbd_client(host, guest):
         "mkdir -p /run/nbdcache/clients; cd /run/nbdcache/clients\n"
         "socat UNIX-LISTEN:web.sock TCP:10.0.2.100:10809 &\n"
         f"until [ -S web.sock ]; do usleep 10000; done\n/sbin/{attach}{work_on('/dev/nbd0', 6)}",
-        f"-chardev socket,id=web,path={host.socket('web')} "
+        # It connects when the guest does, as a boot can take longer than a handshake may.
         "-device virtio-net-pci,netdev=n,romfile= "
-        "-netdev user,id=n,restrict=on,guestfwd=tcp:10.0.2.100:10809-chardev:web", disk=False)
+        "-netdev 'user,id=n,restrict=on,guestfwd=tcp:10.0.2.100:10809-cmd:"
+        f"socat STDIO UNIX-CONNECT:{host.socket('web')}'", disk=False)
     guest.finish()
     assert host.status("web")["flush_requests"] > 0
     check_bare_image(host, guest, 6)
