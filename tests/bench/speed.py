@@ -190,7 +190,11 @@ class Setup:
 
 def fresh_and_aged(reads: list[Case], writes: list[Case]) -> list[list[Case]]:
     """A case that writes leaves no fresh cache for the next."""
-    aged = [case.when_aged() for case in reads + writes]
+    aged = []
+    for case in reads + writes:
+        aged.append(case.when_aged())
+        if aged[-1].first_pass:
+            aged.append(replace(aged[-1], name=f"{aged[-1].name}, later passes", first_pass=False))
     return [*([case] for case in writes), reads + aged]
 
 
