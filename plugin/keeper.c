@@ -40,7 +40,7 @@ static struct {
     unsigned door_number;
     pthread_t main_thread;
     bool is_orphan;
-    uint64_t timeout_ns, outage_began_ns, held_mark;
+    uint64_t timeout_ns, outage_began_ns, held_mark, alive_told_ns;
     _Atomic uint64_t arrival_ns;
 } keeper;
 
@@ -155,6 +155,10 @@ static void advance(void)
         tell(DOOR_SETTLED, 0);
     }
     uint64_t arrival_ns = keeper.arrival_ns, now_ns = monotonic_ns();
+    if (keeper.phase == SETTLING && now_ns - keeper.alive_told_ns >= NS_PER_S) {
+        keeper.alive_told_ns = now_ns;
+        tell(DOOR_ALIVE, 0);
+    }
     if (keeper.is_orphan && now_ns - arrival_ns >= HANDSHAKE_NS && connections_are_gone())
         _exit(EXIT_SUCCESS);
     if ((keeper.phase == ALONE || keeper.phase == LINKING) &&

@@ -23,6 +23,8 @@ enum door_notice_kind {
     DOOR_HELLO,   /* with DOOR_VERSION */
     DOOR_LINKED,  /* each of its connections has a new ring */
     DOOR_SETTLED, /* each change that it held is answered */
+
+    DOOR_ALIVE, /* from the plugin, each second between the last two */
 };
 
 struct door_notice {

@@ -121,6 +121,34 @@ def test_an_nbdkit_that_does_not_return_is_shut_out(host):
     assert host.read("a", 4) == b"next" and "does not answer" in host.log
 
 
+@pytest.mark.parametrize("stalls", [False, True])
+def test_only_an_nbdkit_that_stalls_while_it_resends_is_shut_out(host, stalls):
+    gate = host.folder / "gate"
+    _, uri = host.server(
+        "server", "eval", "get_size=echo 16M", "thread_model=echo parallel", "flush=true",
+        "pread=head -c $3 /dev/zero",
+        f"pwrite=cat > /dev/null; touch {gate}.reached; while [ -e {gate} ]; do sleep 0.1; done")
+    host.clients["a"] = {"backing": uri, "write_policy": "wt"}
+    host.start()
+    old, pid = host.connect("a"), host.status("a")["nbdkit_pid"]
+    host.kill()
+    gate.touch()
+    held = begin_write(old, b"held")
+    await_quiet(pid)
+    host.start()
+    wait_for(gate.with_suffix(".reached").exists)
+    if stalls:
+        suspend(pid)
+        gate.unlink()
+        host.write("a", b"next")
+        assert is_gone(pid) and "does not answer" in host.log
+    else:
+        # The disk takes longer than the daemon would wait for a silent nbdkit.
+        assert old.poll(11_000) == 0
+        gate.unlink()
+        finish(old, held)
+
+
 def test_an_idle_guest_comes_back_and_keeps_its_disk_and_its_right_to_write(host):
     writer, pid = serve(host, single_writer=True, release_after="0s")
     guest = host.connect("a")

@@ -41,7 +41,8 @@ static void advance_to(struct orphan *orphan, enum orphan_state state)
     if (orphan->state < ORPHAN_SETTLED && state == ORPHAN_SETTLED)
         connections_note_resent(orphan->owner->connections);
     orphan->state = state > orphan->state ? state : orphan->state;
-    task_cancel(&orphan->deadline);
+    if (orphan->state == ORPHAN_SETTLED)
+        task_cancel(&orphan->deadline);
 }
 
 static bool has_hung_up(int door, int patience_ms)
@@ -86,6 +87,9 @@ static void on_notice(struct channel *channel, struct door_notice notice, pid_t 
         /* Any earlier, a shorter timeout would cut this very return short. */
         channel_set_timeout(channel, orphan->owner->timeout_ns);
         advance_to(orphan, ORPHAN_RESENDING);
+        orphan->was_kept_waiting = true;
+    } else if (notice.kind == DOOR_ALIVE && orphan->state == ORPHAN_RESENDING) {
+        orphan->was_kept_waiting = true;
     } else if (notice.kind == DOOR_SETTLED) {
         advance_to(orphan, ORPHAN_SETTLED);
     }
@@ -97,7 +101,7 @@ static void allow_time(struct orphan *orphan)
                   monotonic_ns() + RETURN_PATIENCE_NS);
 }
 
-/* It is not to blame while the disk opens, nor just afterwards. */
+/* It is not to blame while the disk opens, nor while it waits for answers, nor just after. */
 static void check_return(struct task *task)
 {
     struct orphan *orphan = CONTAINER_OF(task, struct orphan, deadline);

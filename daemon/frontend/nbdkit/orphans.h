@@ -5,7 +5,8 @@
  *   returning --DOOR_LINKED---> resending: its guests are admitted again
  *   resending --DOOR_SETTLED--> settled: the changes that it held are answered
  *
- * One that does not return in time is ended, so that it holds up no other guest's writes.
+ * One that does not return in time, or falls silent while it resends, is ended, so that it holds up
+ * no other guest's writes.
  */
 #pragma once
 
