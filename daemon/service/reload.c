@@ -74,7 +74,7 @@ static void update_export(struct reload *reload, struct export *export,
     export_set_config(export, wanted);
     change_frontend(reload, export, was_direct);
     export_set_goal(export, GOAL_SERVE);
-    if (export->frontend.connections.admitted_count || export->freeze)
+    if (export_has_guests(export) || export->freeze)
         keep_disk(reload, export);
     else if (export->disk.stage == STAGE_ATTACHED && !export_is_leaving(export) &&
              export->disk.binding.config.timeout_ns != wanted->timeout_ns)

@@ -121,6 +121,22 @@ def test_an_nbdkit_that_does_not_return_is_shut_out(host):
     assert host.read("a", 4) == b"next" and "does not answer" in host.log
 
 
+def test_a_guest_on_its_way_back_counts_as_connected(host):
+    host.add("a", data=b"mine")
+    host.disk("other")
+    host.start()
+    guest, pid = host.connect("a"), host.status("a")["nbdkit_pid"]
+    host.kill()
+    await_quiet(pid)
+    suspend(pid)
+    host.start()
+    assert "a guest is connected" in host.ctl("release", "a", status=1).stderr
+    host.clients["a"]["backing"] = "other.raw"
+    assert "backing" in host.reload(status=1).stderr
+    os.kill(pid, signal.SIGCONT)
+    assert guest.pread(4, 0) == b"mine"
+
+
 @pytest.mark.parametrize("stalls", [False, True])
 def test_only_an_nbdkit_that_stalls_while_it_resends_is_shut_out(host, stalls):
     gate = host.folder / "gate"

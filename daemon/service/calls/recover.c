@@ -60,7 +60,7 @@ static bool needs_help(const struct export *export)
         return export->failure || export->hold.trouble.text[0];
     client_status(export->client, &status);
     return export_disk_fault(&export->disk) ||
-           (export->frontend.connections.admitted_count == 0 &&
+           (!export_has_guests(export) &&
             (status.lost_bytes || status.backing_error || export->hold.trouble.text[0]));
 }
 

@@ -22,7 +22,7 @@ static const char *obstacle(const struct export *export, bool force)
         return "its disk is frozen; wait for the freeze to end";
     if (export_is_leaving(export) || export->is_recovering)
         return "a stop, a reload or a recovery is at work on it; see 'nbdcachectl status'";
-    if (export->frontend.connections.admitted_count && !force)
+    if (export_has_guests(export) && !force)
         return "a guest is connected; stop it, or add --force to disconnect it";
     return NULL;
 }
