@@ -245,7 +245,7 @@ int run_replay(const struct arguments *arguments)
     replay->result = trace_open(&trace, arguments->words[0], arguments, &error);
     if (replay->result == 0)
         replay->result =
-            remote_connect(&(struct remote_address){arguments->words[1], 30 * NS_PER_S, true},
+            remote_connect(&(struct remote_address){arguments->words[1], 30 * NS_PER_S, true, NULL},
                            &replay->handle, &error);
     if (replay->result == 0) {
         uint64_t started_ns = monotonic_ns();

@@ -19,9 +19,13 @@
 #define GHOST_TIMEOUTS 10
 #define UNFLUSHED_BYTES_MAX (32 * MIB)
 
-static struct remote *remote_of(const struct device *resender)
+static void submit(struct device *device, struct io *io);
+
+/* A server of our own has nothing unflushed, so no resender stands before it. */
+static struct remote *remote_of(const struct device *device)
 {
-    return CONTAINER_OF(resender_disk(resender), struct remote, device);
+    return CONTAINER_OF(device->submit == submit ? device : resender_disk(device), struct remote,
+                        device);
 }
 
 static void wake(struct remote *remote)
@@ -102,12 +106,25 @@ static void disconnect(struct remote *remote, const char *why)
     if (log_limit_allows(&remote->log_limit, monotonic_ns()))
         log_warning("%s %s; reconnecting", remote->address.uri, why);
     close_handle(remote);
+    if (remote->address.server)
+        remote->address.server->stop(remote->address.server, true);
     remote->lost_changes |= remote->changes > remote->flushed_changes;
     remote->flushed_changes = remote->changes;
     list_splice(&remote->issued, &remote->waiting);
     list_splice(&remote->waiting, &remote->issued);
     LIST_FOR_EACH (node, &remote->waiting)
         command_drop_unit(command_of(node));
+}
+
+/* For a connection on which nothing is unanswered. */
+static void hang_up(struct remote *remote)
+{
+    if (!remote->handle)
+        return;
+    nbd_aio_disconnect(remote->handle, 0);
+    close_handle(remote);
+    remote->has_hung_up = true;
+    remote->next_connect_ns = 0;
 }
 
 static void on_socket(struct ev_loop *ev, ev_io *watcher, int events)
@@ -137,9 +154,11 @@ static void watch(struct remote *remote)
 
 static void learn_durability(struct remote *remote)
 {
-    bool needs_fua = nbd_can_flush(remote->handle) != 1 && !remote->address.read_only;
+    bool needs_fua =
+        nbd_can_flush(remote->handle) != 1 && !remote->address.read_only && !remote->address.server;
     bool cannot_flush = needs_fua && nbd_can_fua(remote->handle) != 1;
-    remote->change_flags = needs_fua && !cannot_flush ? LIBNBD_CMD_FLAG_FUA : 0;
+    remote->change_flags =
+        remote->address.server || (needs_fua && !cannot_flush) ? LIBNBD_CMD_FLAG_FUA : 0;
     if (cannot_flush && !remote->cannot_flush)
         log_warning("%s offers neither flush nor FUA, so it may lose flushed writes when its power "
                     "fails; turn flushes on there (for nbd-server, flush = true)",
@@ -161,6 +180,8 @@ static void destroy(struct remote *remote)
 {
     workers_free(remote->workers);
     nbd_close(remote->new_handle);
+    if (remote->address.server)
+        remote->address.server->free(remote->address.server);
     free((char *)remote->address.uri);
     free(remote);
 }
@@ -168,8 +189,12 @@ static void destroy(struct remote *remote)
 static void run_connect(struct job *job)
 {
     struct remote *remote = CONTAINER_OF(job, struct remote, connect);
-    if (remote_connect(&remote->address, &remote->new_handle, &remote->connect_error) == 0 &&
-        nbd_get_size(remote->new_handle) < (int64_t)remote->device.size_bytes) {
+    struct own_server *server = remote->address.server;
+    int result =
+        server ? server->connect(server, remote->server_writes, &remote->new_handle,
+                                 &remote->connect_error)
+               : remote_connect(&remote->address, &remote->new_handle, &remote->connect_error);
+    if (result == 0 && nbd_get_size(remote->new_handle) < (int64_t)remote->device.size_bytes) {
         error_set(&remote->connect_error, 0, "%s came back smaller than it was; not using it",
                   remote->address.uri);
         nbd_close(remote->new_handle);
@@ -187,7 +212,9 @@ static void connect_done(struct job *job)
     }
     remote->next_connect_ns = monotonic_ns() + RECONNECT_NS;
     if (remote->new_handle) {
-        log_info("%s is connected again", remote->address.uri);
+        if (!remote->has_hung_up)
+            log_info("%s is connected again", remote->address.uri);
+        remote->has_hung_up = false;
         adopt(remote, remote->new_handle);
         remote->is_on_trial = remote->reconnected != NULL;
         if (remote->reconnected)
@@ -308,6 +335,25 @@ static void issue_waiting(struct remote *remote)
     }
 }
 
+static bool has_waiting_change(const struct remote *remote)
+{
+    LIST_FOR_EACH (node, &remote->waiting)
+        if (io_changes_data(command_of(node)->io))
+            return true;
+    return false;
+}
+
+static bool needs_writer(const struct remote *remote)
+{
+    return remote->address.server && !remote->server_writes && has_waiting_change(remote);
+}
+
+static void begin_connect(struct remote *remote)
+{
+    remote->server_writes = has_waiting_change(remote);
+    workers_submit(remote->workers, &remote->connect);
+}
+
 static void pump(struct task *task)
 {
     struct remote *remote = CONTAINER_OF(task, struct remote, pump);
@@ -317,14 +363,18 @@ static void pump(struct task *task)
     expire(remote, now_ns);
     if (remote->lost_changes)
         report_lost_changes(remote);
-    if (remote->handle)
+    if (remote->handle && !needs_writer(remote))
         issue_waiting(remote);
+    else if (list_is_empty(&remote->issued))
+        hang_up(remote);
+    else
+        watch(remote);
 
     uint64_t due_ns = min_u64(first_deadline(&remote->issued), first_deadline(&remote->waiting));
     if (!remote->handle && !remote->connecting && due_ns != LOOP_NEVER) {
         remote->connecting = now_ns >= remote->next_connect_ns;
         if (remote->connecting)
-            workers_submit(remote->workers, &remote->connect);
+            begin_connect(remote);
         else
             due_ns = min_u64(due_ns, remote->next_connect_ns);
     }
@@ -356,9 +406,7 @@ static void close_device(struct device *device)
     task_cancel(&remote->pump);
     task_cancel(&remote->timer);
     lay_ghost(remote);
-    if (remote->handle)
-        nbd_aio_disconnect(remote->handle, 0);
-    close_handle(remote);
+    hang_up(remote);
     /* Only the resender's own requests can be left. */
     list_splice(&remote->waiting, &remote->issued);
     list_splice(&remote->waiting, &remote->answered);
@@ -391,7 +439,7 @@ struct device *remote_device_new(struct real_loop *real, const struct remote_add
     list_init(&remote->issued);
     list_init(&remote->answered);
     adopt(remote, handle);
-    return resender_new(&remote->device, UNFLUSHED_BYTES_MAX);
+    return address->server ? &remote->device : resender_new(&remote->device, UNFLUSHED_BYTES_MAX);
 }
 
 void remote_vet_connections(struct device *device, void (*reconnected)(void *context),
@@ -423,4 +471,15 @@ void remote_admit(struct device *device)
     struct remote *remote = remote_of(device);
     remote->is_on_trial = false;
     wake(remote);
+}
+
+bool remote_rest(struct device *device, bool only_from_writing)
+{
+    struct remote *remote = device ? remote_of(device) : NULL;
+    if (!remote || !remote->address.server || (only_from_writing && !remote->server_writes))
+        return true;
+    if (remote->connecting || !list_is_empty(&remote->issued) || !list_is_empty(&remote->answered))
+        return false;
+    hang_up(remote);
+    return remote->address.server->stop(remote->address.server, false);
 }

@@ -10,10 +10,24 @@
 
 struct nbd_handle;
 
+/*
+ * A server process of our own, which lives for one connection. It is started read-only, and again
+ * for writing at the first change. Each change has FUA, as the process may die together with us.
+ */
+struct own_server {
+    /* Kills the last process, waits for it, and starts another. It blocks. */
+    int (*connect)(struct own_server *server, bool writes, struct nbd_handle **handle,
+                   struct error *error);
+    /* Asks the process to end, or kills it. True once it is gone. */
+    bool (*stop)(struct own_server *server, bool kills);
+    void (*free)(struct own_server *server);
+};
+
 struct remote_address {
-    const char *uri;
+    const char *uri; /* with a server of our own, it is only a name for messages */
     uint64_t timeout_ns;
     bool read_only;
+    struct own_server *server; /* optional */
 };
 
 /* Each command is aligned to the first, and no longer than the one of the others that applies. */
@@ -26,7 +40,10 @@ struct remote_limits remote_limits_of(struct nbd_handle *handle);
 /* Blocks, so call it off the loop. -ENOTCONN means that trying again may help. */
 int remote_connect(const struct remote_address *address, struct nbd_handle **handle,
                    struct error *error);
-/* Takes the handle over, and copies the address. */
+/* The same on a connected socket, which it takes over. */
+int remote_connect_socket(const struct remote_address *address, int socket,
+                          struct nbd_handle **handle, struct error *error);
+/* Takes the handle and any server over, and copies the address. */
 struct device *remote_device_new(struct real_loop *real, const struct remote_address *address,
                                  struct nbd_handle *handle);
 
@@ -42,3 +59,8 @@ uint64_t remote_connection(const struct device *device);
 bool remote_cannot_flush(const struct device *device);
 bool remote_is_on_trial(const struct device *device);
 void remote_admit(struct device *device);
+/*
+ * Ends a server of our own, or only one that may write; the next request starts another. Call it
+ * until it gives true.
+ */
+bool remote_rest(struct device *device, bool only_from_writing);

@@ -242,7 +242,7 @@ bool command_note_answer(struct command *command)
                command->step_bytes);
     }
     command->owns_unit = command->has_unit = false;
-    command->remote->changes += io_changes_data(io);
+    command->remote->changes += io_changes_data(io) && !command->remote->address.server;
     io->progress += command->step_bytes;
     return io->progress == io->length;
 }

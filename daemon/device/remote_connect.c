@@ -44,7 +44,7 @@ static void keep_alive(int fd)
             return;
 }
 
-static int handshake(struct nbd_handle *handle, const struct remote_address *address,
+static int handshake(struct nbd_handle *handle, const struct remote_address *address, int socket,
                      struct error *error)
 {
     uint64_t deadline_ns = monotonic_ns() + address->timeout_ns;
@@ -53,7 +53,8 @@ static int handshake(struct nbd_handle *handle, const struct remote_address *add
     nbd_set_pread_initialize(handle, false);
     /* A disk whose size is no multiple of the server's block has a short last one. */
     nbd_set_strict_mode(handle, nbd_get_strict_mode(handle) & ~(uint32_t)LIBNBD_STRICT_ALIGN);
-    int result = nbd_aio_connect_uri(handle, address->uri);
+    int result = socket < 0 ? nbd_aio_connect_uri(handle, address->uri)
+                            : nbd_aio_connect_socket(handle, socket);
     if (result < 0 && nbd_get_errno() == EINVAL)
         return error_set(error, -EINVAL, "%s is not a usable NBD URI: %s", address->uri,
                          nbd_get_error());
@@ -71,13 +72,13 @@ static int handshake(struct nbd_handle *handle, const struct remote_address *add
     return 0;
 }
 
-int remote_connect(const struct remote_address *address, struct nbd_handle **handle,
-                   struct error *error)
+int remote_connect_socket(const struct remote_address *address, int socket,
+                          struct nbd_handle **handle, struct error *error)
 {
     *handle = nbd_create();
     if (!*handle)
         out_of_memory();
-    int result = handshake(*handle, address, error);
+    int result = handshake(*handle, address, socket, error);
     if (result == 0 && !address->read_only && nbd_is_read_only(*handle) == 1)
         result =
             error_set(error, -EROFS, "%s is read-only; export it writable, or set read_only = true",
@@ -90,4 +91,10 @@ int remote_connect(const struct remote_address *address, struct nbd_handle **han
         *handle = NULL;
     }
     return result;
+}
+
+int remote_connect(const struct remote_address *address, struct nbd_handle **handle,
+                   struct error *error)
+{
+    return remote_connect_socket(address, -1, handle, error);
 }

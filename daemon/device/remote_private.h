@@ -39,7 +39,7 @@ struct remote {
     struct remote_address address;
     struct nbd_handle *handle; /* NULL while disconnected */
     struct remote_limits limits;
-    uint32_t change_flags; /* FUA, for a server that has no flush */
+    uint32_t change_flags; /* FUA, for a server that has no flush or is our own */
     bool cannot_flush;
     ev_io watcher;
     struct task pump, timer;
@@ -48,6 +48,9 @@ struct remote {
 
     uint64_t changes, flushed_changes;
     bool lost_changes; /* and the resender has yet to hear of it */
+
+    bool server_writes; /* the last server of our own was started for writing */
+    bool has_hung_up;   /* by choice, so the next connection is no news */
 
     uint64_t connections;
     bool is_on_trial;

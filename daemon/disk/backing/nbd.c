@@ -17,7 +17,7 @@ static bool accepts_uri(const struct client_config *config)
 static struct remote_address address_of(const struct backing *backing)
 {
     return (struct remote_address){backing->config->backing, backing->config->timeout_ns,
-                                   backing->read_only};
+                                   backing->read_only, NULL};
 }
 
 static int open_remote(struct backing *backing, struct error *error)
