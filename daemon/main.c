@@ -25,12 +25,13 @@ static const char usage[] =
     "      --cache FILE    the cache file or device, with no config\n"
     "      --size SIZE     its size, such as 10G; needed to create it\n"
     "      --run-dir DIR   where the sockets go\n"
+    "      --format NAME   of the disks, with no config: raw (the default) or qcow2\n"
     "      --frontend NAME who speaks NBD, with no config: nbdkit (the default) or direct\n"
     "      --force-format  format a cache device even if it holds other data\n"
     "      --wait TIME     wait for cache devices and disks that are missing at the start\n"
     "      --version\n"
     "\n"
-    "A DISK is a raw image, a block device or an NBD URI.\n"
+    "A DISK is an image, a block device or an NBD URI.\n"
     "example: nbdcached --cache /ssd/cache.img --size 10G /hdd/web.raw /hdd/db.raw\n";
 
 struct arguments {
@@ -70,6 +71,9 @@ static void take_option(struct arguments *arguments, int option)
         if (!arguments->quick.is_direct && strcmp(optarg, "nbdkit") != 0)
             misuse("--frontend needs nbdkit or direct");
     }
+    struct error error;
+    if (option == 'm' && parse_disk_format(optarg, &arguments->quick.format, &error) < 0)
+        misuse("--format needs raw or qcow2");
     arguments->config = option == 'c' ? optarg : arguments->config;
     arguments->quick.cache = option == 'C' ? optarg : arguments->quick.cache;
     arguments->quick.run_dir = option == 'r' ? optarg : arguments->quick.run_dir;
@@ -80,13 +84,19 @@ static void take_option(struct arguments *arguments, int option)
 
 static struct arguments parse_arguments(int argc, char **argv)
 {
-    static const struct option options[] = {
-        {"config", required_argument, NULL, 'c'},   {"check", no_argument, NULL, 'k'},
-        {"cache", required_argument, NULL, 'C'},    {"size", required_argument, NULL, 's'},
-        {"run-dir", required_argument, NULL, 'r'},  {"force-format", no_argument, NULL, 'F'},
-        {"wait", required_argument, NULL, 'w'},     {"help", no_argument, NULL, 'h'},
-        {"version", no_argument, NULL, 'V'},        {PROBE_OPTION, no_argument, NULL, 'P'},
-        {"frontend", required_argument, NULL, 'f'}, {0}};
+    static const struct option options[] = {{"config", required_argument, NULL, 'c'},
+                                            {"check", no_argument, NULL, 'k'},
+                                            {"cache", required_argument, NULL, 'C'},
+                                            {"size", required_argument, NULL, 's'},
+                                            {"run-dir", required_argument, NULL, 'r'},
+                                            {"force-format", no_argument, NULL, 'F'},
+                                            {"wait", required_argument, NULL, 'w'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {"version", no_argument, NULL, 'V'},
+                                            {PROBE_OPTION, no_argument, NULL, 'P'},
+                                            {"frontend", required_argument, NULL, 'f'},
+                                            {"format", required_argument, NULL, 'm'},
+                                            {0}};
     struct arguments arguments = {0};
     struct quick_options *quick = &arguments.quick;
     for (int option; (option = getopt_long(argc, argv, "c:h", options, NULL)) != -1;)
@@ -96,6 +106,8 @@ static struct arguments parse_arguments(int argc, char **argv)
     bool is_quick = quick->cache || quick->size_bytes || quick->run_dir || quick->disk_count;
     if (arguments.config && arguments.names_frontend)
         misuse("with a config file, set 'frontend' for each client there");
+    if (arguments.config && quick->format)
+        misuse("with a config file, set 'format' for each client there");
     if (arguments.config && is_quick)
         misuse("give either a config file, or a cache and disks");
     if (!arguments.config && (!quick->cache || quick->disk_count == 0))

@@ -190,8 +190,10 @@ need a stop and a start. See *nbdcachectl*(1).
 	true says that nothing else ever writes this disk. Without it, a block
 	device or a remote disk starts cold, as a change to it cannot be seen.
 
-*format*
-	"raw" serves a file although it looks like qcow2 or another format.
+*format* (restart)
+	"qcow2" serves a qcow2 image with its backing files and snapshots, and needs
+	qemu-img and qemu-nbd. "raw" serves a file although it looks like qcow2 or
+	another format. The format is never guessed.
 
 *timeout* (restart)
 	How long a request waits for a remote disk; "30s".

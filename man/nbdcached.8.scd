@@ -46,6 +46,9 @@ stop's timeout is extended only while the drain makes progress.
 *--cache* _FILE_, *--size* _SIZE_
 	The cache, with no config. A file that is missing is created.
 
+*--format* _NAME_
+	"raw" or "qcow2", for disks that are given with no config.
+
 *--frontend* _NAME_
 	"nbdkit" or "direct", for disks that are given with no config. See *frontend*
 	in *nbdcache.conf*(5).

@@ -94,6 +94,11 @@ static int check_client(const struct config *config, const struct client_config 
     if (!client->backing[0])
         return error_set(error, -EINVAL, "%s: client \"%s\" needs a backing", client->place,
                          client->name);
+    if (is_qcow2(client) && is_uri(client->backing))
+        return error_set(error, -EINVAL,
+                         "%s: client \"%s\" has the format qcow2, so its backing must be a file or "
+                         "a device; leave the format out for an NBD server",
+                         client->place, client->name);
     if (socket_length > SOCKET_PATH_MAX)
         return error_set(error, -EINVAL,
                          "%s: the socket of client \"%s\" would have a path of %zu bytes, and %u "

@@ -7,6 +7,7 @@
 
 #include <sys/types.h>
 
+#include "common/disk_format.h"
 #include "common/error.h"
 #include "common/tcp.h"
 #include "engine/engine.h"
@@ -32,7 +33,8 @@ struct client_config {
     char name[CLIENT_NAME_MAX + 1];
     char backing[LOCATOR_MAX + 1];
     struct client_settings settings;
-    bool read_only, exclusive, is_raw, single_writer;
+    enum disk_format format;
+    bool read_only, exclusive, single_writer;
     bool is_direct; /* the daemon serves its Unix socket, with no nbdkit */
     uint64_t timeout_ns;
     uint64_t restart_timeout_ns;
@@ -78,6 +80,7 @@ struct quick_options {
     uint64_t size_bytes;
     char *const *disks;
     size_t disk_count;
+    enum disk_format format;
     bool is_direct;
 };
 
@@ -95,11 +98,17 @@ char *config_client_uri(const char *run_dir, const char *name);
 /* For the command line too. Each names the choices in its error. */
 int parse_write_policy(const char *text, enum write_policy *policy, struct error *error);
 int parse_eviction(const char *text, enum eviction *eviction, struct error *error);
+int parse_disk_format(const char *text, enum disk_format *format, struct error *error);
 int parse_budget(const char *text, struct amount *budget, struct error *error);
 int parse_partitioner(const char *text, const struct partitioner **partitioner,
                       struct error *error);
 
 bool is_client_name(const char *name);
+
+static inline bool is_qcow2(const struct client_config *client)
+{
+    return client->format == DISK_FORMAT_QCOW2;
+}
 
 /* These steps of loading a config are for the files of this directory alone. */
 struct config *config_parse_snapshot(const char *path, const char *snapshot, struct error *error);

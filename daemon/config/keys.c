@@ -80,15 +80,24 @@ static int read_address_or_port(const struct reading *reading, const config_sett
     return is_port ? 0 : read_address(reading, setting, key, field);
 }
 
+int parse_disk_format(const char *text, enum disk_format *format, struct error *error)
+{
+    for (*format = DISK_FORMAT_RAW; *format <= DISK_FORMAT_QCOW2; ++*format)
+        if (strcasecmp(text, disk_format_name(*format)) == 0)
+            return 0;
+    return error_set(error, -EINVAL,
+                     "only \"raw\" and \"qcow2\" are read; export other formats with qemu-nbd and "
+                     "give its URI as the backing");
+}
+
 static int read_format(const struct reading *reading, const config_setting_t *setting,
                        const struct key *key, void *field)
 {
+    struct error error;
     (void)key;
-    *(bool *)field = strcasecmp(config_setting_get_string(setting) ?: "", "raw") == 0;
-    return *(bool *)field ? 0
-                          : reject(reading, setting,
-                                   "only \"raw\" is read; export other formats with qemu-nbd and "
-                                   "give its URI as the backing");
+    return parse_disk_format(config_setting_get_string(setting) ?: "", field, &error) == 0
+               ? 0
+               : reject(reading, setting, "%s", error.text);
 }
 
 static int read_release_after(const struct reading *reading, const config_setting_t *setting,
@@ -214,7 +223,7 @@ static int read_clients(const struct reading *reading, const config_setting_t *l
          NS_PER_DAY},
         {"read_only", read_bool, IN_CLIENT(read_only), 0, 0},
         {"exclusive", read_bool, IN_CLIENT(exclusive), 0, 0},
-        {"format", read_format, IN_CLIENT(is_raw), 0, 0},
+        {"format", read_format, IN_CLIENT(format), 0, 0},
         {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, NS_PER_DAY},
         {"release_after", read_release_after, IN_CLIENT(release_after_ns), 0, 365 * NS_PER_DAY},
         {"restart_timeout", read_duration, IN_CLIENT(restart_timeout_ns), 0, NS_PER_DAY},

@@ -28,7 +28,8 @@ static void name_after(const struct config *config, const char *locator, char *n
     memcpy(name, candidate, sizeof(candidate));
 }
 
-static int add_disk(struct config *config, const char *disk, bool is_direct, struct error *error)
+static int add_disk(struct config *config, const char *disk, const struct quick_options *options,
+                    struct error *error)
 {
     char *locator = is_uri(disk) ? must_strdup(disk) : path_absolute(NULL, disk);
     struct client_config client = client_config_default(config);
@@ -38,7 +39,8 @@ static int add_disk(struct config *config, const char *disk, bool is_direct, str
         return error_set(error, -EINVAL,
                          "there may be %u disks, each with a path of up to %u bytes", CLIENTS_MAX,
                          LOCATOR_MAX);
-    client.is_direct = is_direct;
+    client.is_direct = options->is_direct;
+    client.format = options->format;
     name_after(config, client.backing, client.name);
     client.place = must_format("disk %zu", config->client_count + 1);
     config->clients[config->client_count++] = client;
@@ -55,7 +57,7 @@ struct config *config_from_options(const struct quick_options *options, struct e
     config->clients = must_calloc(options->disk_count, sizeof(*config->clients));
     config_complete(config);
     for (size_t i = 0; i < options->disk_count && result == 0; i++)
-        result = add_disk(config, options->disks[i], options->is_direct, error);
+        result = add_disk(config, options->disks[i], options, error);
     if (result == 0 && config_check(config, error) == 0)
         return config;
     config_free(config);

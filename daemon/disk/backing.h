@@ -5,7 +5,8 @@
  * Each kind of backing is one table of functions, in backing/. No other code asks which kind it
  * has. A kind answers two separate questions: whether the disk is known by a local file, and
  * whether its data passes through a connection that can break. A raw image has only the file, and
- * an NBD export only the connection. An image that is served by a helper process would have both.
+ * an NBD export only the connection. A qcow2 image has the file, and its connection hides behind
+ * the device, which starts a new server whenever it needs one.
  */
 #pragma once
 
@@ -27,13 +28,19 @@ struct backing {
     struct disk_record record; /* with no stamp */
     struct file file;          /* by which the disk is known; closed if it has none */
     enum times_kind times;
-    struct nbd_handle *handle; /* only the kind's own functions use it */
+
+    /* Only the kind's own functions use these. */
+    struct nbd_handle *handle;
+    struct qemu_server *server;
+    uint64_t chain_changed_ns;
 };
 
 /* Every kind has every function. */
 struct backing_kind {
     /* The disk is known by `file`, so the watch looks at that file and at its path. */
     bool has_file;
+    /* No other process writes that file for us, so any that does is a stranger. */
+    bool is_written_here;
     bool (*accepts)(const struct client_config *config);
 
     /* These may block, so they are called off the loop. */
@@ -63,10 +70,13 @@ struct backing_kind {
     bool (*is_on_trial)(const struct device *device);
     void (*admit)(struct device *device);
     bool (*cannot_flush)(const struct device *device);
+    bool (*rest)(struct device *device, bool only_from_writing);
 };
 
 /* Chooses the kind and opens the disk. It blocks, and leaves nothing open if it fails. */
 int backing_open(struct backing *backing, struct error *error);
 /* The hash of samples that release 0.1.0 kept for a disk of that size; 0 if it cannot be read. */
 uint64_t backing_fingerprint(struct backing *backing, uint64_t size_bytes);
+/* A descriptor for writers_heard_other, or -1. */
+int backing_listen(const struct backing *backing);
 struct claim_site backing_claim_site(const struct backing *backing, const char *state_dir);

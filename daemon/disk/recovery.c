@@ -23,8 +23,11 @@ void recovery_choose_disk(struct recovery *recovery, const struct config *config
     const struct client *client = find_client(recovery->binding.cache, name);
     *chosen = listed ? *listed : client_config_default(config);
     snprintf(chosen->name, sizeof(chosen->name), "%s", name);
-    if (client && !listed)
+    if (client && !listed) {
         memcpy(chosen->backing, client_record(client)->locator, sizeof(chosen->backing));
+        if (identity_format(client_record(client)->identity) == DISK_FORMAT_QCOW2)
+            chosen->format = DISK_FORMAT_QCOW2;
+    }
     chosen->read_only = false;
 }
 

@@ -37,11 +37,14 @@ static void keep_disk(struct reload *reload, struct export *export)
     struct client_config wanted = export->config;
     if (strcmp(open->backing, wanted.backing) != 0)
         name_unapplied(reload, wanted.name, "backing");
+    else if (is_qcow2(open) != is_qcow2(&wanted))
+        name_unapplied(reload, wanted.name, "format");
     else if (open->read_only != wanted.read_only)
         name_unapplied(reload, wanted.name, "read_only");
     else if (open->timeout_ns != wanted.timeout_ns)
         name_unapplied(reload, wanted.name, "timeout");
     memcpy(wanted.backing, open->backing, sizeof(open->backing));
+    wanted.format = open->format;
     wanted.read_only = open->read_only;
     export_set_config(export, &wanted);
 }

@@ -79,6 +79,9 @@ static json_t *describe_client(const struct export *export, const struct client 
     json_put_text(object, "disk", disk_state_of(export));
     json_put_text(object, "backing",
                   export ? export->config.backing : client_record(client)->locator);
+    json_put_text(object, "format",
+                  disk_format_name(export ? export->config.format
+                                          : identity_format(client_record(client)->identity)));
     json_put_count(object, "size_bytes", client ? client_record(client)->size_bytes : 0);
     json_put_text(object, "write_policy", write_policy_names[status.write_policy]);
     json_put_text(object, "eviction", eviction_names[status.plan.eviction]);

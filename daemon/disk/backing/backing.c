@@ -12,7 +12,7 @@
 #define FINGERPRINT_SAMPLES 16U
 
 /* The first kind that accepts a config gets it. The last one accepts any. */
-static const struct backing_kind *const kinds[] = {&backing_nbd, &backing_raw};
+static const struct backing_kind *const kinds[] = {&backing_nbd, &backing_qcow2, &backing_raw};
 
 static const struct backing_kind *kind_for(const struct client_config *config)
 {
@@ -54,6 +54,11 @@ uint64_t backing_fingerprint(struct backing *backing, uint64_t size_bytes)
     }
     free(buffer);
     return hash;
+}
+
+int backing_listen(const struct backing *backing)
+{
+    return backing->kind->is_written_here ? writers_listen(&backing->file) : -1;
 }
 
 struct claim_site backing_claim_site(const struct backing *backing, const char *state_dir)

@@ -30,7 +30,7 @@ static int open_remote(struct backing *backing, struct error *error)
     return result;
 }
 
-static void disconnect(struct backing *backing)
+void backing_close_handle(struct backing *backing)
 {
     if (backing->handle)
         nbd_aio_disconnect(backing->handle, 0);
@@ -49,12 +49,12 @@ static int read_remote(struct backing *backing, uint64_t offset, uint32_t length
     while (state == 0 && monotonic_ns() < deadline_ns && nbd_poll(backing->handle, 100) >= 0)
         state = nbd_aio_command_completed(backing->handle, (uint64_t)cookie);
     if (state == 0)
-        disconnect(backing);
+        backing_close_handle(backing);
     return state > 0 ? 0 : -EIO;
 }
 
 /* Reads whole blocks of the server's, and keeps the part that was asked for. */
-static int read_within_limits(struct backing *backing, uint64_t offset, uint32_t length, void *data)
+int backing_read_handle(struct backing *backing, uint64_t offset, uint32_t length, void *data)
 {
     if (!backing->handle || offset + length > backing->record.size_bytes)
         return -EIO;
@@ -72,13 +72,13 @@ static int read_within_limits(struct backing *backing, uint64_t offset, uint32_t
     return result;
 }
 
-static bool is_connected(const struct backing *backing)
+bool backing_has_handle(const struct backing *backing)
 {
     return backing->handle != NULL;
 }
 
 /* What a server exports is a disk by definition. */
-static int accept_any_format(struct backing *backing, struct error *error)
+int backing_accept_any_format(struct backing *backing, struct error *error)
 {
     (void)backing;
     (void)error;
@@ -110,10 +110,10 @@ const struct backing_kind backing_nbd = {
     .has_file = false,
     .accepts = accepts_uri,
     .open = open_remote,
-    .close = disconnect,
-    .read = read_within_limits,
-    .is_open = is_connected,
-    .check_format = accept_any_format,
+    .close = backing_close_handle,
+    .read = backing_read_handle,
+    .is_open = backing_has_handle,
+    .check_format = backing_accept_any_format,
     .state = no_state,
     .admit_readers = leave_readers_alone,
     .into_device = into_device,
@@ -122,4 +122,5 @@ const struct backing_kind backing_nbd = {
     .is_on_trial = remote_is_on_trial,
     .admit = remote_admit,
     .cannot_flush = remote_cannot_flush,
+    .rest = remote_rest,
 };

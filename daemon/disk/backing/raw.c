@@ -15,7 +15,7 @@ static bool accepts_any(const struct client_config *config)
     return true;
 }
 
-static int open_file(struct backing *backing, struct error *error)
+int backing_open_file(struct backing *backing, struct error *error)
 {
     const char *path = backing->config->backing;
     int result = file_open(&backing->file, path,
@@ -63,6 +63,12 @@ static int check_format(struct backing *backing, struct error *error)
                          backing->config->backing, strerror(-result));
     if (!format)
         return 0;
+    if (strcmp(format, "qcow2") == 0)
+        return error_set(error, -EMEDIUMTYPE,
+                         "%s is a qcow2 file, not a raw disk. Set format = \"qcow2\" (or give "
+                         "--format qcow2), or convert it with 'qemu-img convert -O raw'; if the "
+                         "guest is to see these very bytes, set format = \"raw\"",
+                         backing->config->backing);
     return error_set(
         error, -EMEDIUMTYPE,
         "%s is a %s file, not a raw disk. Convert it with 'qemu-img convert -O raw', or "
@@ -77,7 +83,7 @@ static struct file_state state(const struct backing *backing)
 }
 
 /* The file is closed while the disk has dropped out. */
-static void admit_readers(const struct backing *backing, bool admits)
+void backing_admit_to_file(const struct backing *backing, bool admits)
 {
     if (is_open(backing) && !backing->read_only)
         lock_admit_readers(&backing->file, admits);
@@ -88,45 +94,53 @@ static struct device *into_device(struct backing *backing, struct real_loop *rea
     return file_device_new(real, &backing->file, backing->config->backing);
 }
 
-/* A file counts as one connection that never ends, and so is never on trial. */
-static uint64_t only_connection(const struct device *device)
+uint64_t backing_only_connection(const struct device *device)
 {
     (void)device;
     return 1;
 }
 
-static bool never(const struct device *device)
+bool backing_never(const struct device *device)
 {
     (void)device;
     return false;
 }
 
-static void vet_nothing(struct device *device, void (*reconnected)(void *context), void *context)
+void backing_vet_nothing(struct device *device, void (*reconnected)(void *context), void *context)
 {
     (void)device;
     (void)reconnected;
     (void)context;
 }
 
-static void admit_nothing(struct device *device)
+void backing_admit_nothing(struct device *device)
 {
     (void)device;
 }
 
+static bool is_always_at_rest(struct device *device, bool only_from_writing)
+{
+    (void)device;
+    (void)only_from_writing;
+    return true;
+}
+
 const struct backing_kind backing_raw = {
     .has_file = true,
+    .is_written_here = true,
     .accepts = accepts_any,
-    .open = open_file,
+    .open = backing_open_file,
     .close = close_file,
     .read = read_file,
     .is_open = is_open,
     .check_format = check_format,
     .state = state,
-    .admit_readers = admit_readers,
+    .admit_readers = backing_admit_to_file,
     .into_device = into_device,
-    .connection = only_connection,
-    .vet_connections = vet_nothing,
-    .is_on_trial = never,
-    .admit = admit_nothing,
-    .cannot_flush = never,
+    .connection = backing_only_connection,
+    .vet_connections = backing_vet_nothing,
+    .is_on_trial = backing_never,
+    .admit = backing_admit_nothing,
+    .cannot_flush = backing_never,
+    .rest = is_always_at_rest,
 };

@@ -89,7 +89,7 @@ static void gather_evidence(struct job *job)
     if (binding->result < 0)
         return;
     struct claim_site site = backing_claim_site(backing, binding->cache->config->state_dir);
-    opening->listener = writers_listen(&backing->file);
+    opening->listener = backing_listen(backing);
     evidence->state = backing->kind->state(backing);
     notes_read(&site, evidence->cache_id, &evidence->notes);
     /* A reader leaves no receipt, so the last one says nothing of what it has cached. */
@@ -98,9 +98,9 @@ static void gather_evidence(struct job *job)
     compare_records(binding);
     /* A guest may write any header to a disk that is known to be raw. */
     bool is_known =
-        evidence->known &&
+        evidence->known && identity_format(opening->known.identity) == DISK_FORMAT_RAW &&
         (evidence->is_moved || identity_matches(opening->known.identity, backing->record.identity));
-    if (!binding->config.is_raw && !is_known)
+    if (binding->config.format == DISK_FORMAT_UNSTATED && !is_known)
         opening->raw_result = backing->kind->check_format(backing, &opening->raw_error);
     if (!evidence->stamp.fingerprint || !needs_witnesses(evidence))
         return;
@@ -302,7 +302,9 @@ static void reach_verdict(struct binding *binding)
 {
     struct opening *opening = binding->opening;
     struct engine_status cache;
-    binding->result = binding->force ? 0 : judge(binding);
+    binding->result = judge_format(&opening->evidence, &binding->error);
+    if (binding->result == 0 && !binding->force)
+        binding->result = judge(binding);
     if (binding->result < 0) {
         refuse(binding);
         return;

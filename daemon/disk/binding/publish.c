@@ -4,6 +4,7 @@
  * 1. The stamp gets the next serial number, and says that the disk is in use. So no note is ever
  *    ahead of the cache, unless the cache is outdated.
  * 2. The claim, the mark and the receipt are written or removed, and the times are made durable.
+ *    If those are final, a server that writes the file has ended first.
  * 3. The watch looks once more, so that nobody else's write passes for ours.
  * 4. The stamp says what came of it.
  */
@@ -66,13 +67,21 @@ static void look_again(struct binding *binding)
     watch_inspect(&binding->watch, 0, binding_waiter(binding, record_outcome));
 }
 
+static void write_notes_when_at_rest(struct binding *binding)
+{
+    if (binding->publication.is_final && !binding->backing.kind->rest(binding->guard->disk, true))
+        binding_step_after(binding, NS_PER_MS, write_notes_when_at_rest);
+    else
+        binding_run_off_loop(binding, write_notes, look_again);
+}
+
 /* If the journal cannot be written, the notes must stay at the number that it has. */
 static void serial_was_saved(struct binding *binding)
 {
     if (binding->step_result < 0)
         binding->guard->stamp.serial--;
     binding->publication.note.serial = binding->guard->stamp.serial;
-    binding_run_off_loop(binding, write_notes, look_again);
+    write_notes_when_at_rest(binding);
 }
 
 void binding_publish(struct binding *binding)

@@ -75,7 +75,8 @@ void binding_finish(struct binding *binding)
 
 void binding_let_go(struct binding *binding)
 {
-    if (!guard_is_idle(binding->guard) || !watch_stop(&binding->watch)) {
+    if (!guard_is_idle(binding->guard) || !watch_stop(&binding->watch) ||
+        !binding->backing.kind->rest(binding->guard->disk, false)) {
         binding_step_after(binding, NS_PER_MS, binding_let_go);
         return;
     }

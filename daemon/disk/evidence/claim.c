@@ -28,6 +28,12 @@ static uint64_t hash_of(const char *text)
     return XXH3_64bits(text, strlen(text));
 }
 
+/* A note is about the file, in whichever format that is read. */
+static uint64_t hash_of_identity(const struct disk_record *disk)
+{
+    return XXH3_64bits(disk->identity, (size_t)(identity_view(disk->identity) - disk->identity));
+}
+
 static uint64_t stem_hash(const struct claim_site *site)
 {
     char stem[DISK_MARK_MAX + 1];
@@ -41,7 +47,7 @@ static char *path_of(const struct claim_site *site, const char *suffix)
     const struct disk_record *disk = site->disk;
     return must_format("%s/%016" PRIx64 "-%016" PRIx64 "%s", site->state_dir, stem_hash(site),
                        (uint64_t)XXH3_64bits_withSeed(disk->locator, strlen(disk->locator),
-                                                      hash_of(disk->identity)),
+                                                      hash_of_identity(disk)),
                        suffix);
 }
 
@@ -53,7 +59,7 @@ static int mark_descriptor(const struct claim_site *site)
 static size_t format_note(const struct claim_site *site, const struct note *note, char *text)
 {
     return (size_t)snprintf(text, TEXT_MAX, "%016" PRIx64 ":%016" PRIx64 ":%" PRIx32 " %s",
-                            note->cache_id, hash_of(site->disk->identity), note->serial,
+                            note->cache_id, hash_of_identity(site->disk), note->serial,
                             note->cache_path);
 }
 
@@ -62,7 +68,7 @@ static struct note parse_note(const struct claim_site *site, const char *text)
     char *rest;
     struct note note = {.presence = NOTE_PRESENT, .cache_id = strtoull(text, &rest, 16)};
     if (*rest == ':')
-        note.is_of_other_file = strtoull(rest + 1, &rest, 16) != hash_of(site->disk->identity);
+        note.is_of_other_file = strtoull(rest + 1, &rest, 16) != hash_of_identity(site->disk);
     if (*rest == ':')
         note.serial = (uint32_t)strtoul(rest + 1, &rest, 16);
     snprintf(note.cache_path, sizeof(note.cache_path), "%s", rest + strspn(rest, " "));

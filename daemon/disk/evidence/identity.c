@@ -21,6 +21,8 @@
 #define SUFFIX_FILE_SYSTEM ";fs="
 #define SUFFIX_LOOP_FILE ";file="
 #define SUFFIX_PART ";part="
+#define SUFFIX_QCOW2 ";qcow2="
+#define SUFFIX_DIGITS 16
 
 static uint64_t nanoseconds_of(struct statx_timestamp time)
 {
@@ -140,6 +142,24 @@ void identify_uri(const char *uri, char identity[DISK_MARK_MAX + 1])
              (uint64_t)XXH3_64bits(uri, strlen(uri)));
 }
 
+bool identity_add_qcow2_view(char identity[DISK_MARK_MAX + 1], uint64_t chain_digest)
+{
+    if (strlen(identity) + strlen(SUFFIX_QCOW2) + SUFFIX_DIGITS > DISK_MARK_MAX)
+        return false;
+    add_suffix(identity, SUFFIX_QCOW2, chain_digest);
+    return true;
+}
+
+const char *identity_view(const char *identity)
+{
+    return strstr(identity + stem_length(identity), SUFFIX_QCOW2) ?: strchr(identity, '\0');
+}
+
+enum disk_format identity_format(const char *identity)
+{
+    return identity_view(identity)[0] ? DISK_FORMAT_QCOW2 : DISK_FORMAT_RAW;
+}
+
 void identity_in_first_release(const char *identity, char stem[DISK_MARK_MAX + 1])
 {
     snprintf(stem, DISK_MARK_MAX + 1, "%.*s", (int)stem_length(identity), identity);
@@ -147,9 +167,9 @@ void identity_in_first_release(const char *identity, char stem[DISK_MARK_MAX + 1
 
 bool identity_matches(const char *recorded, const char *found)
 {
-    char stem[DISK_MARK_MAX + 1];
-    identity_in_first_release(found, stem);
-    return strcmp(recorded, found) == 0 || strcmp(recorded, stem) == 0;
+    size_t length = (size_t)(identity_view(recorded) - recorded);
+    return strncmp(recorded, found, length) == 0 &&
+           (found + length == identity_view(found) || length == stem_length(found));
 }
 
 bool identity_same_inode(const char *one, const char *other)

@@ -7,18 +7,27 @@
  *   block:SERIAL_OR_PATH:START    ;file=  a loop device's file and offset
  *                                 ;part=  an NVMe namespace, or what else is known of a loop device
  *   uri:HASH
+ *
+ * A qcow2 image ends in ";qcow2=" and a digest of its backing chain. That part is the view: it says
+ * how the file is read, while the rest says which file it is.
  */
 #pragma once
 
+#include "common/disk_format.h"
 #include "device/file.h"
 #include "store/disk_record.h"
 
 void identify_file(const struct file *file, const char *path, char identity[DISK_MARK_MAX + 1]);
 void identify_uri(const char *uri, char identity[DISK_MARK_MAX + 1]);
+/* False if the text has no room for it. */
+bool identity_add_qcow2_view(char identity[DISK_MARK_MAX + 1], uint64_t chain_digest);
+/* The end of the text, which is empty for a raw disk. */
+const char *identity_view(const char *identity);
+enum disk_format identity_format(const char *identity);
 
 /* Gives the stem, which names the claims of release 0.1.0. */
 void identity_in_first_release(const char *identity, char stem[DISK_MARK_MAX + 1]);
-/* True for equal texts, and if `recorded` is what release 0.1.0 called the disk `found`. */
+/* True for one disk in any view, also if `recorded` is what release 0.1.0 called it. */
 bool identity_matches(const char *recorded, const char *found);
 /* True for one file, and also for a file and its snapshot or clone in another file system. */
 bool identity_same_inode(const char *one, const char *other);

@@ -22,6 +22,18 @@ static bool has_same_identity(const struct evidence *evidence)
            !evidence->has_twin;
 }
 
+static bool has_same_format(const struct evidence *evidence)
+{
+    return identity_format(evidence->known->identity) == identity_format(evidence->found->identity);
+}
+
+/* The files of a backing chain get new identities and times when they are moved. */
+static bool has_same_chain(const struct evidence *evidence)
+{
+    return evidence->is_moved || strcmp(identity_view(evidence->known->identity),
+                                        identity_view(evidence->found->identity)) == 0;
+}
+
 static bool has_grown(const struct evidence *evidence)
 {
     return evidence->found->size_bytes > evidence->known->size_bytes;
@@ -93,6 +105,10 @@ const char *find_difference(const struct evidence *evidence)
         return identity_same_inode(known->identity, found->identity) || evidence->has_twin
                    ? cloned
                    : replaced;
+    if (!has_same_format(evidence))
+        return "is read in another format than before";
+    if (!has_same_chain(evidence))
+        return "has a backing file that was changed or replaced";
     if (found->size_bytes < known->size_bytes)
         return shrunk;
     const char *cause = difference_in_notes(evidence);
@@ -127,6 +143,21 @@ static void describe_difference(const struct evidence *evidence, const char *cau
                   found->size_bytes, size_text(found->size_bytes).text);
     else
         error_set(error, 0, "%s %s", found->locator, cause);
+}
+
+int judge_format(const struct evidence *evidence, struct error *error)
+{
+    const struct disk_record *known = evidence->known;
+    if (!evidence->dirty_bytes || has_same_format(evidence) ||
+        !(has_same_identity(evidence) || evidence->is_moved))
+        return 0;
+    const char *format = disk_format_name(identity_format(known->identity));
+    return error_set(error, -ESTALE,
+                     "the cache holds %s of dirty data for %s as a %s image, and writing that in "
+                     "another format would destroy the image. Set format = \"%s\" again, or run "
+                     "'nbdcachectl recover --discard %s' to drop the data",
+                     size_text(evidence->dirty_bytes).text, evidence->found->locator, format,
+                     format, known->name);
 }
 
 int judge_dirty(const struct evidence *evidence, struct error *error)

@@ -38,6 +38,8 @@ bool needs_witnesses(const struct evidence *evidence);
 /* NULL if it is the known disk as the cache left it. Otherwise the cause, to follow its path. */
 const char *find_difference(const struct evidence *evidence);
 
+/* -ESTALE if the dirty data is for this file in another format. No force overrules that. */
+int judge_format(const struct evidence *evidence, struct error *error);
 /* -ESTALE if the dirty data must not be written to this disk, -ENOTCONN if that cannot be told. */
 int judge_dirty(const struct evidence *evidence, struct error *error);
 /* -ESTALE if the disk itself may lack writes that wait elsewhere. */

@@ -90,13 +90,29 @@ static bool allows(const struct guard *guard, const struct stamp *stamp, const s
             allows_time(stamp, guard->wall_ns(), LEASE_MARGIN_NS));
 }
 
+/* True if the stamp has changed. */
+static bool renew_lease(struct guard *guard)
+{
+    struct stamp *stamp = &guard->stamp;
+    uint64_t now_ns = guard->wall_ns ? guard->wall_ns() : 0;
+    if (!guard->wall_ns || allows_time(stamp, now_ns, LEASE_RENEWAL_NS))
+        return false;
+    stamp->modified_ns = now_ns < stamp->modified_ns ? 0 : stamp->modified_ns;
+    stamp->modified_until_ns = max_u64(stamp->modified_until_ns, now_ns + LEASE_NS);
+    return true;
+}
+
+void guard_follow_slow_changes(struct guard *guard)
+{
+    if (guard->changes_begun != guard->changes_ended && renew_lease(guard))
+        guard_save(guard, NULL);
+}
+
 /* Takes from the stamp whatever this change would contradict. */
 static void make_way(struct guard *guard, const struct io *io)
 {
     struct stamp *stamp = &guard->stamp;
     uint32_t touched = witnesses_within(&stamp->witnesses, io->offset, io->length);
-    uint64_t now_ns = guard->wall_ns ? guard->wall_ns() : 0;
-    bool renews = guard->wall_ns && !allows_time(stamp, now_ns, LEASE_RENEWAL_NS);
     bool forgets = touched & witnesses_known(&stamp->witnesses);
     witnesses_forget(&stamp->witnesses, touched);
     guard->durable &= ~touched;
@@ -105,11 +121,7 @@ static void make_way(struct guard *guard, const struct io *io)
     guard->retake.set &= ~touched;
     LIST_FOR_EACH (node, &guard->at_disk)
         passage_of(node)->covers_witnesses &= ~touched;
-    if (renews) {
-        stamp->modified_ns = now_ns < stamp->modified_ns ? 0 : stamp->modified_ns;
-        stamp->modified_until_ns = max_u64(stamp->modified_until_ns, now_ns + LEASE_NS);
-    }
-    if (renews || forgets)
+    if (renew_lease(guard) || forgets)
         guard_save(guard, NULL);
 }
 

@@ -74,6 +74,9 @@ void guard_refresh(struct guard *guard, struct waiter *waiter);
 /* Call it now and then: the guard does not see writes that stay in the cache. */
 void guard_follow_dirty_data(struct guard *guard);
 
+/* Call it each second: a slow change of a qcow2 image can move its time until it is answered. */
+void guard_follow_slow_changes(struct guard *guard);
+
 /* Makes the stamp say whether the client has lost writes, so that a restart does not hide them. */
 void guard_follow_losses(struct guard *guard);
 

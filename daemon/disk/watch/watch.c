@@ -283,7 +283,7 @@ static void candidate_was_read(struct witness_reading *reading)
         sighting->candidate_device = NULL;
         forget_descriptors(watch);
         watch->backing->file = sighting->candidate.file;
-        watch->listener = writers_listen(&watch->backing->file);
+        watch->listener = backing_listen(watch->backing);
         watch->seen = sighting->candidate_state;
         watch->seen_changes = guard->changes_ended;
         set_fault(watch, FAULT_NONE);
@@ -425,6 +425,7 @@ static void tick(struct task *task)
     loop_schedule(loop, task, loop_now(loop) + TICK_NS);
     update_sharing(watch);
     guard_follow_losses(watch->guard);
+    guard_follow_slow_changes(watch->guard);
     if (watch_connection(watch))
         guard_follow_dirty_data(watch->guard);
     bool is_doubted = watch->fault || is_on_trial(watch);

@@ -61,6 +61,7 @@ bool export_has_guests(const struct export *export)
 bool export_is_stale(const struct export *export)
 {
     return strcmp(export->disk.binding.config.backing, export->config.backing) != 0 ||
+           is_qcow2(&export->disk.binding.config) != is_qcow2(&export->config) ||
            export->disk.binding.config.read_only != export->config.read_only;
 }
 

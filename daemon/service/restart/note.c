@@ -34,10 +34,11 @@ static json_t *describe_export(const struct export *export)
 {
     const struct custody *custody = &export->suspension.custody;
     bool has_guests = custody->has_guests && export->suspension.step != SUSPENSION_NONE;
-    return json_pack("{s:o, s:b, s:b, s:b, s:b, s:b, s:b}", "backing",
-                     json_bytes(export->config.backing), "read_only", export->config.read_only,
-                     "is_direct", export->config.is_direct, "held", custody->is_held, "claimed",
-                     custody->is_claimed, "vouched_for", custody->is_vouched_for, "has_guests",
+    return json_pack("{s:o, s:b, s:b, s:b, s:b, s:b, s:b, s:b}", "backing",
+                     json_bytes(export->config.backing), "is_qcow2", is_qcow2(&export->config),
+                     "read_only", export->config.read_only, "is_direct", export->config.is_direct,
+                     "held", custody->is_held, "claimed", custody->is_claimed, "vouched_for",
+                     custody->is_vouched_for, "has_guests",
                      has_guests || export_has_guests(export));
 }
 
@@ -132,6 +133,7 @@ void note_inherit(const json_t *note)
 static bool has_same_disk(const json_t *client, const struct client_config *config)
 {
     return config && has_bytes(client, "backing", config->backing) &&
+           is_set(client, "is_qcow2") == is_qcow2(config) &&
            is_set(client, "read_only") == config->read_only;
 }
 
@@ -196,6 +198,8 @@ struct config *note_restore_config(const json_t *note, const char *path, struct 
             continue;
         char *backing = json_bytes_at(client, "backing");
         snprintf(own->backing, sizeof(own->backing), "%s", backing);
+        if (is_set(client, "is_qcow2") != is_qcow2(own))
+            own->format = is_qcow2(own) ? DISK_FORMAT_RAW : DISK_FORMAT_QCOW2;
         own->read_only = is_set(client, "read_only");
         own->is_direct = is_set(client, "is_direct");
         free(backing);
