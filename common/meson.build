@@ -1,6 +1,7 @@
 common_lib = static_library('common',
-  'child.c', 'choices.c', 'error.c', 'inherited.c', 'log.c', 'memory.c', 'paths.c', 'progress.c',
-  'seen.c', 'tcp.c', 'units.c', 'unix_socket.c', 'plan/pattern.c', 'plan/plan.c',
+  'child.c', 'choices.c', 'error.c', 'inherited.c', 'log.c', 'memory.c', 'notify.c', 'paths.c',
+  'progress.c', 'seen.c', 'tcp.c', 'units.c', 'unix_socket.c',
+  'plan/pattern.c', 'plan/plan.c',
   include_directories: includes, dependencies: threads)
 common_dep = declare_dependency(link_with: common_lib, include_directories: includes,
   dependencies: threads)

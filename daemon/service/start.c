@@ -6,9 +6,9 @@
 #include <unistd.h>
 
 #include "common/log.h"
+#include "common/notify.h"
 #include "common/paths.h"
 #include "disk/cache/cache_mount.h"
-#include "service/notify.h"
 #include "service/service.h"
 
 /* How long a disk that is slow to open may hold up readiness. */

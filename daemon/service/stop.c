@@ -5,8 +5,8 @@
 #include <unistd.h>
 
 #include "common/log.h"
+#include "common/notify.h"
 #include "common/units.h"
-#include "service/notify.h"
 #include "service/service.h"
 
 /* How long a disk that hangs may hold up a stop that keeps dirty data. */

@@ -1,4 +1,4 @@
-#include "service/notify.h"
+#include "common/notify.h"
 
 #include <stddef.h>
 #include <stdlib.h>

@@ -1,4 +1,0 @@
-/* Tells systemd, if it listens, how the daemon is doing. See sd_notify(3). */
-#pragma once
-
-void notify_manager(const char *state);
