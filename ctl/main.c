@@ -61,6 +61,8 @@ static const struct {
     [OPTION_REPORT] = {"report", "FILE", "also write an HTML report there"},
     [OPTION_WARM] = {"warm", "FILE", "load that hot set; \"-\" is standard input"},
     [OPTION_WAIT] = {"wait", NULL, "until it is loaded"},
+    [OPTION_RECONNECT] = {"reconnect", NULL,
+                          "then end its connections, so that qemu learns the size"},
     [OPTION_MKFS] = {"mkfs", NULL, "make ext4 first if the disk is blank"},
 };
 
@@ -87,6 +89,8 @@ static const struct verb {
      "drain db"},
     {"release", "CLIENT", 1, 1, WITH(FORCE), run_release,
      "drain a disk, and let go of it for other tools", "release db"},
+    {"resize", "CLIENT [+]SIZE", 2, 2, WITH(RECONNECT), run_resize,
+     "grow a disk, with its guest running and its cache kept", "resize db +10G"},
     {"freeze", "CLIENT... -- COMMAND...", 2, SIZE_MAX, 0, run_freeze,
      "hold disks still and complete while a command copies them",
      "freeze db -- cp /hdd/db.raw /backup/db.raw"},

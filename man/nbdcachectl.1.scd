@@ -50,6 +50,7 @@ nbdcachectl - watch, repair and size an nbdcache
 *reload*
 	Applies the config, and waits for new clients and for the drain of removed
 	clients and devices, with progress. It fails if any part was not applied.
+	A disk that the daemon holds and that has grown is served with its new size.
 
 *restart*
 	Starts nbdcached anew from the path by which it was started, with the same
@@ -89,6 +90,25 @@ nbdcachectl - watch, repair and size an nbdcache
 
 	If the disk has lost writes that cannot be sent again, flushes and drains fail.
 	*--force* accepts that loss; check the guest's file system afterwards.
+
+*resize* [*--reconnect*] _CLIENT_ [+]_SIZE_
+	Grows a raw file or a qcow2 image to _SIZE_, or with + by _SIZE_. The new part
+	reads as zeroes. Guests stay connected and their requests wait meanwhile, and
+	the cache keeps its clean and its dirty data. A released disk is opened for it.
+	If the daemon dies meanwhile, the disk has the old size or the new one.
+
+	A block device or the export of a server must first be grown with its own
+	tool, and so must the disk of a read-only client. *resize* or *reload* then
+	serves the size that it has.
+
+	NBD tells the size only to a new connection. *--reconnect* ends the client's
+	connections after the growth, or at once if the disk has that size already.
+	Use it only if every guest connects again by itself, as qemu does with
+	*reconnect-delay*; any other guest loses its disk. Once qemu has connected
+	again, its *block_resize* tells the guest.
+
+	It never shrinks a disk, and it refuses a frozen one. With *--json*, the fields
+	are *old_size_bytes*, *size_bytes*, *connections* and *reconnected*.
 
 *freeze* _CLIENT_... -- _COMMAND_...
 	Runs the command while the disks of up to 64 clients hold still, complete as

@@ -43,6 +43,7 @@ enum option_id {
     OPTION_REPORT,
     OPTION_WARM,
     OPTION_WAIT,
+    OPTION_RECONNECT,
     OPTION_MKFS,
     OPTIONS,
 };

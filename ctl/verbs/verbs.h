@@ -22,6 +22,7 @@ verb_function run_release;
 verb_function run_reload;
 verb_function run_replay;
 verb_function run_report;
+verb_function run_resize;
 verb_function run_restart;
 verb_function run_simulate;
 verb_function run_status;

@@ -8,9 +8,9 @@
 #include "common/json.h"
 #include "common/memory.h"
 
-static const char *const verb_names[CONTROL_VERBS] = {"status",  "reload", "drain",   "stop",
-                                                      "trace",   "hotset", "warm",    "outlook",
-                                                      "release", "freeze", "recover", "restart"};
+static const char *const verb_names[CONTROL_VERBS] = {
+    "status",  "reload",  "drain",  "stop",    "trace",   "hotset", "warm",
+    "outlook", "release", "freeze", "recover", "restart", "resize"};
 
 bool control_unpack_range(json_t *pair, struct byte_range *range)
 {
@@ -44,6 +44,18 @@ static bool unpack_clients(const json_t *names, struct control_request *request)
     return true;
 }
 
+static bool unpack_size(json_t *root, struct control_request *request)
+{
+    json_int_t bytes = 0;
+    int is_relative = 0, reconnect = 0;
+    int result = json_unpack(root, "{s?I, s?b, s?b}", "size_bytes", &bytes, "relative",
+                             &is_relative, "reconnect", &reconnect);
+    request->size_bytes = (uint64_t)bytes;
+    request->is_relative = is_relative;
+    request->reconnect = reconnect;
+    return result == 0 && request->size_bytes <= DISK_BYTES_MAX;
+}
+
 static int unpack(json_t *root, struct control_request *request, struct error *error)
 {
     const char *verb, *client = "";
@@ -63,6 +75,8 @@ static int unpack(json_t *root, struct control_request *request, struct error *e
         return error_set(error, -EINVAL, "the daemon does not understand the list of clients");
     if (!unpack_ranges(json_object_get(root, "ranges"), request))
         return error_set(error, -EINVAL, "the daemon does not understand the ranges");
+    if (!unpack_size(root, request))
+        return error_set(error, -EINVAL, "the daemon does not understand the size");
     snprintf(request->client, sizeof(request->client), "%s", client);
     for (; request->verb < CONTROL_VERBS; request->verb++)
         if (strcmp(verb, verb_names[request->verb]) == 0)
@@ -93,6 +107,9 @@ char *control_format(const struct control_request *request)
         "client", json_text(request->client), "keep_dirty", request->keep_dirty, "continues",
         request->continues, "waits", request->waits, "ranges", ranges, "force", request->force,
         "discard", request->discard, "moved", request->moved, "clients", clients);
+    json_put_count(root, "size_bytes", request->size_bytes);
+    json_put_bool(root, "relative", request->is_relative);
+    json_put_bool(root, "reconnect", request->reconnect);
     char *text = json_dumps(root, JSON_COMPACT);
     char *line = must_format("%s\n", text);
     free(text);

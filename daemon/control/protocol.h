@@ -32,6 +32,7 @@ enum control_verb {
     CONTROL_FREEZE,
     CONTROL_RECOVER,
     CONTROL_RESTART,
+    CONTROL_RESIZE,
     CONTROL_VERBS,
 };
 
@@ -41,6 +42,10 @@ struct control_request {
     bool keep_dirty;
     bool force;          /* to release or recover */
     bool discard, moved; /* to recover */
+
+    /* To resize. */
+    uint64_t size_bytes;
+    bool is_relative, reconnect;
 
     /* To freeze. */
     char clients[CONTROL_CLIENTS_MAX][CLIENT_NAME_MAX + 1];

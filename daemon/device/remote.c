@@ -194,12 +194,19 @@ static void run_connect(struct job *job)
         server ? server->connect(server, remote->server_writes, &remote->new_handle,
                                  &remote->connect_error)
                : remote_connect(&remote->address, &remote->new_handle, &remote->connect_error);
-    if (result == 0 && nbd_get_size(remote->new_handle) < (int64_t)remote->device.size_bytes) {
-        error_set(&remote->connect_error, 0, "%s came back smaller than it was; not using it",
-                  remote->address.uri);
-        nbd_close(remote->new_handle);
+    if (result < 0)
         remote->new_handle = NULL;
-    }
+}
+
+static void refuse_smaller_export(struct remote *remote)
+{
+    if (!remote->new_handle ||
+        nbd_get_size(remote->new_handle) >= (int64_t)remote->device.size_bytes)
+        return;
+    error_set(&remote->connect_error, 0, "%s came back smaller than it was; not using it",
+              remote->address.uri);
+    nbd_close(remote->new_handle);
+    remote->new_handle = NULL;
 }
 
 static void connect_done(struct job *job)
@@ -211,6 +218,7 @@ static void connect_done(struct job *job)
         return;
     }
     remote->next_connect_ns = monotonic_ns() + RECONNECT_NS;
+    refuse_smaller_export(remote);
     if (remote->new_handle) {
         if (!remote->has_hung_up)
             log_info("%s is connected again", remote->address.uri);
@@ -482,4 +490,29 @@ bool remote_rest(struct device *device, bool only_from_writing)
         return false;
     hang_up(remote);
     return remote->address.server->stop(remote->address.server, false);
+}
+
+uint64_t remote_reach(const struct device *device)
+{
+    int64_t size =
+        device && remote_of(device)->handle ? nbd_get_size(remote_of(device)->handle) : 0;
+    return size > 0 ? (uint64_t)size : 0;
+}
+
+void remote_set_size(struct device *device, uint64_t size_bytes)
+{
+    struct remote *remote = remote_of(device);
+    device->size_bytes = remote->device.size_bytes = size_bytes;
+    if (remote_reach(device) >= size_bytes)
+        return;
+    if (list_is_empty(&remote->issued))
+        hang_up(remote);
+    else
+        disconnect(remote, "has grown");
+    wake(remote);
+}
+
+struct own_server *remote_server(const struct device *device)
+{
+    return remote_of(device)->address.server;
 }

@@ -64,3 +64,9 @@ void remote_admit(struct device *device);
  * until it gives true.
  */
 bool remote_rest(struct device *device, bool only_from_writing);
+/* The size of the export on the connection that it has; 0 while there is none. */
+uint64_t remote_reach(const struct device *device);
+/* For a device that is flushed and idle. It gives up a connection to a smaller export. */
+void remote_set_size(struct device *device, uint64_t size_bytes);
+/* The one from its address. Any thread may ask. */
+struct own_server *remote_server(const struct device *device);

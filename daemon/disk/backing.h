@@ -35,13 +35,15 @@ struct backing {
     uint64_t chain_changed_ns;
 };
 
-/* Every kind has every function. */
+/* Every kind has every function, but one that can never grow has no `grow`. */
 struct backing_kind {
     /* The disk is known by `file`, so the watch looks at that file and at its path. */
     bool has_file;
     /* No other process writes that file for us, so any that does is a stranger. */
     bool is_written_here;
     bool (*accepts)(const struct client_config *config);
+    /* False if only another tool can grow the open disk; `grow` is then not called. */
+    bool (*can_grow)(const struct backing *backing);
 
     /* These may block, so they are called off the loop. */
     /* Locks the disk, and sets its size, its identity, and any `file` and `times`. */
@@ -57,6 +59,11 @@ struct backing_kind {
     struct file_state (*state)(const struct backing *backing);
     /* Lets qemu's tools read the disk during a freeze, or shuts them out again. */
     void (*admit_readers)(const struct backing *backing, bool admits);
+    /* The size that the disk has now, which another program may have raised; or 0. */
+    int (*measure)(const struct backing *backing, uint64_t *size_bytes, struct error *error);
+    /* Adds zeroes, durably or not at all. The device is at rest meanwhile. */
+    int (*grow)(const struct backing *backing, struct device *device, uint64_t size_bytes,
+                struct error *error);
 
     /* The rest run on the loop. The device owns the descriptors; they last until it is closed. */
     struct device *(*into_device)(struct backing *backing, struct real_loop *real);
@@ -71,6 +78,9 @@ struct backing_kind {
     void (*admit)(struct device *device);
     bool (*cannot_flush)(const struct device *device);
     bool (*rest)(struct device *device, bool only_from_writing);
+    uint64_t (*reach)(const struct device *device);
+    /* For a disk that has this size now, and a device that is flushed and has no request. */
+    void (*set_size)(struct backing *backing, struct device *device, uint64_t size_bytes);
 };
 
 /* Chooses the kind and opens the disk. It blocks, and leaves nothing open if it fails. */

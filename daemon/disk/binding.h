@@ -58,6 +58,17 @@ struct publication {
     int result;
 };
 
+/* One measurement of the disk, and the growth that may follow it. */
+struct sizing {
+    uint64_t found_bytes;  /* by binding_measure; never less than the size that is served */
+    uint64_t wanted_bytes; /* for the caller of binding_grow to set; at least what was found */
+    uint64_t old_bytes, deadline_ns;
+    uint32_t block_bytes;
+    bool is_flushed;
+    struct device *disk;
+    struct file_state state;
+};
+
 struct binding {
     /* These are the caller's to set while it is closed. */
     struct cache *cache;
@@ -67,7 +78,7 @@ struct binding {
     /* For a restart in place. The first may also be set before a close. */
     bool keeps_claim;    /* a close and an open leave it claimed, even without dirty data */
     bool is_vouched_for; /* by binding_vouches_for_disk; it counts as `exclusive` */
-    void (*on_change)(struct binding *binding); /* of binding_fault; optional */
+    void (*on_change)(struct binding *binding); /* of binding_fault or _has_grown; optional */
 
     struct client *client;    /* while it is open */
     enum binding_state state; /* only binding_enter sets it */
@@ -80,6 +91,7 @@ struct binding {
     uint64_t idle_connection; /* to a server, when it was last unclaimed */
     struct opening *opening;
     struct publication publication;
+    struct sizing sizing;
 
     struct workers *workers;
     struct job job;
@@ -116,6 +128,19 @@ void binding_unclaim(struct binding *binding, client_callback *done, void *conte
 /* Takes the mark off the file and lets qemu's tools read it, so that a copy is a plain image. */
 void binding_freeze(struct binding *binding, client_callback *done, void *context);
 void binding_thaw(struct binding *binding, client_callback *done, void *context);
+
+/* Finds the size that the disk has now. Guests may go on meanwhile. */
+void binding_measure(struct binding *binding, client_callback *done, void *context);
+/*
+ * After a measurement, for a claimed binding. Grows the disk if it is smaller than wanted, and
+ * serves that size with the cache kept. The client is detached meanwhile, so no request may come.
+ */
+void binding_grow(struct binding *binding, client_callback *done, void *context);
+/* These two are for an open binding. The size is the one that is served. */
+uint64_t binding_size(const struct binding *binding);
+bool binding_can_grow(const struct binding *binding);
+/* It is open, and its disk was seen to be larger than that. */
+bool binding_has_grown(const struct binding *binding);
 
 /*
  * For a closed binding. Forgets the client, DIRTY DATA TOO, and drops any claim on the configured

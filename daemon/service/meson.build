@@ -5,6 +5,7 @@ service_dep = declare_dependency(dependencies: service_needs,
     'status.c', 'stop.c', 'calls/calls.c', 'calls/freeze.c', 'calls/hotset.c', 'calls/recover.c',
     'calls/release.c', 'calls/sizing_curve.c', 'export/disk.c', 'export/export.c',
     'export/exports.c', 'export/history.c', 'export/hold.c', 'export/lifecycle.c',
+    'export/growth.c', 'calls/resize.c',
     'export/plan.c', 'export/suspension.c', 'restart/note.c', 'restart/probe.c',
     'restart/program.c', 'restart/restart.c',
     dependencies: service_needs))

@@ -85,6 +85,7 @@ static void update_export(struct reload *reload, struct export *export,
     else if (export_is_online(export) && export->disk.stage == STAGE_CLOSED &&
              export->hold.trouble.text[0])
         hold_ask_for_disk(export);
+    growth_notice(export);
     if (frontend_follow_config(&export->frontend, &error) < 0)
         log_error("client %s: %s", wanted->name, error.text);
 }

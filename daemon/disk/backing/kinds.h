@@ -19,3 +19,4 @@ int backing_read_handle(struct backing *backing, uint64_t offset, uint32_t lengt
 bool backing_has_handle(const struct backing *backing);
 void backing_close_handle(struct backing *backing);
 int backing_accept_any_format(struct backing *backing, struct error *error);
+void backing_set_remote_size(struct backing *backing, struct device *device, uint64_t size_bytes);

@@ -9,6 +9,9 @@
 #include "device/remote.h"
 #include "disk/backing/kinds.h"
 
+/* A server that takes one connection at a time lets a second one wait for ever. */
+#define MEASURE_PATIENCE_NS NS_PER_S
+
 static bool accepts_uri(const struct client_config *config)
 {
     return is_uri(config->backing);
@@ -106,6 +109,30 @@ static struct device *into_device(struct backing *backing, struct real_loop *rea
     return device;
 }
 
+static bool only_by_server(const struct backing *backing)
+{
+    (void)backing;
+    return false;
+}
+
+/* NBD tells the size only to a new connection. If none is taken, ours has the last word. */
+static int measure(const struct backing *backing, uint64_t *size_bytes, struct error *error)
+{
+    struct remote_address address = address_of(backing);
+    struct backing visitor = {0};
+    address.timeout_ns = min_u64(address.timeout_ns, MEASURE_PATIENCE_NS);
+    int result = remote_connect(&address, &visitor.handle, error);
+    *size_bytes = result == 0 ? (uint64_t)nbd_get_size(visitor.handle) : 0;
+    backing_close_handle(&visitor);
+    return 0;
+}
+
+void backing_set_remote_size(struct backing *backing, struct device *device, uint64_t size_bytes)
+{
+    backing->record.size_bytes = size_bytes;
+    remote_set_size(device, size_bytes);
+}
+
 const struct backing_kind backing_nbd = {
     .has_file = false,
     .accepts = accepts_uri,
@@ -123,4 +150,8 @@ const struct backing_kind backing_nbd = {
     .admit = remote_admit,
     .cannot_flush = remote_cannot_flush,
     .rest = remote_rest,
+    .can_grow = only_by_server,
+    .measure = measure,
+    .reach = remote_reach,
+    .set_size = backing_set_remote_size,
 };

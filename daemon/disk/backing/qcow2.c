@@ -73,6 +73,31 @@ static struct device *into_device(struct backing *backing, struct real_loop *rea
     return device;
 }
 
+static bool always(const struct backing *backing)
+{
+    (void)backing;
+    return true;
+}
+
+/* Our locks keep qemu's tools from growing it. */
+static int measure(const struct backing *backing, uint64_t *size_bytes, struct error *error)
+{
+    (void)error;
+    *size_bytes = backing->record.size_bytes;
+    return 0;
+}
+
+static int grow(const struct backing *backing, struct device *device, uint64_t size_bytes,
+                struct error *error)
+{
+    if (size_bytes % SECTOR_BYTES)
+        return error_set(error, -EINVAL,
+                         "%s is a qcow2 image, so its size must be a multiple of 512 bytes",
+                         backing->config->backing);
+    return qemu_server_grow(CONTAINER_OF(remote_server(device), struct qemu_server, own),
+                            size_bytes, error);
+}
+
 const struct backing_kind backing_qcow2 = {
     .has_file = true,
     .is_written_here = false,
@@ -91,4 +116,9 @@ const struct backing_kind backing_qcow2 = {
     .admit = backing_admit_nothing,
     .cannot_flush = backing_never,
     .rest = remote_rest,
+    .can_grow = always,
+    .measure = measure,
+    .grow = grow,
+    .reach = remote_reach,
+    .set_size = backing_set_remote_size,
 };

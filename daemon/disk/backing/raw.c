@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "common/memory.h"
 #include "device/file_device.h"
@@ -125,6 +126,54 @@ static bool is_always_at_rest(struct device *device, bool only_from_writing)
     return true;
 }
 
+static bool is_regular(const struct backing *backing)
+{
+    return !backing->file.is_block_device;
+}
+
+static int measure(const struct backing *backing, uint64_t *size_bytes, struct error *error)
+{
+    struct file_state now = state(backing);
+    *size_bytes = now.size_bytes;
+    return now.error ? error_set(error, now.error, "cannot get the size of %s: %s",
+                                 backing->config->backing, strerror(-now.error))
+                     : 0;
+}
+
+static int grow(const struct backing *backing, struct device *device, uint64_t size_bytes,
+                struct error *error)
+{
+    const char *path = backing->config->backing;
+    uint64_t old_bytes;
+    (void)device;
+    int result = measure(backing, &old_bytes, error);
+    if (result < 0)
+        return result;
+    if (old_bytes > size_bytes)
+        return error_set(error, -EBUSY, "another program is growing %s; wait for that", path);
+    if (ftruncate(backing->file.buffered, (off_t)size_bytes) < 0)
+        return error_set(error, -errno, "cannot grow %s: %s. %s", path, strerror(errno),
+                         errno == EFBIG ? "Its file system, or a limit on the daemon, allows no "
+                                          "file of that size; ask for less"
+                                        : "Check its file system, and the room on it");
+    if (file_sync_times(&backing->file))
+        return 0;
+    bool is_undone = ftruncate(backing->file.buffered, (off_t)old_bytes) == 0;
+    return error_set(error, -EIO, "cannot make the new size of %s durable%s; check its file system",
+                     path, is_undone ? "" : ", nor take it back");
+}
+
+static uint64_t reach(const struct device *device)
+{
+    return device ? device->size_bytes : 0;
+}
+
+static void set_size(struct backing *backing, struct device *device, uint64_t size_bytes)
+{
+    backing->record.size_bytes = backing->file.size_bytes = size_bytes;
+    device->size_bytes = file_of_device(device)->size_bytes = size_bytes;
+}
+
 const struct backing_kind backing_raw = {
     .has_file = true,
     .is_written_here = true,
@@ -143,4 +192,9 @@ const struct backing_kind backing_raw = {
     .admit = backing_admit_nothing,
     .cannot_flush = backing_never,
     .rest = is_always_at_rest,
+    .can_grow = is_regular,
+    .measure = measure,
+    .grow = grow,
+    .reach = reach,
+    .set_size = set_size,
 };

@@ -160,7 +160,9 @@ static void claim_if_unchanged(struct binding *binding)
     const struct stamp *stamp = &binding->guard->stamp;
     bool was_touched = !is_in_use(binding) && stamp->changed_ns &&
                        stamp->changed_ns != watch->seen.changed_ns && !binding->is_frozen;
-    if (watch->fault || watch->has_grown || was_touched || has_lost_idle_server(binding)) {
+    /* Growth hides a write from a file's times. Other disks have none, and grow while open. */
+    bool may_hide_write = binding_has_grown(binding) && binding_sees_changes(binding);
+    if (watch->fault || may_hide_write || was_touched || has_lost_idle_server(binding)) {
         finish_as_stale(binding);
     } else if (binding_is_claimed(binding) || binding->backing.read_only) {
         binding_enter(binding, BINDING_CLAIMED);

@@ -246,6 +246,13 @@ static void fault_changed(struct watch *watch)
         binding->on_change(binding);
 }
 
+static void growth_was_seen(struct watch *watch)
+{
+    struct binding *binding = CONTAINER_OF(watch, struct binding, watch);
+    if (binding->on_change)
+        binding->on_change(binding);
+}
+
 static void start_guarding(struct binding *binding)
 {
     struct opening *opening = binding->opening;
@@ -255,7 +262,8 @@ static void start_guarding(struct binding *binding)
                                     .backing = &binding->backing,
                                     .guard = binding->guard,
                                     .workers = binding->workers,
-                                    .on_change = fault_changed};
+                                    .on_change = fault_changed,
+                                    .on_growth = growth_was_seen};
     watch_start(&binding->watch, &opening->evidence.state, opening->listener);
     if (binding->force)
         binding_accept_loss(binding);

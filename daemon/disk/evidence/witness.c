@@ -60,6 +60,19 @@ void witnesses_forget(struct witnesses *witnesses, uint32_t set)
             witnesses->hashes[i] = 0;
 }
 
+uint32_t witnesses_spread(struct witnesses *witnesses, uint64_t size_bytes)
+{
+    const struct witnesses before = *witnesses;
+    uint32_t moved = 0;
+    witnesses->size_bytes = size_bytes;
+    for (unsigned i = 0; i < WITNESSES; i++) {
+        struct byte_range old = witness_range(&before, i), new = witness_range(witnesses, i);
+        moved |= (uint32_t)(old.offset != new.offset || old.length != new.length) << i;
+    }
+    witnesses_forget(witnesses, moved);
+    return moved;
+}
+
 static void witness_was_read(struct io *io)
 {
     struct witness_reading *reading = io->owner;

@@ -1,6 +1,7 @@
 #include "disk/qcow2/server.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <libnbd.h>
 #include <stdio.h>
 #include <sys/socket.h>
@@ -144,4 +145,50 @@ struct qemu_server *qemu_server_new(const struct file *file, const char *path, u
                                    .patience_ns = patience_ns,
                                    .tool = TOOL_NONE};
     return server;
+}
+
+static int start_resize(struct qemu_server *server, uint64_t size_bytes, struct error *error)
+{
+    const struct file *file = &server->file;
+    char *options = qemu_image_options(server->path, file->is_block_device);
+    char *size = must_format("%" PRIu64, size_bytes);
+    const char *words[] = {"qemu-img", "resize", "-q", "--image-opts", options, size, NULL};
+    const int gifts[] = {SPAWN_NOTHING, file->buffered,
+                         file->direct >= 0 ? file->direct : SPAWN_NOTHING};
+    tool_free(&server->tool);
+    server->kill_ns = 0;
+    int result = tool_start(&server->tool, words, gifts, error);
+    free(options);
+    free(size);
+    return result;
+}
+
+/* The loop reaps every child, so it is the image that tells whether qemu-img has succeeded. */
+static int check_size(const struct qemu_server *server, uint64_t size_bytes, struct error *error)
+{
+    json_t *facts = qemu_describe(server->path, "qcow2", server->patience_ns, error);
+    bool has_size = json_count_at(facts, "virtual-size") == size_bytes;
+    if (!has_size && !tool_blame(&server->tool, server->path, error) && facts)
+        error_set(error, 0, "qemu-img ended without growing %s; try again", server->path);
+    json_decref(facts);
+    return has_size ? 0 : -EIO;
+}
+
+int qemu_server_grow(struct qemu_server *server, uint64_t size_bytes, struct error *error)
+{
+    int result = check_files(server, error);
+    result = result ?: start_resize(server, size_bytes, error);
+    if (result == 0 && !tool_has_ended(&server->tool, server->patience_ns)) {
+        tool_kill(&server->tool);
+        tool_has_ended(&server->tool, server->patience_ns);
+        return error_set(error, -ETIMEDOUT, "qemu-img took too long to grow %s; check its disk",
+                         server->path);
+    }
+    result = result ?: check_size(server, size_bytes, error);
+    result = result ?: check_files(server, error);
+    if (result == 0 && !file_sync_times(&server->file))
+        result =
+            error_set(error, -EIO, "cannot make the new size of %s durable; check its file system",
+                      server->path);
+    return result;
 }

@@ -28,3 +28,5 @@ struct qemu_server {
 /* Takes the locked file over. It starts no process yet. */
 struct qemu_server *qemu_server_new(const struct file *file, const char *path,
                                     uint64_t patience_ns);
+/* Grows the image with qemu-img, which takes the place of the server. That must have ended. */
+int qemu_server_grow(struct qemu_server *server, uint64_t size_bytes, struct error *error);

@@ -457,6 +457,30 @@ bool guard_is_idle(const struct guard *guard)
            list_is_empty(&guard->answered) && !guard->is_saving && !guard->is_inspecting;
 }
 
+bool guard_pause(struct guard *guard)
+{
+    task_cancel(&guard->retake_timer);
+    return guard_is_idle(guard);
+}
+
+void guard_grow(struct guard *guard, uint64_t size_bytes)
+{
+    struct disk_record record = *client_record(guard->client);
+    uint32_t moved = witnesses_spread(&guard->stamp.witnesses, size_bytes);
+    guard->durable &= ~moved;
+    guard->trimmed &= ~moved;
+    guard->under_dirty &= ~moved;
+    guard->retake.set &= ~moved;
+    /* It counts as a change, so that the next flush reaches the disk. */
+    guard->changes_begun++;
+    guard->changes_ended++;
+    note_change(guard);
+    guard->device.size_bytes = record.size_bytes = size_bytes;
+    stamp_format(&guard->stamp, record.stamp);
+    client_set_record(guard->client, &record);
+    guard_save(guard, NULL);
+}
+
 bool guard_replace_disk(struct guard *guard, struct device *disk)
 {
     if (!list_is_empty(&guard->at_disk))

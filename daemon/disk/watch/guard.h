@@ -83,6 +83,15 @@ void guard_follow_losses(struct guard *guard);
 /* True if no request is at the disk or held back, and the guard has no work of its own running. */
 bool guard_is_idle(const struct guard *guard);
 
+/* Call it until it gives true. The guard then sends the disk nothing until it is asked to. */
+bool guard_pause(struct guard *guard);
+
+/*
+ * For a disk whose larger size is durable, while the client is detached. Puts that size in the
+ * record, without the witnesses that move with it; guard_refresh reads those again.
+ */
+void guard_grow(struct guard *guard, uint64_t size_bytes);
+
 /*
  * Closes the disk and goes on with this one, which may be NULL; the next flush fails if changes
  * were not flushed. False, with nothing done, while the old one has a request.

@@ -164,7 +164,6 @@ static bool was_overwritten(struct watch *watch)
         return true;
     if (grew || is_strange || watch->fault == FAULT_OTHER_CONTENTS)
         sighting->witnesses = ALL_WITNESSES;
-    watch->has_grown |= grew;
     remember_times(watch);
     return false;
 }
@@ -193,6 +192,8 @@ static void end_inspection(struct watch *watch)
     list_init(&finished);
     list_splice(&finished, &watch->running);
     watch->is_inspecting = false;
+    if (watch_has_seen_growth(watch))
+        watch->on_growth(watch);
     if (watch->is_wanted)
         begin_inspection(watch);
     waiters_wake(&finished, UINT64_MAX, 0);
@@ -450,7 +451,6 @@ void watch_set_shared(struct watch *watch, bool is_shared)
 void watch_start(struct watch *watch, const struct file_state *state, int listener)
 {
     struct guard *guard = watch->guard;
-    struct loop *loop = guard->device.loop;
     watch->seen = *state;
     watch->seen_changes = guard->changes_ended;
     watch->listener = listener;
@@ -461,13 +461,36 @@ void watch_start(struct watch *watch, const struct file_state *state, int listen
     guard->wall_ns = watch->backing->times == TIMES_LOCAL ? wall_clock_ns : NULL;
     watch->backing->kind->vet_connections(guard->disk, server_reconnected, watch);
     task_init(&watch->timer, tick);
+    watch_resume(watch);
+}
+
+bool watch_has_seen_growth(const struct watch *watch)
+{
+    return max_u64(watch->seen.size_bytes, watch->backing->kind->reach(watch->guard->disk)) >
+           watch->guard->device.size_bytes;
+}
+
+bool watch_pause(struct watch *watch)
+{
+    task_cancel(&watch->timer);
+    return !watch->is_inspecting;
+}
+
+void watch_accept_own_change(struct watch *watch, const struct file_state *state)
+{
+    watch->seen = *state;
+    watch->seen_changes = watch->guard->changes_ended;
+}
+
+void watch_resume(struct watch *watch)
+{
+    struct loop *loop = watch->guard->device.loop;
     loop_schedule(loop, &watch->timer, loop_now(loop) + TICK_NS);
 }
 
 bool watch_stop(struct watch *watch)
 {
-    task_cancel(&watch->timer);
-    if (watch->is_inspecting)
+    if (!watch_pause(watch))
         return false;
     if (watch->listener >= 0)
         close(watch->listener);

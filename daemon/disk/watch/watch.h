@@ -47,10 +47,10 @@ struct watch {
     struct guard *guard;
     struct workers *workers;
     void (*on_change)(struct watch *watch); /* of the fault */
+    void (*on_growth)(struct watch *watch); /* after each inspection that ends with growth seen */
 
     enum disk_fault fault;
     struct error message;
-    bool has_grown;
     bool is_borrowed; /* a job of the owner's uses the descriptors, so they must stay */
     bool is_shared, wants_sharing;
 
@@ -79,5 +79,12 @@ uint64_t watch_connection(const struct watch *watch);
  * begins only when no dirty data is left.
  */
 void watch_set_shared(struct watch *watch, bool is_shared);
+/* The disk is larger than the size that is served. */
+bool watch_has_seen_growth(const struct watch *watch);
+/* Call it until it gives true. No inspection then begins by the clock, until the resume. */
+bool watch_pause(struct watch *watch);
+/* During a pause: the owner itself has brought the file into this state. */
+void watch_accept_own_change(struct watch *watch, const struct file_state *state);
+void watch_resume(struct watch *watch);
 /* False while an inspection runs; call it again later. */
 bool watch_stop(struct watch *watch);

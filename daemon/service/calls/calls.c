@@ -6,6 +6,7 @@
 #include "common/json.h"
 #include "service/calls/hotset.h"
 #include "service/calls/release.h"
+#include "service/calls/resize.h"
 #include "service/calls/sizing_curve.h"
 #include "service/service.h"
 #include "service/status.h"
@@ -35,6 +36,9 @@ static void advance_reload(struct service *service, struct call *call)
     LIST_FOR_EACH (node, &service->exports.list)
         if (export_of(node)->failure && !reload->was_refused)
             add_error(&error, export_of(node), export_of(node)->error.text);
+    LIST_FOR_EACH (node, &service->exports.list)
+        if (export_of(node)->growth.trouble.text[0] && !reload->was_refused)
+            add_error(&error, export_of(node), export_of(node)->growth.trouble.text);
     if (service->devices.error.text[0] && !reload->was_refused)
         error_append(&error, "\n", "%s", service->devices.error.text);
     if (service->exports.orphans_made)
@@ -175,6 +179,8 @@ static void advance_call(struct service *service, struct call *call)
         sizing_curve_advance_call(&service->exports, call);
     else if (verb == CONTROL_RELEASE)
         release_advance_call(&service->exports, call);
+    else if (verb == CONTROL_RESIZE)
+        resize_advance_call(&service->exports, call);
     else if (verb == CONTROL_FREEZE)
         freeze_advance_call(&service->freezes, call);
     else if (verb == CONTROL_RECOVER)

@@ -1,5 +1,7 @@
 #include "service/export/disk.h"
 
+#include <errno.h>
+
 #include "disk/recovery.h"
 
 static void set_stage(struct export_disk *disk, enum export_stage stage)
@@ -125,8 +127,13 @@ static void drained(void *context, int result)
 {
     struct export_disk *disk = context;
     disk->drains.is_running = false;
-    disk->drains.ended = disk->drains.begun;
-    disk->drains.result = result;
+    /* One that a growth has cut short begins again afterwards. */
+    if (result == -ECANCELED && disk->stage == STAGE_ATTACHED) {
+        disk->drains.begun = disk->drains.ended;
+    } else {
+        disk->drains.ended = disk->drains.begun;
+        disk->drains.result = result;
+    }
     disk->events->drained(disk, result);
 }
 

@@ -41,7 +41,7 @@ struct export_disk_events {
     void (*closed)(struct export_disk *disk, int result);
     void (*drain_begins)(struct export_disk *disk);
     void (*drained)(struct export_disk *disk, int result);
-    /* The client has been forgotten, or export_disk_fault has another answer. */
+    /* The client was forgotten, the disk has grown, or export_disk_fault has another answer. */
     void (*changed)(struct export_disk *disk);
 };
 
@@ -57,7 +57,7 @@ struct export_disk {
     void *context;
 };
 
-/* binding_claim, binding_unclaim, binding_freeze or binding_thaw. */
+/* An operation of binding.h on a disk that is open, and stays so. */
 typedef void binding_operation(struct binding *binding, client_callback *done, void *context);
 
 void export_disk_init(struct export_disk *disk, struct cache *cache,

@@ -9,6 +9,7 @@
 
 #include "service/export/disk.h"
 #include "service/export/freeze_state.h"
+#include "service/export/growth.h"
 #include "service/export/hold.h"
 #include "service/export/lifecycle.h"
 #include "service/export/plan.h"
@@ -43,6 +44,7 @@ struct export
     struct export_disk disk;
     struct frontend frontend;
     struct export_plan plan;
+    struct growth growth;
     struct hold hold;
     struct lifecycle lifecycle;
     struct suspension suspension;

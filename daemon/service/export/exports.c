@@ -51,6 +51,7 @@ uint64_t exports_advance(struct exports *exports, uint64_t now_ns)
         lifecycle_advance(export);
         consider_due(&due_ns, export->retry_ns, now_ns);
         consider_due(&due_ns, export->suspension.retry_ns, now_ns);
+        consider_due(&due_ns, export->growth.due_ns, now_ns);
         consider_due(&due_ns, export->hold.due_ns, now_ns);
         if (export->disk.stage == STAGE_GONE) {
             exports->orphans_made += export_dirty_bytes(export) > 0;

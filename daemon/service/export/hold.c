@@ -50,6 +50,8 @@ static void note_use(struct hold *hold)
 static void admit(struct export *export)
 {
     struct hold *hold = &export->hold;
+    if (growth_precedes_admission(export))
+        return;
     hold->wants_check = hold->check_failed = false;
     hold->reopenings = 0;
     hold->trouble.text[0] = '\0';
@@ -168,6 +170,8 @@ static bool release_prevails(struct export *export)
 
 void hold_advance_open(struct export *export)
 {
+    if (binding_has_grown(&export->disk.binding))
+        connections_pause(&export->frontend.connections);
     connections_pause_if_unused(&export->frontend.connections);
     if (export->hold.is_outdated) {
         export_disk_close(&export->disk);

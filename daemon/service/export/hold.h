@@ -8,6 +8,7 @@
  *   idle     --let_go---------------> kept: drained and unclaimed, if changes to it cannot be seen
  *
  * Connections are paused whenever none is admitted, so the disk is checked for every first one.
+ * They are also paused while the disk is larger than the size that is served; see growth.h.
  */
 #pragma once
 

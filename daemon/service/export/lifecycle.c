@@ -177,6 +177,8 @@ void lifecycle_advance(struct export *export)
         suspension_advance(export);
         return;
     }
+    if (growth_advance(export))
+        return;
     /* After any other failure, the disk may still open while its guests wait. */
     if (export->goal != GOAL_SERVE || export->is_recovering || export->failure == -ESTALE)
         frontend_end_orphans(&export->frontend);

@@ -57,6 +57,9 @@ static bool find_obstacle_in(const struct export *export, struct error *error)
         return error_set(error, true,
                          "client %s is still busy with the last reload or restart; try again later",
                          name);
+    if (export->growth.step != GROWTH_NONE)
+        return error_set(error, true, "client %s is being measured or resized; try again later",
+                         name);
     if (export_disk_fault(&export->disk) && export_has_guests(export))
         return error_set(error, true, "client %s could not open its disk again: %s", name,
                          export_disk_fault(&export->disk));
