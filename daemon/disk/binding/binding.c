@@ -96,6 +96,11 @@ bool binding_is_cut_off(const struct binding *binding)
     return is_open(binding) && !watch_connection(&binding->watch);
 }
 
+bool binding_has_grown(const struct binding *binding)
+{
+    return is_open(binding) && watch_has_seen_growth(&binding->watch);
+}
+
 const char *binding_fault(const struct binding *binding)
 {
     return is_open(binding) && binding->watch.fault ? binding->watch.message.text : NULL;

@@ -26,11 +26,6 @@ uint64_t binding_size(const struct binding *binding)
     return binding->guard->device.size_bytes;
 }
 
-bool binding_has_grown(const struct binding *binding)
-{
-    return binding->state != BINDING_CLOSED && watch_has_seen_growth(&binding->watch);
-}
-
 bool binding_can_grow(const struct binding *binding)
 {
     return binding->backing.kind->can_grow(&binding->backing);

@@ -84,7 +84,7 @@ bool export_is_settled(const struct export *export)
 {
     return export->failure ||
            (!export_is_leaving(export) && frontend_is_complete(&export->frontend) &&
-            !export->hold.wants_check && growth_is_settled(export) &&
+            !export->hold.wants_check && growth_is_settled(&export->growth) &&
             (export->disk.stage == STAGE_ATTACHED || export_dirty_bytes(export) == 0));
 }
 

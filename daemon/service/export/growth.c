@@ -285,10 +285,3 @@ bool growth_advance(struct export *export)
     }
     return growth->step >= GROWTH_MEASURING;
 }
-
-bool growth_is_settled(const struct export *export)
-{
-    const struct growth *growth = &export->growth;
-    return (growth->step == GROWTH_NONE && !growth->is_due) ||
-           monotonic_ns() >= growth->deadline_ns;
-}

@@ -16,6 +16,7 @@
 
 #include <sys/types.h>
 
+#include "common/clock.h"
 #include "common/error.h"
 #include "common/util.h"
 
@@ -67,5 +68,10 @@ void growth_notice(struct export *export);
 bool growth_precedes_admission(struct export *export);
 /* True if the export is this module's to move. */
 bool growth_advance(struct export *export);
+
 /* It has no work, or has had its time: a disk that hangs must not hold up a reload for ever. */
-bool growth_is_settled(const struct export *export);
+static inline bool growth_is_settled(const struct growth *growth)
+{
+    return (growth->step == GROWTH_NONE && !growth->is_due) ||
+           monotonic_ns() >= growth->deadline_ns;
+}

@@ -50,7 +50,7 @@ static void note_use(struct hold *hold)
 static void admit(struct export *export)
 {
     struct hold *hold = &export->hold;
-    if (growth_precedes_admission(export))
+    if (hold->defers_admission(export))
         return;
     hold->wants_check = hold->check_failed = false;
     hold->reopenings = 0;

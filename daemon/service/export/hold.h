@@ -24,6 +24,8 @@ enum release_kind {
 };
 
 struct hold {
+    /* Asked when the disk is ready. If it gives true, those who wait for the disk go on waiting. */
+    bool (*defers_admission)(struct export *export);
     bool wants_check;  /* see hold_ask_for_disk */
     bool check_failed; /* the last one did, for the reason in `trouble` */
     bool is_outdated;  /* the disk that is held is not the one at the path */

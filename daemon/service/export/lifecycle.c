@@ -213,6 +213,7 @@ void lifecycle_init(struct export *export, struct epochs *epochs, const struct l
     struct engine_status cache;
     engine_status(runtime->cache.engine, &cache);
     export->lifecycle = (struct lifecycle){.epochs = epochs, .exports = exports};
+    export->hold.defers_admission = growth_precedes_admission;
     export_disk_init(&export->disk, &runtime->cache, &events);
     frontend_init(&export->frontend,
                   &(struct frontend_params){
