@@ -8,6 +8,7 @@
 #include <string.h>
 
 #include "cli/output.h"
+#include "cli/settings.h"
 #include "common/choices.h"
 #include "common/log.h"
 #include "config/config.h"
@@ -17,6 +18,8 @@
 #define EVERYWHERE                                                                                 \
     (WITH(CONFIG) | WITH(CACHE) | WITH(RUN_DIR) | WITH(JSON) | WITH(HELP) | WITH(VERSION))
 #define READS_TRACES (WITH(FORMAT) | WITH(SKIP_BAD_ROWS))
+/* The verb takes every key of a client as an option. */
+#define WITH_SETTINGS (UINT64_C(1) << OPTIONS)
 #define FIRST_OPTION_VALUE 256
 #define PLAIN_WORD 1
 #define SUMMARY_COLUMN 22
@@ -64,6 +67,7 @@ static const struct {
     [OPTION_RECONNECT] = {"reconnect", NULL,
                           "then end its connections, so that qemu learns the size"},
     [OPTION_MKFS] = {"mkfs", NULL, "make ext4 first if the disk is blank"},
+    [OPTION_SIZE] = {"size", "SIZE", "create the disk, as a sparse image of this size"},
 };
 
 static const struct verb {
@@ -82,6 +86,11 @@ static const struct verb {
      "metrics > nbdcache.prom"},
     {"report", "[FILE]", 0, 1, WITH(OUTPUT), run_report,
      "chart the daemon or simulate's JSON, in HTML", "report -o cache.html"},
+    {"add", "NAME DISK", 2, 2, WITH(SIZE) | WITH_SETTINGS, run_add,
+     "put a disk behind the cache, and print its URI",
+     "add db /hdd/db.qcow2 --format qcow2 --size 20G"},
+    {"remove", "CLIENT", 1, 1, WITH(FORCE), run_remove,
+     "drain an added client and forget it; its disk is kept", "remove db"},
     {"reload", "", 0, 0, 0, run_reload, "apply the config file, and report the outcome", "reload"},
     {"restart", "", 0, 0, 0, run_restart, "start the installed daemon anew, and keep the guests",
      "restart"},
@@ -152,6 +161,8 @@ static int print_help(const struct verb *verb)
         printf("usage: nbdcachectl [-c FILE] %s [OPTION...] %s\n\n%s: %s.\n\n", verb->name,
                verb->words, verb->name, verb->summary);
         print_options(verb->options | WITH(CONFIG) | WITH(JSON));
+        if (verb->options & WITH_SETTINGS)
+            settings_print_help();
         printf("\nexample: nbdcachectl %s\n", verb->example);
         return EXIT_SUCCESS;
     }
@@ -167,17 +178,24 @@ static int print_help(const struct verb *verb)
 /* The words are gathered at the front of argv, behind the place that getopt has reached. */
 static bool parse_options(int argc, char **argv, struct arguments *arguments)
 {
-    struct option table[OPTIONS + 1] = {0};
+    struct option table[OPTIONS + SETTING_OPTIONS_MAX + 1] = {0};
     for (int i = 0; i < OPTIONS; i++)
         table[i] =
             (struct option){options[i].name, options[i].value ? required_argument : no_argument,
                             NULL, FIRST_OPTION_VALUE + i};
+    settings_extend_table(table, OPTIONS);
     arguments->words = argv + 1;
-    for (int value; (value = getopt_long(argc, argv, "-c:o:h", table, NULL)) != -1;) {
+    for (int value, row = 0; (value = getopt_long(argc, argv, "-c:o:h", table, &row)) != -1;) {
         if (value == '?')
             return false;
         if (value == PLAIN_WORD) {
             arguments->words[arguments->word_count++] = optarg;
+            continue;
+        }
+        if (value >= FIRST_OPTION_VALUE)
+            settings_note(arguments, table[row].name, optarg);
+        if (value >= FIRST_SETTING_VALUE) {
+            arguments->setting_option = table[row].name;
             continue;
         }
         int id = value == 'c'   ? OPTION_CONFIG
@@ -207,8 +225,13 @@ static int run_verb(const struct verb *verb, struct arguments *arguments)
     arguments->verb = verb->name;
     if (verb->run == run_freeze && arguments->trailing_count == 0)
         return report_misuse(arguments, "%s", needs_command);
+    bool takes_settings = verb->options & WITH_SETTINGS;
+    if (arguments->setting_option && !takes_settings)
+        return report_misuse(arguments, "%s does not take --%s", verb->name,
+                             arguments->setting_option);
     for (size_t i = 0; i < OPTIONS; i++)
-        if (arguments->options[i] && !((verb->options | EVERYWHERE) >> i & 1))
+        if (arguments->options[i] && !((verb->options | EVERYWHERE) >> i & 1) &&
+            !(takes_settings && is_setting_option(options[i].name)))
             return report_misuse(arguments, "%s does not take --%s", verb->name, options[i].name);
     if (arguments->word_count < verb->least_words || arguments->word_count > verb->most_words)
         return report_misuse(arguments, "usage: nbdcachectl %s [OPTION...] %s", verb->name,
@@ -258,5 +281,6 @@ int main(int argc, char **argv)
                                                        : report_bad_options(&arguments);
     for (size_t i = 0; i < OPTIONS; i++)
         free(arguments.options[i]);
+    free(arguments.settings);
     return status;
 }

@@ -29,6 +29,24 @@ A reload applies everything but the keys marked "restart", which it names.
 *nbdcachectl restart* applies some of those with the guests connected; the rest
 need a stop and a start. See *nbdcachectl*(1).
 
+# ADDED CLIENTS
+
+*nbdcachectl add* keeps each client in a file of its own, in a folder that has the
+config's name with ".d" after it. For the client db and the usual config, that is
+/etc/nbdcache.conf.d/db.conf:
+
+```
+name = "db";
+backing = "/hdd/db.qcow2";
+format = "qcow2";
+```
+
+Such a file holds the keys of one client and nothing else, and is named after that
+client. Whatever reads the config also reads these files, so copy the folder along
+with it. You may edit them and then reload. Files whose names start with a dot or
+do not end in ".conf" are passed over, and so are those that the config takes in
+with @include. The config needs no *clients* of its own.
+
 # TOP LEVEL
 
 *run_dir* (restart)

@@ -143,6 +143,50 @@ nbdcachectl - watch, repair and size an nbdcache
 *unmount* _DIR_
 	Undoes that.
 
+# ADDING AND REMOVING CLIENTS
+
+These verbs change the running daemon at once, and the change lasts. Each added
+client has a file in a folder beside the config, as *nbdcache.conf*(5) describes,
+so the user must be allowed to write there. The config itself is never changed,
+and edits of it that wait for a *reload* go on waiting. If no daemon runs, the
+change takes effect at the next start. A daemon that was started without a config
+file refuses both verbs.
+
+*add* _NAME_ _DISK_ [*--size* _SIZE_] [_SETTING_...]
+	Puts an image, a block device or an NBD URI behind the cache, waits until it
+	is served, and prints the URI for its guest. Relative paths start at the
+	working directory. If the client is refused or the command is interrupted, no
+	client, file or new image is left. If no daemon runs, it checks only the
+	settings and that a local disk exists.
+
+	*--size* first creates _DISK_ as a sparse image that only the daemon's user can
+	read. It is raw, unless *--format* is qcow2, which needs *qemu-img*(1). A file
+	that exists is never overwritten. The packaged service cannot use disks in
+	/usr, /boot, /etc, /tmp or /var/tmp.
+
+	Every other key of a client in *nbdcache.conf*(5) is an option, with hyphens
+	for underscores. These take a value: *--format*, *--write-policy*,
+	*--eviction*, *--min*, *--max*, *--weight*, *--latency-target*, *--timeout*,
+	*--release-after*, *--restart-timeout*, *--frontend*, *--socket-owner*,
+	*--socket-group*, *--socket-mode*, *--listen*, *--tls-certificates* and
+	*--tls-psk*. These are switches: *--read-only*, *--exclusive*,
+	*--single-writer* and *--tls*, with the opposites *--no-read-only*,
+	*--no-exclusive*, *--no-single-writer* and *--no-tls*.
+
+	With *--json*, the fields are "ok", "name", "uri", "socket", "backing", "file",
+	which is the client's file, and "running", which is false if no daemon runs.
+	After a failure they are "ok" and "error".
+
+*remove* [*--force*] _CLIENT_
+	Writes an added client's dirty data back, lets go of its disk, and deletes its
+	file in that folder. It never deletes the disk. It fails if a guest is
+	connected, unless *--force* ends those connections. If dirty data cannot be
+	written back, the client stays as it is, even with *--force*. If no daemon
+	runs, it writes the data back from the stopped cache.
+
+	To remove a client that is written in the config itself, delete it there and
+	run *reload*.
+
 # WITH A STOPPED CACHE
 
 *--salvage* uses what is left of a damaged journal, before and behind the

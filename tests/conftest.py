@@ -17,7 +17,8 @@ def new_host():
         with host.cleanup:
             yield host
         for log in host.folder.glob("daemon*.log"):
-            assert not FAULTS.search(log.read_text()), log.read_text()
+            text = log.read_text(errors="replace")
+            assert not FAULTS.search(text), text
 
 
 @pytest.fixture

@@ -1,8 +1,13 @@
 #include "access/offline.h"
 
 #include <errno.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
 
 #include "access/find_config.h"
+#include "common/paths.h"
+#include "disk/recovery.h"
 
 int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
                   struct error *error)
@@ -27,4 +32,61 @@ void offline_end(struct offline *offline)
     cache_free(&offline->cache);
     real_loop_destroy(&offline->real);
     config_free(offline->config);
+}
+
+static int drain_client(struct offline *offline, const char *name, struct error *error)
+{
+    struct client *client = engine_find_client(offline->cache.engine, name);
+    struct recovery recovery = {.binding.cache = &offline->cache};
+    recall_lost_writes(client);
+    if (describe_lost_writes(client, error))
+        return -EIO;
+    if (!recovery_is_needed(client))
+        return 0;
+    recovery_choose_disk(&recovery, offline->config, name,
+                         config_find_client(offline->config, name));
+    recovery_begin(&recovery, NULL);
+    while (!recovery.is_over)
+        offline->real.loop.turn(&offline->real.loop);
+    /* A disk that cannot be opened is no failure if nothing is owed to it. */
+    return recovery.dirty_bytes_after ? error_set(error, -EIO, "client %s keeps its dirty data: %s",
+                                                  name, recovery.error.text)
+                                      : 0;
+}
+
+/* A daemon makes the state directory when it first opens its cache. */
+static bool has_never_run(const struct config *config)
+{
+    return config && access(config->state_dir, F_OK) < 0 && errno == ENOENT;
+}
+
+int offline_drain(const struct arguments *arguments, const char *name, struct error *error)
+{
+    struct offline offline;
+    struct error closing;
+    int result = offline_begin(&offline, arguments, 0, error);
+    if (result == 0)
+        result = drain_client(&offline, name, error);
+    else if (result == -ENOENT && has_never_run(offline.config))
+        result = 0;
+    else
+        error_append(error, "; ", "client %s is kept, since the cache may hold dirty data of it",
+                     name);
+    if (offline.cache.engine && cache_close(&offline.cache, &closing) < 0 && result == 0)
+        result = error_set(error, -EIO, "%s", closing.text);
+    offline_end(&offline);
+    return result;
+}
+
+int offline_check_disk(const struct client_config *client, struct error *error)
+{
+    struct stat status;
+    if (is_uri(client->backing))
+        return 0;
+    if (stat(client->backing, &status) < 0)
+        return error_set(error, -errno, "cannot open %s: %s", client->backing, strerror(errno));
+    if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
+        return error_set(error, -EINVAL, "%s is neither a file nor a block device",
+                         client->backing);
+    return 0;
 }

@@ -15,3 +15,8 @@ struct offline {
 int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
                   struct error *error);
 void offline_end(struct offline *offline);
+
+/* Writes back what the stopped cache owes to this client's disk. It fails if anything is left. */
+int offline_drain(const struct arguments *arguments, const char *name, struct error *error);
+/* What can be said against a new client's disk while no daemon runs. */
+int offline_check_disk(const struct client_config *client, struct error *error);

@@ -5,6 +5,7 @@
 #pragma once
 
 #include <stddef.h>
+#include <string.h>
 
 enum option_id {
     OPTION_CONFIG,
@@ -45,7 +46,13 @@ enum option_id {
     OPTION_WAIT,
     OPTION_RECONNECT,
     OPTION_MKFS,
+    OPTION_SIZE,
     OPTIONS,
+};
+
+/* A key of a client, as the config spells it, and its value. */
+struct setting {
+    const char *key, *value;
 };
 
 struct arguments {
@@ -53,10 +60,23 @@ struct arguments {
     char *options[OPTIONS]; /* NULL if absent, empty for a switch; repeats are joined by commas */
     char **words;
     size_t word_count;
-    size_t trailing_count; /* so many of the words came after "--" */
+    size_t trailing_count;    /* so many of the words came after "--" */
+    struct setting *settings; /* the options that stand for keys of a client, in their order */
+    size_t setting_count;
+    const char *setting_option; /* the last option that is nothing but such a key, or NULL */
 };
 
 static inline const char *first_word(const struct arguments *arguments)
 {
     return arguments->word_count ? arguments->words[0] : NULL;
+}
+
+/* The last value of that key, or NULL. */
+static inline const char *setting_value(const struct setting *settings, size_t count,
+                                        const char *key)
+{
+    while (count-- > 0)
+        if (strcmp(settings[count].key, key) == 0)
+            return settings[count].value;
+    return NULL;
 }

@@ -9,6 +9,7 @@
 
 typedef int verb_function(const struct arguments *arguments);
 
+verb_function run_add;
 verb_function run_analyze;
 verb_function run_check;
 verb_function run_drain;
@@ -20,6 +21,7 @@ verb_function run_mount;
 verb_function run_recover;
 verb_function run_release;
 verb_function run_reload;
+verb_function run_remove;
 verb_function run_replay;
 verb_function run_report;
 verb_function run_resize;

@@ -47,7 +47,7 @@ static int report_twins(const struct storage *first, const struct storage *secon
         second->place, first->client, second->client, second->locator);
 }
 
-static int check_twins(const struct config *config, struct error *error)
+static int check_twins(const struct config *config, size_t first, struct error *error)
 {
     struct storage *all = must_calloc(config->device_count + config->client_count, sizeof(*all));
     size_t count = 0;
@@ -57,7 +57,7 @@ static int check_twins(const struct config *config, struct error *error)
     for (const struct client_config *client = config->clients;
          count < config->device_count + config->client_count; client++)
         all[count++] = storage_at(client->backing, client->place, client->name, client->read_only);
-    for (size_t i = 0; i < count && result == 0; i++)
+    for (size_t i = first ? config->device_count + first : 0; i < count && result == 0; i++)
         for (size_t j = 0; j < i && result == 0; j++)
             if (is_same(&all[j], &all[i]) && !(all[i].read_only && all[j].read_only))
                 result = report_twins(&all[j], &all[i], error);
@@ -116,7 +116,8 @@ static int check_client(const struct config *config, const struct client_config 
     return 0;
 }
 
-int config_check(struct config *config, struct error *error)
+/* The clients before the first have been checked already. */
+static int check_from(struct config *config, size_t first, struct error *error)
 {
     if (config->device_count == 0)
         return error_set(error, -EINVAL,
@@ -127,28 +128,19 @@ int config_check(struct config *config, struct error *error)
     int result = 0;
     for (size_t i = 0; i < config->client_count && result == 0; i++)
         result = check_client(config, &config->clients[i], cache_bytes, &reserved, error);
-    for (size_t i = 0; i < config->client_count && result == 0; i++)
+    for (size_t i = first; i < config->client_count && result == 0; i++)
         result = config_check_tcp(config, &config->clients[i], error);
-    return result == 0 ? check_twins(config, error) : result;
+    return result == 0 ? check_twins(config, first, error) : result;
 }
 
-struct config *config_load(const char *path, struct error *error)
+int config_check(struct config *config, struct error *error)
 {
-    struct config *config = config_parse(path, error);
-    if (config && config_check(config, error) < 0) {
-        config_free(config);
-        return NULL;
-    }
-    return config;
+    return check_from(config, 0, error);
 }
 
-struct config *config_restore(const char *path, const char *snapshot, struct error *error)
+int config_check_last_client(struct config *config, struct error *error)
 {
-    struct config *config = config_parse_snapshot(path, snapshot, error);
-    struct error ignored;
-    for (size_t i = 0; config && i < config->client_count; i++)
-        config_check_tcp(config, &config->clients[i], &ignored);
-    return config;
+    return check_from(config, config->client_count - 1, error);
 }
 
 char *config_guess_run_dir(const char *path)

@@ -36,15 +36,50 @@ void config_free(struct config *config)
         free(config->devices[i].path);
         free(config->devices[i].place);
     }
-    for (size_t i = 0; i < config->client_count; i++)
+    for (size_t i = 0; i < config->client_count; i++) {
         free(config->clients[i].place);
+        free(config->clients[i].snapshot);
+    }
     free(config->clients);
     free(config->path);
     free(config->snapshot);
+    free(config->added_dir);
     free(config->run_dir);
     free(config->state_dir);
     free(config->rescue_path);
     free(config);
+}
+
+static void unshare_text(char **text)
+{
+    *text = *text ? must_strdup(*text) : NULL;
+}
+
+struct config *config_copy(const struct config *config, const char *without)
+{
+    struct config *copy = must_calloc(1, sizeof(*copy));
+    *copy = *config;
+    for (size_t i = 0; i < CACHE_DEVICES_MAX; i++) {
+        unshare_text(&copy->devices[i].path);
+        unshare_text(&copy->devices[i].place);
+    }
+    copy->clients = must_calloc(config->client_count + 1, sizeof(*copy->clients));
+    copy->client_count = 0;
+    for (size_t i = 0; i < config->client_count; i++) {
+        if (without && strcmp(config->clients[i].name, without) == 0)
+            continue;
+        struct client_config *client = &copy->clients[copy->client_count++];
+        *client = config->clients[i];
+        unshare_text(&client->place);
+        unshare_text(&client->snapshot);
+    }
+    unshare_text(&copy->path);
+    unshare_text(&copy->snapshot);
+    unshare_text(&copy->added_dir);
+    unshare_text(&copy->run_dir);
+    unshare_text(&copy->state_dir);
+    unshare_text(&copy->rescue_path);
+    return copy;
 }
 
 struct client_config client_config_default(const struct config *config)

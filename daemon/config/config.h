@@ -44,11 +44,13 @@ struct client_config {
     mode_t socket_mode;
     struct tcp_config tcp;
     char *place;
+    char *snapshot; /* of its own file; NULL unless it is an added client */
 };
 
 struct config {
-    char *path;     /* NULL if the settings came from the command line */
-    char *snapshot; /* of the text that was read, for config_restore */
+    char *path;      /* NULL if the settings came from the command line */
+    char *snapshot;  /* of the text that was read, without the added clients */
+    char *added_dir; /* holds a file for each added client; NULL if `path` is */
     char *run_dir, *state_dir, *rescue_path;
     struct device_config devices[CACHE_DEVICES_MAX];
     unsigned device_count;
@@ -65,6 +67,8 @@ struct config {
 
 struct config *config_new(void);
 void config_free(struct config *config);
+/* It leaves out the client of that name, which may be NULL. */
+struct config *config_copy(const struct config *config, const char *without);
 struct client_config client_config_default(const struct config *config);
 const struct client_config *config_find_client(const struct config *config, const char *name);
 
@@ -74,6 +78,32 @@ struct config *config_parse(const char *path, struct error *error);
 struct config *config_load(const char *path, struct error *error);
 /* As config_load, from a snapshot. What has become of the files that it names is no error. */
 struct config *config_restore(const char *path, const char *snapshot, struct error *error);
+
+/* All the text behind a config, for config_restore. The caller frees it. */
+char *config_snapshot(const struct config *config);
+
+/* The caller frees these. A draft is the file of a client that is about to be added. */
+char *config_added_path(const char *directory, const char *name);
+char *config_draft_path(const char *directory);
+/* Appends the draft's client, and checks it. After an error, the config can only be freed. */
+int config_take_draft(struct config *config, const char *directory, const char *name,
+                      struct error *error);
+/* For a client of the administrator's own file, the error says how to remove it. */
+int config_check_is_added(const struct client_config *client, struct error *error);
+
+enum key_kind {
+    KEY_TEXT,
+    KEY_SWITCH,
+    KEY_PATH,
+};
+
+/* The first keys of a client, "name" and "backing", have no default. */
+#define CLIENT_KEYS_NEEDED 2U
+/* NULL past the last. */
+const char *client_key_at(size_t index);
+enum key_kind client_key_kind(const char *name);
+/* Whether the config would take this text for that key of a client. */
+int check_client_setting(const char *name, const char *value, struct error *error);
 
 struct quick_options {
     const char *cache, *run_dir; /* the second is optional */
@@ -111,9 +141,10 @@ static inline bool is_qcow2(const struct client_config *client)
 }
 
 /* These steps of loading a config are for the files of this directory alone. */
-struct config *config_parse_snapshot(const char *path, const char *snapshot, struct error *error);
 void config_complete(struct config *config);
 int config_check(struct config *config, struct error *error);
+/* What has become of the files of the other clients is no error. */
+int config_check_last_client(struct config *config, struct error *error);
 /* Also sets the stamp of its keys. */
 int config_check_tcp(const struct config *config, struct client_config *client,
                      struct error *error);

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "common/paths.h"
+#include "config/parse.h"
 #include "config/values.h"
 
 #define IN_CONFIG(field) offsetof(struct config, field)
@@ -208,50 +209,85 @@ static int read_devices(const struct reading *reading, const config_setting_t *l
     return result;
 }
 
+static const struct key client_keys[] = {
+    {"name", read_name, IN_CLIENT(name), 0, 0},
+    {"backing", read_backing, IN_CLIENT(backing), 0, 0},
+    {"write_policy", read_write_policy, IN_CLIENT(settings.write_policy), 0, 0},
+    {"eviction", read_eviction, IN_CLIENT(settings.eviction), 0, 0},
+    {"min", read_amount, IN_CLIENT(settings.min), 0, 0},
+    {"max", read_amount, IN_CLIENT(settings.max), 0, 0},
+    {"weight", read_double, IN_CLIENT(settings.weight), 0.001, 1e6},
+    {"latency_target", read_duration, IN_CLIENT(settings.latency_target_ns), NS_PER_US, NS_PER_DAY},
+    {"read_only", read_bool, IN_CLIENT(read_only), 0, 0},
+    {"exclusive", read_bool, IN_CLIENT(exclusive), 0, 0},
+    {"format", read_format, IN_CLIENT(format), 0, 0},
+    {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, NS_PER_DAY},
+    {"release_after", read_release_after, IN_CLIENT(release_after_ns), 0, 365 * NS_PER_DAY},
+    {"restart_timeout", read_duration, IN_CLIENT(restart_timeout_ns), 0, NS_PER_DAY},
+    {"single_writer", read_bool, IN_CLIENT(single_writer), 0, 0},
+    {"frontend", read_frontend, IN_CLIENT(is_direct), 0, 0},
+    {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},
+    {"socket_group", read_group_id, IN_CLIENT(socket_group), 0, 0},
+    {"socket_mode", read_mode, IN_CLIENT(socket_mode), 0, 0},
+    {"listen", read_address, IN_CLIENT(tcp.address), 0, 0},
+    {"tls", read_bool, IN_CLIENT(tcp.uses_tls), 0, 0},
+    {"tls_certificates", read_key_path, IN_CLIENT(tcp.certificates), 0, 0},
+    {"tls_psk", read_key_path, IN_CLIENT(tcp.psk), 0, 0},
+    {0}};
+
+const char *client_key_at(size_t index)
+{
+    return index < ARRAY_LENGTH(client_keys) ? client_keys[index].name : NULL;
+}
+
+enum key_kind client_key_kind(const char *name)
+{
+    const struct key *key = client_keys;
+    while (key->name && strcmp(key->name, name) != 0)
+        key++;
+    if (key->read == read_bool)
+        return KEY_SWITCH;
+    return key->read == read_backing || key->read == read_key_path ? KEY_PATH : KEY_TEXT;
+}
+
+int check_client_setting(const char *name, const char *value, struct error *error)
+{
+    struct config empty = {0};
+    struct client_config client = {0};
+    config_t tree;
+    config_init(&tree);
+    config_setting_t *root = config_root_setting(&tree);
+    config_setting_t *setting = config_setting_add(root, name, CONFIG_TYPE_STRING);
+    int result = setting && config_setting_set_string(setting, value)
+                     ? read_group(&(struct reading){.config = &empty, .error = error}, root,
+                                  client_keys, &client)
+                     : error_set(error, -EINVAL, "\"%.80s\" is not a key of a client", name);
+    config_destroy(&tree);
+    return result;
+}
+
+static int read_client(const struct reading *reading, const config_setting_t *group)
+{
+    struct config *config = reading->config;
+    if (config->client_count == CLIENTS_MAX)
+        return reject(reading, group, "there may be at most %u clients", CLIENTS_MAX);
+    config->clients =
+        must_realloc(config->clients, config->client_count + 1, sizeof(*config->clients));
+    struct client_config *client = &config->clients[config->client_count++];
+    *client = client_config_default(config);
+    client->place = place_of(reading, group);
+    int result = read_group(reading, group, client_keys, client);
+    return result == 0 && !client->name[0] ? reject(reading, group, "a client needs a name")
+                                           : result;
+}
+
 static int read_clients(const struct reading *reading, const config_setting_t *list,
                         const struct key *key, void *field)
 {
-    static const struct key keys[] = {
-        {"name", read_name, IN_CLIENT(name), 0, 0},
-        {"backing", read_backing, IN_CLIENT(backing), 0, 0},
-        {"write_policy", read_write_policy, IN_CLIENT(settings.write_policy), 0, 0},
-        {"eviction", read_eviction, IN_CLIENT(settings.eviction), 0, 0},
-        {"min", read_amount, IN_CLIENT(settings.min), 0, 0},
-        {"max", read_amount, IN_CLIENT(settings.max), 0, 0},
-        {"weight", read_double, IN_CLIENT(settings.weight), 0.001, 1e6},
-        {"latency_target", read_duration, IN_CLIENT(settings.latency_target_ns), NS_PER_US,
-         NS_PER_DAY},
-        {"read_only", read_bool, IN_CLIENT(read_only), 0, 0},
-        {"exclusive", read_bool, IN_CLIENT(exclusive), 0, 0},
-        {"format", read_format, IN_CLIENT(format), 0, 0},
-        {"timeout", read_duration, IN_CLIENT(timeout_ns), 100 * NS_PER_MS, NS_PER_DAY},
-        {"release_after", read_release_after, IN_CLIENT(release_after_ns), 0, 365 * NS_PER_DAY},
-        {"restart_timeout", read_duration, IN_CLIENT(restart_timeout_ns), 0, NS_PER_DAY},
-        {"single_writer", read_bool, IN_CLIENT(single_writer), 0, 0},
-        {"frontend", read_frontend, IN_CLIENT(is_direct), 0, 0},
-        {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},
-        {"socket_group", read_group_id, IN_CLIENT(socket_group), 0, 0},
-        {"socket_mode", read_mode, IN_CLIENT(socket_mode), 0, 0},
-        {"listen", read_address, IN_CLIENT(tcp.address), 0, 0},
-        {"tls", read_bool, IN_CLIENT(tcp.uses_tls), 0, 0},
-        {"tls_certificates", read_key_path, IN_CLIENT(tcp.certificates), 0, 0},
-        {"tls_psk", read_key_path, IN_CLIENT(tcp.psk), 0, 0},
-        {0}};
-    struct config *config = field;
     int result = check_list(reading, list, CLIENTS_MAX);
-    (void)key;
-    if (result == 0)
-        config->clients =
-            must_calloc((size_t)config_setting_length(list), sizeof(*config->clients));
-    for (int i = 0; result == 0 && i < config_setting_length(list); i++) {
-        const config_setting_t *group = config_setting_get_elem(list, (unsigned)i);
-        struct client_config *client = &config->clients[config->client_count++];
-        *client = client_config_default(config);
-        client->place = place_of(reading, group);
-        result = read_group(reading, group, keys, client);
-        if (result == 0 && !client->name[0])
-            result = reject(reading, group, "a client needs a name");
-    }
+    (void)key, (void)field;
+    for (int i = 0; result == 0 && i < config_setting_length(list); i++)
+        result = read_client(reading, config_setting_get_elem(list, (unsigned)i));
     return result;
 }
 
@@ -319,7 +355,7 @@ static int read_metrics(const struct reading *reading, const config_setting_t *g
     return read_group(reading, group, keys, field);
 }
 
-static int parse(struct config *config, const struct source *source, struct error *error)
+static int read_top_level(const struct reading *reading, const config_setting_t *root)
 {
     /* The clients come last, as the policy gives them defaults. */
     static const struct key keys[] = {{"run_dir", read_path, IN_CONFIG(run_dir), 0, 0},
@@ -329,13 +365,20 @@ static int parse(struct config *config, const struct source *source, struct erro
                                       {"metrics", read_metrics, 0, 0, 0},
                                       {"clients", read_clients, 0, 0, 0},
                                       {0}};
+    return read_group(reading, root, keys, reading->config);
+}
+
+static int parse(struct config *config, const struct source *source,
+                 int (*read_root)(const struct reading *reading, const config_setting_t *root),
+                 struct error *error)
+{
     config_t tree;
     int result;
     config_init(&tree);
     if (config_read_string(&tree, source->text)) {
-        char *directory = path_directory(config->path);
-        result = read_group(&(struct reading){config, source, directory, error},
-                            config_root_setting(&tree), keys, config);
+        char *directory = path_directory(source->files[0]);
+        result = read_root(&(struct reading){config, source, directory, error},
+                           config_root_setting(&tree));
         free(directory);
     } else {
         struct origin origin = source_origin(source, (unsigned)config_error_line(&tree));
@@ -348,29 +391,12 @@ static int parse(struct config *config, const struct source *source, struct erro
     return result;
 }
 
-/* Without a snapshot, it reads the file. */
-struct config *config_parse_snapshot(const char *path, const char *snapshot, struct error *error)
+int parse_main_file(struct config *config, const struct source *source, struct error *error)
 {
-    struct config *config = config_new();
-    struct source source;
-    config->path = path_absolute(NULL, path);
-    if (snapshot)
-        source_unpack(&source, snapshot);
-    int result = snapshot ? 0 : source_read(&source, config->path, error);
-    if (result == 0)
-        result = parse(config, &source, error);
-    if (result == 0)
-        config->snapshot = source_pack(&source);
-    source_destroy(&source);
-    if (result < 0) {
-        config_free(config);
-        return NULL;
-    }
-    config_complete(config);
-    return config;
+    return parse(config, source, read_top_level, error);
 }
 
-struct config *config_parse(const char *path, struct error *error)
+int parse_added_client(struct config *config, const struct source *source, struct error *error)
 {
-    return config_parse_snapshot(path, NULL, error);
+    return parse(config, source, read_client, error);
 }

@@ -1,7 +1,7 @@
 /*
  * Packs a source into one text, and unpacks it, so that a config can be read again as it was. The
  * text has the numbers of files and lines, each file's name behind its length, each line's file and
- * number, and then the source itself. Only the program that packed it reads it.
+ * number, and then the source behind its length. Only the program that packed it reads it.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -25,7 +25,7 @@ char *source_pack(const struct source *source)
             file = file + 1 < source->file_count ? file + 1 : 0;
         fprintf(stream, "%zu %u ", file, source->origins[i].line);
     }
-    fputs(source->text, stream);
+    fprintf(stream, "%zu %s", strlen(source->text), source->text);
     if (fclose(stream) != 0)
         out_of_memory();
     return packed;
@@ -39,20 +39,21 @@ static size_t take_number(const char **at)
     return number;
 }
 
-void source_unpack(struct source *source, const char *packed)
+void source_unpack(struct source *source, const char **packed)
 {
-    *source = (struct source){.file_count = take_number(&packed)};
-    source->line_count = take_number(&packed);
+    *source = (struct source){.file_count = take_number(packed)};
+    source->line_count = take_number(packed);
     source->origins = must_calloc(source->line_count + 1, sizeof(*source->origins));
     for (size_t i = 0; i < source->file_count; i++) {
-        size_t length = take_number(&packed);
-        source->files[i] = must_format("%.*s", (int)length, packed);
-        packed += length;
+        size_t length = take_number(packed);
+        source->files[i] = must_format("%.*s", (int)length, *packed);
+        *packed += length;
     }
     for (size_t i = 0; i < source->line_count; i++) {
-        source->origins[i].file = source->files[take_number(&packed)];
-        source->origins[i].line = (unsigned)take_number(&packed);
+        source->origins[i].file = source->files[take_number(packed)];
+        source->origins[i].line = (unsigned)take_number(packed);
     }
-    source->text = must_strdup(packed);
-    source->length = strlen(packed);
+    source->length = take_number(packed);
+    source->text = must_format("%.*s", (int)source->length, *packed);
+    *packed += source->length;
 }

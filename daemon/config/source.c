@@ -276,6 +276,16 @@ void source_destroy(struct source *source)
     free(source->origins);
 }
 
+void source_rename(struct source *source, const char *path)
+{
+    char *old = source->files[0];
+    source->files[0] = must_strdup(path);
+    for (size_t i = 0; i < source->line_count; i++)
+        if (source->origins[i].file == old)
+            source->origins[i].file = source->files[0];
+    free(old);
+}
+
 struct origin source_origin(const struct source *source, unsigned line)
 {
     return source->origins[min_u64(max_u64(line, 1), source->line_count) - 1];

@@ -26,9 +26,12 @@ struct source {
 
 int source_read(struct source *source, const char *path, struct error *error);
 void source_destroy(struct source *source);
+/* Gives the file that was read another path, for messages. */
+void source_rename(struct source *source, const char *path);
 /* In snapshot.c. The caller frees the text. */
 char *source_pack(const struct source *source);
-void source_unpack(struct source *source, const char *packed);
+/* Moves past what it has read, to the next packed source or the end of the text. */
+void source_unpack(struct source *source, const char **packed);
 /* Lines count from 1, as libconfig's do. */
 struct origin source_origin(const struct source *source, unsigned line);
 

@@ -28,6 +28,8 @@ int reject(const struct reading *reading, const config_setting_t *setting, const
     const config_setting_t *named = setting;
     while (!config_setting_name(named) && config_setting_parent(named))
         named = config_setting_parent(named);
+    if (!reading->source)
+        return error_set(reading->error, -EINVAL, "%.80s: %s", config_setting_name(named), text);
     char *place = place_of(reading, setting);
     error_set(reading->error, 0, "%s: %.80s: %s", place, config_setting_name(named) ?: "config",
               text);

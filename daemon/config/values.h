@@ -8,8 +8,8 @@
 
 struct reading {
     struct config *config;
-    const struct source *source;
-    const char *directory; /* of the config file */
+    const struct source *source; /* NULL for a setting from the command line */
+    const char *directory;       /* of the config file */
     struct error *error;
 };
 

@@ -9,8 +9,8 @@
 #include "common/memory.h"
 
 static const char *const verb_names[CONTROL_VERBS] = {
-    "status",  "reload",  "drain",  "stop",    "trace",   "hotset", "warm",
-    "outlook", "release", "freeze", "recover", "restart", "resize"};
+    "status",  "reload", "drain",   "stop",    "trace",  "hotset", "warm", "outlook",
+    "release", "freeze", "recover", "restart", "resize", "locate", "add",  "remove"};
 
 bool control_unpack_range(json_t *pair, struct byte_range *range)
 {

@@ -33,6 +33,9 @@ enum control_verb {
     CONTROL_RECOVER,
     CONTROL_RESTART,
     CONTROL_RESIZE,
+    CONTROL_LOCATE, /* where the config and the added clients are kept */
+    CONTROL_ADD,
+    CONTROL_REMOVE,
     CONTROL_VERBS,
 };
 

@@ -172,7 +172,7 @@ void reload_advance(struct service *service)
 {
     struct reload *reload = &service->reload;
     if (reload->thread || reload->begun == reload->wanted ||
-        restart_holds_service(&service->restart))
+        service->amendment.step != AMENDMENT_NONE || restart_holds_service(&service->restart))
         return;
     reload->begun = reload->wanted;
     reload->thread = workers_new(&service->runtime.real, 1);

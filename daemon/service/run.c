@@ -195,7 +195,7 @@ static bool is_stuck(const struct service *service)
     LIST_FOR_EACH (node, &service->exports.list)
         if (export_of(node)->disk.stage != STAGE_CLOSED)
             return true;
-    return service->reload.thread || service->devices.is_busy ||
+    return service->reload.thread || service->amendment.thread || service->devices.is_busy ||
            !list_is_empty(&service->freezes.list) || !list_is_empty(&service->recoveries.list) ||
            !epochs_are_idle(&service->epochs);
 }

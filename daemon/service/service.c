@@ -15,6 +15,7 @@ static void advance(struct task *task)
     recoveries_advance(&service->recoveries);
     devices_advance(&service->devices);
     consider_due(&due_ns, start_advance(service, now_ns), now_ns);
+    amend_advance(service);
     calls_advance(service);
     reload_advance(service);
     consider_due(&due_ns, restart_advance(service, now_ns), now_ns);

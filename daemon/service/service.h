@@ -5,7 +5,7 @@
  * Calls go down this list, never up:
  *
  *   run.c, service.c                set the parts up, and run the task
- *   calls/calls.c, start.c, restart/,
+ *   calls/calls.c, calls/amend.c, start.c, restart/,
  *   reload.c, stop.c, status.c      read the whole service, and write only their own part
  *   the rest of calls/, devices.c   know only their own part and those below
  *   export/                         exports.c, lifecycle.c, hold.c, export.c, then disk.c and
@@ -14,6 +14,7 @@
 #pragma once
 
 #include "control/http.h"
+#include "service/calls/amend.h"
 #include "service/calls/calls.h"
 #include "service/calls/freeze.h"
 #include "service/calls/recover.h"
@@ -31,6 +32,7 @@ struct service {
     struct freezes freezes;
     struct recoveries recoveries;
     struct reload reload;
+    struct amendment amendment;
     struct restart restart;
     struct start start;
     struct stop stop;

@@ -228,7 +228,7 @@ def test_every_verb_has_an_example_that_fits_and_takes_json():
 
 
 @pytest.mark.parametrize("line, words", [
-    ("nbdcachectl re", "reload release recover replay report restart"),
+    ("nbdcachectl re", "remove reload release recover replay report restart"),
     ("nbdcachectl freeze w", "web"), ("nbdcachectl freeze web -- nbdcop", "nbdcopy"),
     ("nbdcachectl stop --k", "--keep-dirty"),
     ("nbdcachectl drain w", "web"), ("nbdcached --f", "--force-format --frontend"),

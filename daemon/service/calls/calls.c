@@ -137,11 +137,17 @@ static json_t *progress_of(const struct service *service, const struct call *cal
     return json_pack("{s:I}", "dirty_bytes", (json_int_t)bytes);
 }
 
+static bool takes_any_name(enum control_verb verb)
+{
+    return verb == CONTROL_RECOVER || verb == CONTROL_LOCATE || verb == CONTROL_ADD ||
+           verb == CONTROL_REMOVE;
+}
+
 static bool names_known_client(const struct service *service, struct call *call)
 {
     struct error error;
     const char *name = call->request.client;
-    if (!name[0] || call->mark || call->request.verb == CONTROL_RECOVER ||
+    if (!name[0] || call->mark || takes_any_name(call->request.verb) ||
         exports_find(&service->exports, name))
         return true;
     error_set(
@@ -185,6 +191,10 @@ static void advance_call(struct service *service, struct call *call)
         freeze_advance_call(&service->freezes, call);
     else if (verb == CONTROL_RECOVER)
         recover_advance_call(&service->recoveries, call);
+    else if (verb == CONTROL_LOCATE)
+        amend_locate(service, call);
+    else if (verb == CONTROL_ADD || verb == CONTROL_REMOVE)
+        amend_advance_call(service, call);
 }
 
 /* The caller of a freeze reads nothing while its command runs. */
@@ -195,7 +205,8 @@ static bool has_progress(const struct service *service, const struct call *call)
         if (verb == CONTROL_FREEZE && freeze_awaits_drain(export_of(node), call))
             return true;
     return verb == CONTROL_RELOAD || verb == CONTROL_DRAIN || verb == CONTROL_STOP ||
-           verb == CONTROL_WARM || verb == CONTROL_RELEASE || verb == CONTROL_RECOVER;
+           verb == CONTROL_REMOVE || verb == CONTROL_WARM || verb == CONTROL_RELEASE ||
+           verb == CONTROL_RECOVER;
 }
 
 void calls_advance(struct service *service)

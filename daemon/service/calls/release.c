@@ -2,8 +2,6 @@
 
 #include "common/json.h"
 
-/* The daemon learns that a connection has ended a moment after the guest does. */
-#define DEPARTURE_PATIENCE_NS (500 * NS_PER_MS)
 #define MARK_BEGUN UINT64_MAX
 
 static void answer(struct call *call, const struct export *export, const char *failure)
@@ -16,7 +14,7 @@ static void answer(struct call *call, const struct export *export, const char *f
         failure[0] ? error.text : NULL);
 }
 
-static const char *obstacle(const struct export *export, bool force)
+const char *release_obstacle(const struct export *export, bool force)
 {
     if (export->freeze)
         return "its disk is frozen; wait for the freeze to end";
@@ -38,12 +36,12 @@ void release_advance_call(struct exports *exports, struct call *call)
     } else if (call->mark == MARK_BEGUN) {
         if (export->hold.release == RELEASE_NONE)
             answer(call, export, export->hold.release_error.text);
-    } else if (!obstacle(export, call->request.force)) {
+    } else if (!release_obstacle(export, call->request.force)) {
         call->mark = MARK_BEGUN;
         if (call->request.force)
             binding_accept_loss(&export->disk.binding);
         hold_release(export, call->request.force);
     } else if (now_ns >= call->mark && !export_is_thawing(export)) {
-        answer(call, export, obstacle(export, call->request.force));
+        answer(call, export, release_obstacle(export, call->request.force));
     }
 }

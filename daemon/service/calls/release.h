@@ -4,4 +4,9 @@
 #include "control/server.h"
 #include "service/export/exports.h"
 
+/* The daemon learns that a connection has ended a moment after the guest does. */
+#define DEPARTURE_PATIENCE_NS (500 * NS_PER_MS)
+
+/* NULL, or why the disk cannot be let go now. */
+const char *release_obstacle(const struct export *export, bool force);
 void release_advance_call(struct exports *exports, struct call *call);

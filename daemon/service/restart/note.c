@@ -50,7 +50,9 @@ json_t *note_describe(const struct exports *exports)
     json_put_count(note, "cache_format", FORMAT_VERSION);
     json_put_text(note, "release", NBDCACHE_VERSION);
     json_object_set_new(note, "program", json_bytes(program_path()));
-    json_object_set_new(note, "config", json_bytes(now->snapshot ?: ""));
+    char *snapshot = config_snapshot(now);
+    json_object_set_new(note, "config", json_bytes(snapshot));
+    free(snapshot);
     json_object_set_new(note, "run_dir", json_bytes(boot->run_dir));
     json_object_set_new(note, "state_dir", json_bytes(boot->state_dir));
     json_object_set_new(note, "rescue_path", json_bytes(boot->rescue_path));

@@ -75,6 +75,7 @@ static bool find_obstacle(const struct service *service, struct error *error)
     const char *other = !list_is_empty(&service->freezes.list)      ? "a freeze"
                         : !list_is_empty(&service->recoveries.list) ? "a recovery"
                         : reload->ended != reload->wanted           ? "a reload"
+                        : service->amendment.step != AMENDMENT_NONE ? "an add or a remove"
                         : service->devices.is_busy || service->devices.are_due
                             ? "a change of the cache devices"
                             : NULL;

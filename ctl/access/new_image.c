@@ -1,0 +1,75 @@
+#include "access/new_image.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "common/bounds.h"
+#include "common/child.h"
+#include "common/memory.h"
+#include "common/paths.h"
+#include "common/units.h"
+
+#define IMAGE_SECTOR_BYTES 512U
+
+static int cannot_create(const char *path, const char *why, struct error *error)
+{
+    return error_set(error, -EIO, "cannot create %s: %s", path, why);
+}
+
+/* qemu-img writes into the file that is there, which so keeps its mode. */
+static int format_qcow2(const char *path, uint64_t bytes, struct error *error)
+{
+    char *program = find_program("qemu-img"), said[512] = "qemu-img failed";
+    if (!program)
+        return cannot_create(path,
+                             "a qcow2 image needs qemu-img, which is not on the PATH. Install "
+                             "qemu's tools (qemu-utils on Debian)",
+                             error);
+    char *size = must_format("%" PRIu64, bytes);
+    int output = memfd_create("qemu-img", MFD_CLOEXEC), status = -1;
+    pid_t pid;
+    if (spawn_apart((const char *[]){program, "create", "-q", "-f", "qcow2", path, size, NULL},
+                    (int[]){SPAWN_NOTHING, output, output}, 3, &pid) == 0)
+        while (waitpid(pid, &status, 0) < 0 && errno == EINTR)
+            continue;
+    ssize_t length = pread(output, said, sizeof(said) - 1, 0);
+    if (length > 0)
+        said[length - (said[length - 1] == '\n')] = '\0';
+    close(output);
+    free(size);
+    free(program);
+    return status == 0 ? 0 : cannot_create(path, said, error);
+}
+
+int image_create(const char *path, uint64_t bytes, bool is_qcow2, uid_t owner, struct error *error)
+{
+    if (is_uri(path))
+        return cannot_create(path, "only a local image can be created; give no size", error);
+    if (bytes > DISK_BYTES_MAX)
+        return error_set(error, -EFBIG, "a disk may have at most %s",
+                         size_text(DISK_BYTES_MAX).text);
+    bytes += -bytes % IMAGE_SECTOR_BYTES;
+    int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600), result = 0;
+    if (fd < 0 && errno == EEXIST)
+        return error_set(error, -EEXIST,
+                         "%s already exists; give no size to use it as it is, or name a new file",
+                         path);
+    if (fd < 0)
+        return cannot_create(path, strerror(errno), error);
+    if (is_qcow2)
+        result = format_qcow2(path, bytes, error);
+    if (result == 0 && ((!is_qcow2 && ftruncate(fd, (off_t)bytes) < 0) ||
+                        (owner != (uid_t)-1 && fchown(fd, owner, (gid_t)-1) < 0) || fsync(fd) < 0 ||
+                        sync_directory_of(path) < 0))
+        result = cannot_create(path, strerror(errno), error);
+    close(fd);
+    if (result < 0)
+        unlink(path);
+    return result;
+}

@@ -1,0 +1,26 @@
+/* `remove` drains a client that `add` has made, lets go of its disk, and forgets it. */
+#include "verbs/verbs.h"
+
+#include <stdio.h>
+
+#include "access/added.h"
+#include "cli/output.h"
+#include "config/config.h"
+
+int run_remove(const struct arguments *arguments)
+{
+    struct error error;
+    const char *name = first_word(arguments);
+    if (check_client_setting("name", name, &error) < 0)
+        return report_misuse(arguments, "%s", error.text);
+    int result = added_remove(arguments, name, arguments->options[OPTION_FORCE], &error);
+    json_t *outcome = json_pack("{s:b, s:s}", "ok", result == 0, "name", name);
+    if (result < 0)
+        json_put_text(outcome, "error", error.text);
+    if (arguments->options[OPTION_JSON])
+        print_json(outcome);
+    else if (result == 0)
+        puts("removed; its disk is kept");
+    json_decref(outcome);
+    return result < 0 ? report_failure(arguments, error.text) : EXIT_SUCCESS;
+}
