@@ -228,10 +228,10 @@ def test_every_verb_has_an_example_that_fits_and_takes_json():
 
 
 @pytest.mark.parametrize("line, words", [
-    ("nbdcachectl re", "remove reload release recover replay report restart"),
+    ("nbdcachectl re", "remove reload release recover replay report resize restart"),
     ("nbdcachectl freeze w", "web"), ("nbdcachectl freeze web -- nbdcop", "nbdcopy"),
     ("nbdcachectl stop --k", "--keep-dirty"),
-    ("nbdcachectl drain w", "web"), ("nbdcached --f", "--force-format --frontend"),
+    ("nbdcachectl drain w", "web"), ("nbdcached --f", "--force-format --format --frontend"),
     ("nbdcached --frontend d", "direct")])
 def test_completion(host, line, words):
     host.add("web")
