@@ -157,7 +157,7 @@ file refuses both verbs.
 	is served, and prints the URI for its guest. Relative paths start at the
 	working directory. If the client is refused or the command is interrupted, no
 	client, file or new image is left. If no daemon runs, it checks only the
-	settings and that a local disk exists.
+	settings, and that a local disk exists and has the right format.
 
 	*--size* first creates _DISK_ as a sparse image that only the daemon's user can
 	read. It is raw, unless *--format* is qcow2, which needs *qemu-img*(1). A file

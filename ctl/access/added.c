@@ -140,8 +140,8 @@ static int add_locked(struct change *change, const struct arguments *arguments,
 {
     if (exists(change->file))
         return error_set(error, -EEXIST,
-                         "client \"%s\" already exists, in %s; choose another name, or remove it "
-                         "first",
+                         "the name \"%s\" is taken, since %s exists; choose another name, or "
+                         "remove that client first",
                          change->name, change->file);
     int result = added_write_draft(&change->folder, addition, error);
     if (result == 0 && addition->create_bytes)
@@ -208,22 +208,30 @@ json_t *added_create(const struct arguments *arguments, const struct addition *a
     return added;
 }
 
+/* A file of that name is not proof enough, since the config may include it as a part of itself. */
+static int check_is_added_in_saved_config(const struct change *change, struct error *error)
+{
+    struct config *config = config_parse(change->folder.config_path, error);
+    if (!config)
+        return -EINVAL;
+    const struct client_config *client = config_find_client(config, change->name);
+    int result =
+        client ? config_check_is_added(client, error)
+               : error_set(error, -ENOENT,
+                           "there is no client \"%s\"; 'nbdcachectl status' lists the clients",
+                           change->name);
+    config_free(config);
+    return result;
+}
+
+/* The daemon judges the clients that it has. */
 static int check_removable(const struct change *change, struct error *error)
 {
     const struct added_folder *folder = &change->folder;
-    if (exists(change->file))
-        return access(folder->path, W_OK) == 0 ? 0
-                                               : error_set(error, -errno, "cannot delete %s: %s",
-                                                           change->file, strerror(errno));
-    if (folder->daemon_has_client)
-        return 0;
-    struct config *config = config_parse(folder->config_path, error);
-    const struct client_config *client = config ? config_find_client(config, change->name) : NULL;
-    if (!client || config_check_is_added(client, error) == 0)
-        error_set(error, 0, "there is no client \"%s\"; 'nbdcachectl status' lists the clients",
-                  change->name);
-    config_free(config);
-    return -ENOENT;
+    int result = folder->daemon_has_client ? 0 : check_is_added_in_saved_config(change, error);
+    if (result == 0 && exists(change->file) && access(folder->path, W_OK) < 0)
+        return error_set(error, -errno, "cannot delete %s: %s", change->file, strerror(errno));
+    return result;
 }
 
 int added_remove(const struct arguments *arguments, const char *name, bool force,

@@ -1,12 +1,14 @@
 #include "access/offline.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "access/find_config.h"
 #include "common/paths.h"
+#include "disk/image_format.h"
 #include "disk/recovery.h"
 
 int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
@@ -78,6 +80,26 @@ int offline_drain(const struct arguments *arguments, const char *name, struct er
     return result;
 }
 
+/* It takes no lock, as a guest may still use the disk directly. One we cannot read passes. */
+static int check_format(const struct client_config *client, struct error *error)
+{
+    uint8_t start[PAGE_BYTES] = {0};
+    int fd = open(client->backing, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return 0;
+    bool was_read = read(fd, start, sizeof(start)) >= 0;
+    close(fd);
+    const char *found = image_format_of(start);
+    bool looks_like_qcow2 = found && strcmp(found, "qcow2") == 0;
+    if (was_read && is_qcow2(client) && !looks_like_qcow2)
+        return error_set(error, -EMEDIUMTYPE, "%s is not a qcow2 image", client->backing);
+    if (found && client->format == DISK_FORMAT_UNSTATED)
+        return error_set(
+            error, -EMEDIUMTYPE, "%s is a %s file, not a raw disk; %s", client->backing, found,
+            looks_like_qcow2 ? "give --format qcow2" : "convert it with 'qemu-img convert -O raw'");
+    return 0;
+}
+
 int offline_check_disk(const struct client_config *client, struct error *error)
 {
     struct stat status;
@@ -88,5 +110,5 @@ int offline_check_disk(const struct client_config *client, struct error *error)
     if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
         return error_set(error, -EINVAL, "%s is neither a file nor a block device",
                          client->backing);
-    return 0;
+    return check_format(client, error);
 }

@@ -11,6 +11,7 @@ import nbd
 import pytest
 
 from harness import CTL, DAEMON, KIB, MIB, ROOT, noise, run, suspend, wait_for
+from installation import Installation
 
 DATA = noise(64 * KIB)
 STAYS_DIRTY = ["--write-policy", "wb", "--release-after", "never"]
@@ -248,6 +249,9 @@ def test_with_a_stopped_daemon(host):
     host.ctl("recover")
     assert is_on_disk(host, "db") and is_on_disk(host, "web")
     add(host, "missing", status=1)
+    assert "not a qcow2" in add(host, "db", "--format", "qcow2", status=1).stderr
+    host.disk("vm", data=b"QFI\xfb\0\0\0\3")
+    assert "--format qcow2" in add(host, "vm", status=1).stderr
     assert "next start" in add(host, "new", "--size", "1M").stderr
     host.start()
     wait_for(lambda: names(host) == ["new", "web"])
@@ -273,6 +277,59 @@ def test_a_mistake_in_a_client_file_is_named(host):
     assert f"{file}:4: wieght" in host.ctl("reload", status=1).stderr
     host.ctl("remove", "db")
     host.ctl("reload")
+
+
+def test_files_that_the_config_includes_are_never_touched(host):
+    folder_of(host).mkdir()
+    parts = {"policy": 'policy = { epoch = "5s"; };',
+             "web": f'clients = ({{ name = "web"; backing = "{host.disk("web")}"; }});'}
+    text = 'run_dir = "run"; cache = {devices = ({path = "c"; size = "16M"})};\n'
+    for name, part in parts.items():
+        (folder_of(host) / f"{name}.conf").write_text(part)
+        text += f'@include "test.conf.d/{name}.conf"\n'
+    host.config.write_text(text)
+
+    def refuses_all():
+        for name, part in parts.items():
+            host.ctl("remove", name, status=1)
+            host.ctl("add", name, host.disk("other"), status=1)
+            assert (folder_of(host) / f"{name}.conf").read_text() == part
+    refuses_all()
+    host.launch(DAEMON, "-c", host.config)
+    wait_for(lambda: "client web is online" in host.log)
+    refuses_all()
+
+
+def test_a_failed_restart_brings_the_added_clients_back(host):
+    installed = Installation(host)
+    installed.start()
+    add(host, "gone", "--size", "1M")
+    guests = [add_dirty(host, name) for name in ("db", "web")]
+    host.ctl("remove", "gone")
+    with installed.between_programs():
+        (folder_of(host) / "db.conf").write_text("mistake")
+    assert "old daemon goes on" in installed.outcome(1)
+    assert names(host) == ["db", "web"]
+    assert all(guest.pread(len(DATA), 0) == DATA for guest in guests)
+    host.ctl("remove", "--force", "db")
+    assert is_on_disk(host, "db")
+
+
+def test_the_daemon_needs_no_right_to_write_beside_its_config(host, root):
+    """The service's sandbox makes /etc read-only."""
+    if subprocess.run(["unshare", "--mount", "true"], check=False).returncode:
+        pytest.skip("it needs a mount namespace")
+    etc = host.folder / "etc"
+    etc.mkdir()
+    host.config = etc / "test.conf"
+    host.config.write_text(
+        'run_dir = "../run"; cache = {devices = ({path = "../c"; size = "16M"})};')
+    host.launch("unshare", "--mount", "sh", "-c", 'mount -o bind,ro "$0" "$0" && exec "$@"', etc,
+                DAEMON, "-c", host.config)
+    wait_for((host.folder / "run/control.sock").exists)
+    add_dirty(host, "db").shutdown()
+    host.ctl("remove", "db")
+    assert is_on_disk(host, "db")
 
 
 def test_a_daemon_without_a_config_says_so(host):
