@@ -242,12 +242,13 @@ static bool is_broken(const struct remote *remote)
 /* The server's own errors are final. Those of a connection that ends are tried again. */
 static void take_answers(struct remote *remote)
 {
-    bool leaving = false;
+    bool leaving = false, keeps_metadata = false;
     LIST_FOR_EACH_SAFE (node, &remote->answered) {
         list_remove(node);
         struct command *command = command_of(node);
         bool retry = command->error == ESHUTDOWN || (command->error && is_broken(remote));
         leaving |= retry;
+        keeps_metadata |= command->failure && command->error;
         if (retry || !command_note_answer(command))
             list_append(&remote->waiting, node);
         else
@@ -257,6 +258,8 @@ static void take_answers(struct remote *remote)
         raise_ghost(remote, monotonic_ns());
     if (leaving || is_broken(remote))
         disconnect(remote, "closed the connection");
+    else if (keeps_metadata)
+        disconnect(remote, "cannot be flushed after a failed write");
 }
 
 static uint64_t first_deadline(const struct list *commands)

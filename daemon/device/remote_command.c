@@ -196,7 +196,7 @@ static int64_t issue_flush(struct command *command)
 {
     struct remote *remote = command->remote;
     command->covers = remote->changes;
-    if (nbd_can_flush(remote->handle) != 1)
+    if (nbd_can_flush(remote->handle) != 1 || (remote->address.server && !command->failure))
         return answer_now(command, 0);
     return nbd_aio_flush(remote->handle, completion(command), 0);
 }
@@ -204,7 +204,7 @@ static int64_t issue_flush(struct command *command)
 bool command_issue(struct command *command)
 {
     const struct io *io = command->io;
-    if (io->type == IO_FLUSH)
+    if (io->type == IO_FLUSH || command->failure)
         return issue_flush(command) >= 0;
     if (io->type == IO_EXTENTS)
         return issue_extents(command) >= 0;
@@ -221,9 +221,27 @@ static int flush_result(const struct command *command)
     return -command->error;
 }
 
+/*
+ * FUA does not cover a change that fails. A server of our own would keep metadata from it, and
+ * write that at a time when it passes for another program's write.
+ */
+static bool needs_flush_to_fail(const struct command *command)
+{
+    return command->remote->address.server && io_changes_data(command->io) && command->error &&
+           command->error != ENOTSUP;
+}
+
 bool command_note_answer(struct command *command)
 {
     struct io *io = command->io;
+    if (command->failure) {
+        io->result = -command->failure;
+        return true;
+    }
+    if (needs_flush_to_fail(command)) {
+        command->failure = command->error;
+        return false;
+    }
     io->result = io->type == IO_FLUSH ? flush_result(command) : -command->error;
     if (io->result < 0 || io->type == IO_FLUSH)
         return true;

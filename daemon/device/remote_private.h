@@ -20,6 +20,7 @@ struct command {
     uint64_t deadline_ns;
     uint32_t step_bytes;
     int error;
+    int failure; /* of a change, while the flush that follows it is under way */
     /* An unaligned end is changed by reading the server's block around it, and writing that. */
     bool awaits_unit, owns_unit, has_unit;
     uint8_t *unit;

@@ -1,9 +1,12 @@
 """A qcow2 image is served as it is, by a qemu-nbd that the daemon starts and ends."""
+import contextlib
 import json
 import os
+import resource
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import nbd
@@ -289,3 +292,54 @@ def test_the_form_without_a_config(host):
     host.write("a", noise(4096))
     host.daemon.terminate()
     assert host.daemon.wait() == 0 and contents(path)[:4096] == noise(4096)
+
+
+def write_until_full(guest):
+    """Gives the places whose writes were answered."""
+    places, answered = range(0, SIZE // 2, 256 * KIB), []
+    for place in places:
+        with contextlib.suppress(nbd.Error):
+            guest.pwrite(noise(4096, place), place)
+            answered.append(place)
+    assert 0 < len(answered) < len(places)
+    return answered
+
+
+def test_a_full_file_system_is_not_taken_for_another_writer(host, small_file_system):
+    folder = small_file_system("tmpfs", "8M")
+    path = image(host, file=folder / "a.qcow2", write_policy="wt")
+    (folder / "filler").write_bytes(noise(6 * MIB))
+    host.start()
+    guest = host.connect("a")
+    answered = write_until_full(guest)
+    # Whatever qemu writes from now on gives the file another time.
+    wait_for(lambda: time.time() > path.stat().st_mtime + 0.05)
+    modified = path.stat().st_mtime_ns
+    guest.flush()
+    guest.shutdown()
+    host.await_release("a")
+    assert path.stat().st_mtime_ns == modified and "another program" not in host.log
+    (folder / "filler").unlink()
+    host.write("a", b"later", SIZE - 5)
+    host.stop()
+    path = Path(shutil.move(path, host.folder))
+    disk = contents(path)
+    assert all(disk[place:place + 4096] == noise(4096, place) for place in answered)
+    assert disk[-5:] == b"later"
+
+
+def test_a_server_that_cannot_save_its_metadata_is_replaced(host):
+    path = image(host, write_policy="wt", release_after="never")
+    host.start()
+    guest = host.connect("a")
+    guest.pwrite(b"first", 0)
+    [pid] = servers_of(path)
+    # From now on, each of its writes fails.
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, 0))
+    with pytest.raises(nbd.Error):
+        guest.pwrite(b"never", MIB)
+    wait_for(lambda: is_gone(pid))
+    guest.pwrite(b"later", 2 * MIB)
+    guest.flush()
+    host.stop()
+    assert contents(path)[::MIB][:3] == b"f\0l" and "another program" not in host.log

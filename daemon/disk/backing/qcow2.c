@@ -3,7 +3,8 @@
  * as a raw image is, and its data passes through a qemu-nbd of our own (disk/qcow2/server.h).
  *
  * The file's times can be judged as a raw image's, because it changes only during one of our
- * writes: the server is read-only until the first, and each has FUA, so no metadata comes late.
+ * writes: the server is read-only until the first, and each has FUA or, if it fails, is followed
+ * by a flush. So no metadata comes late.
  */
 #include <errno.h>
 #include <libnbd.h>
