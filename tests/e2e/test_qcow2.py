@@ -343,3 +343,16 @@ def test_a_server_that_cannot_save_its_metadata_is_replaced(host):
     guest.flush()
     host.stop()
     assert contents(path)[::MIB][:3] == b"f\0l" and "another program" not in host.log
+
+
+def test_a_change_to_a_base_on_a_block_device_is_seen(host, loop_device):
+    base = loop_device(host.disk("base", SIZE, noise(MIB)))
+    image(host, "a", "-b", base, "-F", "raw")
+    host.start()
+    host.write("a", noise(4096), 2 * MIB)
+    host.read("a", MIB)
+    host.await_release("a")
+    assert hits_of_a_read(host, MIB) == MIB
+    host.await_release("a")
+    run("qemu-io", "-f", "raw", "-c", "write -P 0x33 300k 4k", base)
+    assert host.read("a", MIB)[300 * KIB:304 * KIB] == b"\x33" * 4096

@@ -4,6 +4,7 @@
 #include <inttypes.h>
 #include <xxhash.h>
 
+#include "common/clock.h"
 #include "disk/evidence/file_state.h"
 #include "disk/evidence/identity.h"
 #include "disk/qcow2/tools.h"
@@ -81,6 +82,9 @@ int chain_look(const struct chain *chain, struct chain_state *state, struct erro
             return result;
         struct file_state own = state_of_file(&file);
         identify_file(&file, chain->paths[i], identity);
+        /* A block device has no times, so it may have changed at any time until now. */
+        if (file.is_block_device)
+            own.changed_ns = wall_clock_ns();
         file_close(&file);
         char *text =
             must_format("%s %" PRIu64 " %" PRIu64, identity, own.size_bytes, own.modified_ns);
