@@ -356,3 +356,12 @@ def test_a_change_to_a_base_on_a_block_device_is_seen(host, loop_device):
     host.await_release("a")
     run("qemu-io", "-f", "raw", "-c", "write -P 0x33 300k 4k", base)
     assert host.read("a", MIB)[300 * KIB:304 * KIB] == b"\x33" * 4096
+
+
+def test_it_needs_no_room_in_the_folder_for_temporary_files(host, small_file_system):
+    folder = small_file_system("tmpfs", "1M,nr_inodes=1")
+    path = image(host)
+    host.start(prefix=("env", f"TMPDIR={folder}"))
+    host.write("a", noise(4096))
+    host.stop()
+    assert contents(path)[:4096] == noise(4096)

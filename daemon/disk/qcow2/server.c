@@ -12,9 +12,24 @@
 #include "common/clock.h"
 #include "disk/evidence/file_state.h"
 
+/* The name of a socket in such a folder still fits into an address. */
+#define FOLDER_BYTES 96
+
 static struct qemu_server *server_of(struct own_server *own)
 {
     return CONTAINER_OF(own, struct qemu_server, own);
+}
+
+/* /tmp often shares its file system with the image, and a full one must not end the reads too. */
+static bool make_folder(char folder[FOLDER_BYTES])
+{
+    const char *parents[] = {getenv("TMPDIR") ?: "", "/tmp", "/dev/shm"};
+    for (size_t i = 0; i < ARRAY_LENGTH(parents); i++)
+        if (parents[i][0] == '/' &&
+            snprintf(folder, FOLDER_BYTES, "%s/nbdcache.XXXXXX", parents[i]) < FOLDER_BYTES &&
+            mkdtemp(folder))
+            return true;
+    return false;
 }
 
 /* qemu-nbd wants a listening socket. This one loses its name as soon as we wait on it. */
@@ -22,12 +37,10 @@ static int make_sockets(int *listener, int *client, struct error *error)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     const struct sockaddr *name = (const struct sockaddr *)&address;
-    const char *chosen = getenv("TMPDIR");
-    bool fits = chosen && chosen[0] == '/' && strlen(chosen) < sizeof(address.sun_path) / 2;
-    char *folder = must_format("%s/nbdcache.XXXXXX", fits ? chosen : "/tmp");
+    char folder[FOLDER_BYTES] = "/tmp";
     *listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
     *client = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    bool has_folder = *listener >= 0 && *client >= 0 && mkdtemp(folder);
+    bool has_folder = *listener >= 0 && *client >= 0 && make_folder(folder);
     snprintf(address.sun_path, sizeof(address.sun_path), "%s/qemu", folder);
     int result = has_folder && bind(*listener, name, sizeof(address)) == 0 &&
                          listen(*listener, 1) == 0 && connect(*client, name, sizeof(address)) == 0
@@ -38,7 +51,6 @@ static int make_sockets(int *listener, int *client, struct error *error)
         unlink(address.sun_path);
         rmdir(folder);
     }
-    free(folder);
     return result;
 }
 
