@@ -365,3 +365,20 @@ def test_it_needs_no_room_in_the_folder_for_temporary_files(host, small_file_sys
     host.write("a", noise(4096))
     host.stop()
     assert contents(path)[:4096] == noise(4096)
+
+
+def test_a_chain_in_a_folder_whose_name_is_not_utf8(host):
+    folder = host.folder / os.fsdecode(b"caf\xe9")
+    (folder / "old").mkdir(parents=True)
+    base_image(host).rename(folder / "old/base.qcow2")
+    image(host, "a", "-b", "base.qcow2", "-F", "qcow2", file=folder / "old/middle.qcow2")
+    path = image(host, "a", "-b", "old/middle.qcow2", "-F", "qcow2", file=folder / "a.qcow2")
+    log = host.folder / "bytes"
+    with open(log, "wb") as file:
+        daemon = host.spawn(DAEMON, "--cache", host.cache_file, "--size", "16M", "--format",
+                            "qcow2", "--run-dir", host.folder / "run", path.name, cwd=folder,
+                            stdin=subprocess.DEVNULL, stdout=file, stderr=file)
+    wait_for(lambda: daemon.poll() or b"is online" in log.read_bytes())
+    host.write("a", b"new")
+    daemon.terminate()
+    assert daemon.wait() == 0 and contents(path)[:4] == b"new\x11"

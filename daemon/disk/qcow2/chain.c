@@ -29,6 +29,14 @@ static const char *obstacle(const json_t *facts)
     return NULL;
 }
 
+/* qemu's JSON spoils bytes that are not UTF-8, so the folder is taken from our own path. */
+static char *path_below(const json_t *facts, const char *path)
+{
+    const char *name = json_text_at(facts, "backing-filename"), *slash = strrchr(path, '/');
+    int folder_length = name[0] == '/' || !slash ? 0 : (int)(slash + 1 - path);
+    return must_format("%.*s%s", folder_length, path, name);
+}
+
 /* Gives the facts about the next file, or NULL with `result` set at the end or on an error. */
 static json_t *descend(struct chain *chain, const json_t *facts, const char *path,
                        uint64_t patience_ns, int *result, struct error *error)
@@ -44,7 +52,7 @@ static json_t *descend(struct chain *chain, const json_t *facts, const char *pat
     if (*result < 0 || !below[0])
         return NULL;
     chain->paths = must_realloc(chain->paths, chain->count + 1, sizeof(*chain->paths));
-    chain->paths[chain->count++] = must_strdup(below);
+    below = chain->paths[chain->count++] = path_below(facts, path);
     json_t *next =
         qemu_describe(below, json_string_value(json_object_get(facts, "backing-filename-format")),
                       patience_ns, error);
