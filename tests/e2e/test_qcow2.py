@@ -382,3 +382,20 @@ def test_a_chain_in_a_folder_whose_name_is_not_utf8(host):
     host.write("a", b"new")
     daemon.terminate()
     assert daemon.wait() == 0 and contents(path)[:4] == b"new\x11"
+
+
+def test_a_server_that_outlives_its_daemon_keeps_the_next_one_out(host):
+    path = image(host, write_policy="wt", release_after="never")
+    host.start()
+    guest = host.connect("a")
+    guest.pwrite(b"first", 0)
+    [pid] = servers_of(path)
+    suspend(pid)
+    try:
+        host.kill()
+        assert "qemu-nbd keeps the lock" in host.refusal() and servers_of(path) == [pid]
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    wait_for(lambda: is_gone(pid))
+    host.start()
+    assert host.read("a", 5) == b"first"

@@ -18,6 +18,10 @@ static int open_image(struct backing *backing, struct error *error)
     backing->handle = NULL;
     backing->server = NULL;
     int result = backing_open_file(backing, error);
+    if (result == -EBUSY && file_is_open(&backing->file))
+        error_append(error, ". ",
+                     "After a crash, the old daemon's qemu-nbd keeps the lock until it has ended; "
+                     "if it hangs, it is safe to kill");
     if (result < 0)
         return result;
     struct qemu_server *server = backing->server =
