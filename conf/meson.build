@@ -4,6 +4,8 @@ foreach program : ['nbdcachectl', 'nbdcached']
   install_data('completion.bash', rename: program,
     install_dir: data_dir / 'bash-completion/completions')
 endforeach
-configure_file(input: 'nbdcache.service.in', output: 'nbdcache.service',
-  configuration: {'bindir': get_option('prefix') / get_option('bindir')},
-  install_dir: get_option('unit_dir'))
+foreach unit : ['nbdcache.service', 'nbdcache-volumes@.service']
+  configure_file(input: unit + '.in', output: unit,
+    configuration: {'bindir': get_option('prefix') / get_option('bindir')},
+    install_dir: get_option('unit_dir'))
+endforeach

@@ -66,6 +66,7 @@ static const struct {
     [OPTION_WAIT] = {"wait", NULL, "until it is loaded"},
     [OPTION_RECONNECT] = {"reconnect", NULL,
                           "then end its connections, so that qemu learns the size"},
+    [OPTION_SOCKET] = {"socket", "PATH", "listen there, not where Docker looks for plugins"},
     [OPTION_MKFS] = {"mkfs", NULL, "make ext4 first if the disk is blank"},
     [OPTION_SIZE] = {"size", "SIZE", "create the disk, as a sparse image of this size"},
 };
@@ -111,6 +112,8 @@ static const struct verb {
     {"mount", "CLIENT DIR", 2, 2, WITH(MKFS), run_mount,
      "mount a client's file system, for a container", "mount --mkfs db /srv/db"},
     {"unmount", "DIR", 1, 1, 0, run_unmount, "undo that", "unmount /srv/db"},
+    {"volumes", "DIRECTORY", 1, 1, WITH(SOCKET), run_volumes,
+     "be the volume plugin for Docker and Podman", "volumes /hdd/volumes"},
     {"trace", "[CLIENT]", 0, 1, WITH(OUTPUT) | WITH(DURATION) | WITH(COUNT), run_trace,
      "record live requests until Ctrl-C", "trace db --duration 1h -o db.csv"},
     {"check", "", 0, 0, WITH(SALVAGE), run_check, "verify a stopped cache, and list its dirty data",

@@ -187,6 +187,19 @@ file refuses both verbs.
 	To remove a client that is written in the config itself, delete it there and
 	run *reload*.
 
+# CONTAINER VOLUMES
+
+*volumes* _DIRECTORY_ [*--socket* _PATH_]
+	Runs the volume plugin for Docker and Podman, as root, until SIGTERM or SIGINT.
+	Each volume is a client of the same name, with a sparse ext4 image in
+	_DIRECTORY_, which must exist. The daemon needs a config file. The socket is
+	/run/docker/plugins/nbdcache.sock by default, and only root can use it.
+
+	A volume takes the options *size* (default 10G), *weight*, *min*, *max*,
+	*write_policy*, *eviction*, *latency_target* and *release_after*; see
+	*nbdcache.conf*(5). Volumes stay mounted when the plugin stops. Under systemd,
+	use nbdcache-volumes@.service, whose instance is the escaped _DIRECTORY_.
+
 # WITH A STOPPED CACHE
 
 *--salvage* uses what is left of a damaged journal, before and behind the

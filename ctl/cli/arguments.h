@@ -46,6 +46,7 @@ enum option_id {
     OPTION_WAIT,
     OPTION_RECONNECT,
     OPTION_MKFS,
+    OPTION_SOCKET,
     OPTION_SIZE,
     OPTIONS,
 };

@@ -32,3 +32,4 @@ verb_function run_stop;
 verb_function run_top;
 verb_function run_trace;
 verb_function run_unmount;
+verb_function run_volumes;

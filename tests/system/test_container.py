@@ -31,7 +31,7 @@ def in_container(volume, *command):
 
 @pytest.mark.parametrize("volume", ["nbdkit", "direct"], indirect=True)
 def test_sqlite_in_a_container_across_a_killed_daemon(host, volume):
-    mount, unmount = blocks("docs/containers.md", "A volume")
+    mount, unmount = blocks("docs/containers.md", "Mounting by hand")
     shell(host, mount, {"/srv/db": volume})
     assert host.status()["io"] == "threads"
     before = host.status("db")["flush_requests"]

@@ -73,7 +73,8 @@ def test_from_the_package(host, root, package):
     for part in ["man8/nbdcached.8", "man1/nbdcachectl.1", "man5/nbdcache.conf.5", "copyright",
                  "nbdkit-nbdcache-plugin.1", "completions/nbdcachectl", "examples/nbdcache.conf"]:
         assert part in files
-    run(*inside, "systemd-analyze", "verify", "--man=no", "nbdcache.service")
+    run(*inside, "systemd-analyze", "verify", "--man=no", "nbdcache.service",
+        "nbdcache-volumes@srv.service")
     run(*inside, "systemd-analyze", "security", "--offline=yes", "--threshold=40",
         "nbdcache.service")
     assert "name=nbdcache" in run(*inside, "nbdkit", "nbdcache", "--dump-plugin").stdout
