@@ -75,6 +75,10 @@
     X(time_bound_precedes_change)                                                                  \
     /* A witness is read only after a flush has made its range durable. */                         \
     X(witness_waits_for_flush)                                                                     \
+    /* A disk grows only after a stamp with no bound on the file's time is committed. */           \
+    X(time_bound_goes_before_growth)                                                               \
+    /* The commit that gives a record a new size drops the witnesses that move with it. */         \
+    X(moved_witnesses_go_with_size)                                                                \
     /* Recovery syncs the cache devices before it believes what it reads. */                       \
     X(recovery_syncs_first)                                                                        \
     /* A record that was not committed counts only if its data matches. */                         \

@@ -59,21 +59,40 @@ void guards_refresh(struct world *world, unsigned client)
     guard_refresh(guarded->guard, &guarded->refresh);
 }
 
+/* A server has no times. */
+void guards_bound_time(struct world *world, unsigned client)
+{
+    struct guard *guard = world->guarded[client].guard;
+    if (world->scenario->resends)
+        return;
+    guard->stamp.modified_until_ns = max_u64(guard->stamp.modified_until_ns, wall_ns());
+    guard->wall_ns = wall_ns;
+}
+
+/* As at an opening, a disk that is larger than its record starts with an empty stamp. */
+static void follow_size(struct world *world, unsigned client)
+{
+    struct disk_record record = *client_record(world->rig->clients[client]);
+    if (!record.size_bytes || record.size_bytes == world_disk_bytes(world, client))
+        return;
+    world->tally->larger_than_recorded += world->recovering;
+    record.size_bytes = world_disk_bytes(world, client);
+    record.stamp[0] = '\0';
+    client_set_record(world->rig->clients[client], &record);
+}
+
 static struct device *wrap(void *context, unsigned client)
 {
     struct world *world = context;
     struct device *disk = servers_connect(world, client);
     check_witnesses(world, client);
     check_time(world, client);
+    follow_size(world, client);
     struct guard *guard = guard_new(disk, world->rig->clients[client]);
     guard->stamp.witnesses.size_bytes = disk->size_bytes;
-    /* A server has no times. */
-    if (!world->scenario->resends) {
-        guard->stamp.modified_until_ns = max_u64(guard->stamp.modified_until_ns, wall_ns());
-        guard->wall_ns = wall_ns;
-    }
     world->guarded[client] =
         (struct guarded_disk){.world = world, .guard = guard, .refresh.wake = refreshed};
+    guards_bound_time(world, client);
     return &guard->device;
 }
 

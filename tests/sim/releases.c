@@ -44,8 +44,7 @@ static void grow_disk(struct world *world, unsigned client, bool is_clean)
         write_behind_the_cache(world, client, offset);
 }
 
-/* No plan and no neighbour may push the blocks out before they have been read. */
-static void attach_warm(struct world *world, unsigned client)
+struct warm_set releases_list_lasting(struct world *world, unsigned client)
 {
     struct rig *rig = world->rig;
     struct client_plan plan = rig_plan(world->scenario->write_policy);
@@ -54,8 +53,13 @@ static void attach_warm(struct world *world, unsigned client)
         client_cancel_warming(rig->clients[i]);
     client_set_plan(rig->clients[client], &plan);
     rig_pass_time(rig, QUIET_NS);
-    struct warm_set set = checks_list_warm(world, client);
-    rig_attach(rig, client, true);
+    return checks_list_warm(world, client);
+}
+
+static void attach_warm(struct world *world, unsigned client)
+{
+    struct warm_set set = releases_list_lasting(world, client);
+    rig_attach(world->rig, client, true);
     world->tally->warm_after_release += checks_warm(world, client, set);
 }
 

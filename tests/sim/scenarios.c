@@ -28,6 +28,8 @@ static const struct scenario scenarios[] = {
      .caches = 3},
     {.name = "the only device is resized", .requests = 50, .cuts = CUT_EVERYWHERE,
      .events = EVENT_LIVE_DEVICES},
+    {.name = "disks grow", .requests = 30, .cuts = CUT_EVERYWHERE,
+     .events = EVENT_GROWTH | EVENT_WITNESSES | EVENT_IDLE, .requests_per_event = 3},
 
     /* What operators do. */
     {.name = "long", .requests = 3000, .cuts = 150, .events = OPERATIONS | EVENT_REFORMAT},
@@ -63,6 +65,10 @@ static const struct scenario scenarios[] = {
      .depth = 24, .disk_bytes = 128 * KIB, .cache_bytes = 256 * KIB},
     {.name = "parts of sectors", .requests = 1000, .discard_percent = 10, .events = OPERATIONS,
      .unit_bytes = 16, .request_bytes = 6 * KIB, .disk_bytes = 64 * KIB + 208},
+    {.name = "disks grow by parts of sectors", .discard_percent = 10,
+     .events = EVENT_GROWTH | EVENT_DRAIN | EVENT_FREEZE | EVENT_RESTART | GUARDED,
+     .requests_per_event = 5, .unit_bytes = 16, .request_bytes = 6 * KIB,
+     .disk_bytes = 32 * KIB + 208, .block_bytes = 8 * KIB},
     {.name = "requests of several pieces", .requests = 60, .cuts = 8, .discard_percent = 15,
      .events = EVENT_PLAN, .request_bytes = 5 * MIB / 2, .disk_bytes = 3 * MIB},
     {.name = "large reads of scattered blocks", .requests = 1200, .events = EVENT_DRAIN,
@@ -80,6 +86,8 @@ static const struct scenario scenarios[] = {
      .events = EVENT_FREEZE | EVENT_SSD_FAULT, .caches = 2},
     {.name = "guarded disks, failing SSDs", .requests = 200, .events = GUARDED | EVENT_SSD_FAULT,
      .caches = 2},
+    {.name = "disks grow on failing SSDs", .requests = 200,
+     .events = EVENT_GROWTH | GUARDED | EVENT_SSD_FAULT, .caches = 2},
     {.name = "a failed sync drops writes", .requests = 200, .events = EVENT_SSD_FAULT | EVENT_PLAN,
      .failed_sync_drops = true},
     {.name = "failed syncs drop writes on three SSDs", .requests = 200,

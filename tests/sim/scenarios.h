@@ -27,9 +27,10 @@ enum event {
     EVENT_DIRTY_ROT = 1 << 16,
     EVENT_SERVER_LOSS = 1 << 17, /* a backing disk drops its unflushed writes */
     EVENT_RETIRE = 1 << 18,      /* a cache device leaves for good, with whatever is unreadable */
+    EVENT_GROWTH = 1 << 19,      /* a disk grows under its guard; it needs EVENT_WITNESSES */
 };
 
-#define EVENT_KINDS 19U
+#define EVENT_KINDS 20U
 
 /* What the first crash does to the cache devices, beside cutting their writes short. */
 enum damage {

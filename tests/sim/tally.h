@@ -11,6 +11,8 @@
     X(power_after_death, "power losses after a death")                                             \
     X(in_recovery, "crashes in a recovery")                                                        \
     X(while_frozen, "crashes in a freeze")                                                         \
+    X(in_growth, "crashes in a growth")                                                            \
+    X(larger_than_recorded, "recoveries with a disk larger than its record")                       \
     X(with_long_checkpoint, "crashes with failing SSDs and over 2,048 dirty blocks")               \
     X(with_deep_queue, "crashes with more requests in flight than the engine admits")              \
     X(with_unequal_rings, "recoveries with unequal rings")                                         \
@@ -30,6 +32,7 @@
     X(same_after_recovery, "of them after a recovery")                                             \
     X(warm_after_restart, "hits after a restart")                                                  \
     X(warm_after_release, "hits after a release")                                                  \
+    X(warm_after_growth, "hits after a growth")                                                    \
     X(rotten_clean, "rotten clean blocks")                                                         \
     X(rotten_reads, "reads refused for rotten dirty blocks")                                       \
     X(retirements, "devices retired beside lost blocks")                                           \

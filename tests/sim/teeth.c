@@ -45,6 +45,8 @@ static const char *const hints[RULE_NONE] = {
     [RULE_stamp_precedes_change] = "guarded disks",
     [RULE_time_bound_precedes_change] = "guarded disks",
     [RULE_witness_waits_for_flush] = "guarded disks",
+    [RULE_time_bound_goes_before_growth] = "disks grow",
+    [RULE_moved_witnesses_go_with_size] = "disks grow",
     [RULE_recovery_syncs_first] = "three cache devices",
     [RULE_stop_lists_clean_blocks] = "warming from a hot set",
 };

@@ -178,6 +178,8 @@ static void count_crash(const struct world *before, enum crash crash)
     tally->power_losses += crash == CRASH_POWER;
     tally->power_after_death +=
         crash == CRASH_POWER && before->crashes && before->last_crash == CRASH_PROCESS;
+    for (unsigned i = 0; i < before->scenario->clients; i++)
+        tally->in_growth += before->guarded[i].is_growing;
     tally->in_recovery += before->recovering;
     tally->with_deep_queue += before->in_flight > ADMITTED_REQUESTS * before->scenario->clients;
     tally->with_long_checkpoint += before->scenario->starts_dirty && has_long_checkpoint(before);
@@ -245,8 +247,8 @@ static struct rig *build_rig(const struct scenario *scenario, uint64_t seed)
         .clients = scenario->clients,
         .block_bytes = scenario->block_bytes,
         .slots = max_u64(scenario->cache_bytes / scenario->block_bytes / scenario->caches, 6),
-        .disk_bytes =
-            scenario->disk_bytes - (scenario->events & EVENT_RELEASE ? ROOM_TO_GROW_BYTES : 0),
+        .disk_bytes = scenario->disk_bytes -
+                      (scenario->events & (EVENT_RELEASE | EVENT_GROWTH) ? ROOM_TO_GROW_BYTES : 0),
         .journal_bytes = scenario->journal_bytes,
         .ring_spread_pages = scenario->has_unequal_rings ? RING_SPREAD_PAGES : 0,
         .has_rescue = scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES | EVENT_LIVE_DEVICES),

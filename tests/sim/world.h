@@ -62,7 +62,7 @@ struct guarded_disk {
     struct world *world;
     struct guard *guard;
     struct waiter refresh;
-    bool is_refreshing;
+    bool is_refreshing, is_growing;
 };
 
 struct world {
@@ -170,7 +170,12 @@ uint64_t freezes_excuse_until(const struct world *world, unsigned client, uint64
 /* Also makes this the world whose clock the guards read. */
 void guards_install(struct world *world);
 void guards_refresh(struct world *world, unsigned client);
+/* Gives a stamp that has no bound on its time one, as the watch does. */
+void guards_bound_time(struct world *world, unsigned client);
 void guards_free(struct world *world);
+
+/* growths.c */
+void growths_cycle(struct world *world, unsigned client);
 
 /* records.c */
 /* Empties a detached client's stamp, and waits for the commit. */
@@ -180,4 +185,6 @@ void records_change(struct world *world, unsigned client);
 void records_check(const struct world *world, unsigned client);
 
 /* releases.c */
+/* The clean blocks of a detached client, which nothing will push out before they are read. */
+struct warm_set releases_list_lasting(struct world *world, unsigned client);
 void releases_cycle(struct world *world, unsigned client);

@@ -189,7 +189,6 @@ static void grow_if_saved(struct binding *binding)
 
 static void forget_times_when_at_rest(struct binding *binding)
 {
-    struct stamp *stamp = &binding->guard->stamp;
     if (!watch_pause(&binding->watch) || !guard_pause(binding->guard) ||
         !binding->backing.kind->rest(binding->guard->disk, false)) {
         binding_step_after(binding, NS_PER_MS, forget_times_when_at_rest);
@@ -197,9 +196,7 @@ static void forget_times_when_at_rest(struct binding *binding)
         watch_resume(&binding->watch);
         attach_again(binding);
     } else {
-        stamp->flags |= STAMP_IN_USE;
-        stamp->modified_ns = stamp->modified_until_ns = stamp->changed_ns = 0;
-        guard_save(binding->guard, binding_waiter(binding, grow_if_saved));
+        guard_forget_times(binding->guard, binding_waiter(binding, grow_if_saved));
     }
 }
 

@@ -69,7 +69,6 @@ uint32_t witnesses_spread(struct witnesses *witnesses, uint64_t size_bytes)
         struct byte_range old = witness_range(&before, i), new = witness_range(witnesses, i);
         moved |= (uint32_t)(old.offset != new.offset || old.length != new.length) << i;
     }
-    witnesses_forget(witnesses, moved);
     return moved;
 }
 

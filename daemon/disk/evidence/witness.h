@@ -28,7 +28,7 @@ uint32_t witnesses_known(const struct witnesses *witnesses);
 /* Those that a change of these bytes would touch. */
 uint32_t witnesses_within(const struct witnesses *witnesses, uint64_t offset, uint64_t length);
 void witnesses_forget(struct witnesses *witnesses, uint32_t set);
-/* Lays them over a disk of another size. Forgets and gives those whose range changes. */
+/* Lays them over a disk of another size. Gives those whose range changes, to be forgotten. */
 uint32_t witnesses_spread(struct witnesses *witnesses, uint64_t size_bytes);
 
 /* Reads a set of witnesses from a device, all at once. */

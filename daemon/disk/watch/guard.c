@@ -463,10 +463,21 @@ bool guard_pause(struct guard *guard)
     return guard_is_idle(guard);
 }
 
+void guard_forget_times(struct guard *guard, struct waiter *waiter)
+{
+    struct stamp *stamp = &guard->stamp;
+    stamp->flags |= STAMP_IN_USE;
+    if (RULE(time_bound_goes_before_growth))
+        stamp->modified_ns = stamp->modified_until_ns = stamp->changed_ns = 0;
+    guard_save(guard, waiter);
+}
+
 void guard_grow(struct guard *guard, uint64_t size_bytes)
 {
     struct disk_record record = *client_record(guard->client);
     uint32_t moved = witnesses_spread(&guard->stamp.witnesses, size_bytes);
+    if (RULE(moved_witnesses_go_with_size))
+        witnesses_forget(&guard->stamp.witnesses, moved);
     guard->durable &= ~moved;
     guard->trimmed &= ~moved;
     guard->under_dirty &= ~moved;

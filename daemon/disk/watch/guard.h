@@ -86,6 +86,9 @@ bool guard_is_idle(const struct guard *guard);
 /* Call it until it gives true. The guard then sends the disk nothing until it is asked to. */
 bool guard_pause(struct guard *guard);
 
+/* Before a growth, which moves the file's time. The waiter is woken after the commit. */
+void guard_forget_times(struct guard *guard, struct waiter *waiter);
+
 /*
  * For a disk whose larger size is durable, while the client is detached. Puts that size in the
  * record, without the witnesses that move with it; guard_refresh reads those again.
