@@ -399,3 +399,40 @@ def test_a_server_that_outlives_its_daemon_keeps_the_next_one_out(host):
     wait_for(lambda: is_gone(pid))
     host.start()
     assert host.read("a", 5) == b"first"
+
+
+def test_a_server_that_is_still_starting_dies_with_its_daemon(host):
+    path = image(host, write_policy="wt", release_after="never")
+    wrapper, started = host.folder / "bin/qemu-nbd", host.folder / "started"
+    wrapper.parent.mkdir()
+    # The writer stays in the moment of its start in which it is deaf to SIGTERM.
+    wrapper.write_text(f"""#!/bin/sh
+case "$*" in *--read-only*) exec {shutil.which("qemu-nbd")} "$@" ;; esac
+trap '' TERM
+echo $$ >{started}
+exec sleep 100
+""")
+    wrapper.chmod(0o755)
+    host.start(prefix=("env", f"PATH={wrapper.parent}:{os.environ['PATH']}"))
+    guest = host.connect("a")
+    write = guest.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(noise(4096))), 0)
+    pid = int(wait_for(lambda: started.exists() and started.read_text()))
+    host.kill()
+    wait_for(lambda: is_gone(pid))
+    host.start()
+    while not guest.aio_command_completed(write):
+        guest.poll(-1)
+    host.stop()
+    assert contents(path)[:4096] == noise(4096)
+
+
+def test_the_bitmaps_outlast_a_crash_of_the_daemon(host):
+    path = image(host, write_policy="wt", release_after="never")
+    run("qemu-img", "bitmap", "--add", path, "backup")
+    host.start()
+    host.write("a", noise(4096))
+    [pid] = servers_of(path)
+    host.kill()
+    wait_for(lambda: is_gone(pid))
+    facts = json.loads(run("qemu-img", "info", "--force-share", "--output=json", path).stdout)
+    assert facts["format-specific"]["data"]["bitmaps"][0]["flags"] == ["auto"]

@@ -101,6 +101,8 @@ static int start(struct qemu_server *server, bool writes, struct nbd_handle **ha
         tool_kill(&server->tool);
         result = tool_blame(&server->tool, server->path, error) ? -EIO : result;
     }
+    if (result == 0)
+        tool_allow_clean_end(&server->tool);
     return result;
 }
 

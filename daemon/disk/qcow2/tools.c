@@ -27,7 +27,7 @@ static void drop(int *fd)
 /* The kernel signals the owner of a pipe's reading end when its last writer is closed. */
 static bool tie_lifeline(int reading_end, pid_t pid)
 {
-    return fcntl(reading_end, F_SETOWN, pid) == 0 && fcntl(reading_end, F_SETSIG, SIGTERM) == 0 &&
+    return fcntl(reading_end, F_SETOWN, pid) == 0 && fcntl(reading_end, F_SETSIG, SIGKILL) == 0 &&
            fcntl(reading_end, F_SETFL, O_ASYNC) == 0;
 }
 
@@ -44,6 +44,7 @@ static int launch(struct tool *tool, const char *const *arguments, const int *gi
     const int fds[] = {go[0], tool->output, tool->messages, gifts[0], gifts[1], gifts[2], line[0]};
     int result = is_ready ? spawn_apart(arguments, fds, ARRAY_LENGTH(fds), &pid) : -errno;
     tool->lifeline = line[1];
+    tool->far_end = line[0];
     if (result == 0) {
         tool->process = (int)syscall(SYS_pidfd_open, pid, 0);
         if (tool->process < 0 || !tie_lifeline(line[0], pid) ||
@@ -52,7 +53,6 @@ static int launch(struct tool *tool, const char *const *arguments, const int *gi
     }
     drop(&go[0]);
     drop(&go[1]);
-    drop(&line[0]);
     return result;
 }
 
@@ -77,6 +77,12 @@ int tool_start(struct tool *tool, const char *const *words, const int gifts[TOOL
         return 0;
     tool_free(tool);
     return error_set(error, result, "cannot run %s: %s", words[0], strerror(-result));
+}
+
+void tool_allow_clean_end(struct tool *tool)
+{
+    fcntl(tool->far_end, F_SETSIG, SIGTERM);
+    drop(&tool->far_end);
 }
 
 bool tool_has_ended(struct tool *tool, uint64_t patience_ns)
@@ -109,6 +115,7 @@ void tool_free(struct tool *tool)
     tool_kill(tool);
     drop(&tool->process);
     drop(&tool->lifeline);
+    drop(&tool->far_end);
     drop(&tool->output);
     drop(&tool->messages);
 }

@@ -10,16 +10,17 @@
 #define TOOL_GIFTS_MAX 3U
 
 /*
- * One process, which gets SIGTERM when we end, however we do. It is known by a descriptor, as the
+ * One process, which gets a signal when we end, however we do. It is known by a descriptor, as the
  * loop reaps every child and its number may then be given out again.
  */
 struct tool {
     int process;  /* -1 once it is known to be gone */
     int lifeline; /* closing it sends the signal */
+    int far_end;  /* of the lifeline; it says which signal that is */
     int output, messages;
 };
 
-#define TOOL_NONE ((struct tool){-1, -1, -1, -1})
+#define TOOL_NONE ((struct tool){-1, -1, -1, -1, -1})
 
 /*
  * The words end with NULL, and the first is the name of the program. The gifts become its
@@ -27,6 +28,12 @@ struct tool {
  */
 int tool_start(struct tool *tool, const char *const *words, const int gifts[TOOL_GIFTS_MAX],
                struct error *error);
+/*
+ * Turns the lifeline's signal from SIGKILL into SIGTERM. qemu-nbd forgets a SIGTERM that comes
+ * while it opens the image, and would then keep our locks for ever. So call this once it has
+ * answered.
+ */
+void tool_allow_clean_end(struct tool *tool);
 /* Waits up to that long, which may be 0. */
 bool tool_has_ended(struct tool *tool, uint64_t patience_ns);
 void tool_ask_to_end(struct tool *tool);
