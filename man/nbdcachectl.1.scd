@@ -94,7 +94,7 @@ nbdcachectl - watch, repair and size an nbdcache
 *resize* [*--reconnect*] _CLIENT_ [+]_SIZE_
 	Grows a raw file or a qcow2 image to _SIZE_, or with + by _SIZE_. The new part
 	reads as zeroes. Guests stay connected and their requests wait meanwhile, and
-	the cache keeps its clean and its dirty data. A released disk is opened for it.
+	the cache keeps its clean and its dirty data. A released disk stays released.
 	If the daemon dies meanwhile, the disk has the old size or the new one.
 
 	A block device or the export of a server must first be grown with its own

@@ -4,9 +4,9 @@ import os
 import random
 import resource
 import shutil
+import signal
 import socket
 import subprocess
-import threading
 
 import nbd
 import pytest
@@ -53,9 +53,9 @@ def is_cached(host, guest):
     return host.status("a")["backing_read_bytes"] == before
 
 
-def start_warm(host):
+def start_warm(host, prefix=()):
     """Gives a guest for which the cache holds CLEAN at 0, and DIRTY at 2 MiB."""
-    host.start()
+    host.start(prefix=prefix)
     guest = host.connect("a")
     wait_for(lambda: is_cached(host, guest))
     guest.pwrite(DIRTY, 2 * MIB)
@@ -161,13 +161,12 @@ def test_a_short_last_block_shows_what_another_program_has_appended(host):
 def test_dirty_data_is_accepted_after_a_kill_in_the_middle(host, kind):
     disk = add(host, kind, frontend="direct")
     guest = start_warm(host)
-    for delay in [0, 0.002, 0.005, 0.01, 0.02, None]:
-        size, time = host.status("a")["size_bytes"], disk.stat().st_mtime_ns
+    for changes in [0, 1, 1, 2, 3, 100]:
+        size, times = host.status("a")["size_bytes"], {disk.stat().st_ctime_ns}
         caller = host.spawn(CTL, "-c", host.config, "resize", "a", "+1M",
                             stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        while disk.stat().st_mtime_ns == time and caller.poll() is None:
-            pass
-        caller.wait() if delay is None else threading.Event().wait(delay)
+        while len(times) <= changes and caller.poll() is None:
+            times.add(disk.stat().st_ctime_ns)
         host.kill()
         was_answered = caller.wait() == 0
         host.start()
@@ -176,6 +175,49 @@ def test_dirty_data_is_accepted_after_a_kill_in_the_middle(host, kind):
         assert guest.pread(len(DIRTY), 2 * MIB) == DIRTY
     host.stop()
     assert contents(disk).rstrip(b"\0") == (CLEAN + bytes(MIB) + DIRTY).rstrip(b"\0")
+
+
+@pytest.mark.parametrize("act, size", [('touch "$IMAGE"', OLD), ('"$REAL" "$@"', NEW)])
+def test_a_kill_while_qemu_img_is_at_work_loses_nothing(host, act, size):
+    image, tool = add(host, "qcow2"), host.folder / "bin/qemu-img"
+    tool.parent.mkdir()
+    tool.write_text(f'#!/bin/sh\nIMAGE={image} REAL={shutil.which("qemu-img")}\n'
+                    f'[ "$1" = resize ] || exec "$REAL" "$@"\n{act}\nkill -9 $PPID\n')
+    tool.chmod(0o755)
+    guest = start_warm(host, prefix=("env", f"PATH={tool.parent}:{os.environ['PATH']}"))
+    resize(host, "20M", status=1)
+    assert host.daemon.wait() == -signal.SIGKILL
+    host.start()
+    assert guest.pread(len(DIRTY), 2 * MIB) == DIRTY
+    assert host.connect("a").get_size() == size
+    host.stop()
+    assert contents(image) == (CLEAN + bytes(MIB) + DIRTY).ljust(size, b"\0")
+
+
+def test_an_overlay_keeps_its_snapshot_and_bitmap_and_grows_by_zeroes(host):
+    base = host.disk("base", NEW, CLEAN.ljust(OLD, b"\0") + b"hidden")
+    image = add(host, "qcow2")
+    run("qemu-img", "create", "-f", "qcow2", "-b", base, "-F", "raw", image, OLD)
+    run("qemu-img", "snapshot", "-c", "early", image)
+    run("qemu-img", "bitmap", "--add", image, "changes")
+    guest = start_warm(host)
+    resize(host, "20M")
+    assert_grown_and_warm(host)
+    guest.shutdown()
+    host.stop()
+    assert contents(image) == (CLEAN + bytes(MIB) + DIRTY).ljust(NEW - 1536, b"\0") + b"end" * 512
+    facts = json.loads(run("qemu-img", "info", "--output=json", image).stdout)
+    assert [snapshot["name"] for snapshot in facts["snapshots"]] == ["early"]
+    assert facts["format-specific"]["data"]["bitmaps"][0]["flags"] == ["auto"]
+
+
+def test_a_frozen_disk_grows_only_after_the_thaw(host):
+    disk = add(host)
+    guest = start_warm(host)
+    frozen = host.ctl("freeze", "a", "--", CTL, "-c", host.config, "resize", "a", "20M", status=1)
+    assert "frozen" in frozen.stderr and disk.stat().st_size == OLD
+    assert resize(host, "20M")["size_bytes"] == NEW
+    assert is_cached(host, guest)
 
 
 def test_a_write_by_another_program_is_still_seen_after_a_resize(host):
@@ -202,8 +244,6 @@ def test_what_cannot_be_done_is_refused_and_changes_nothing(host):
             (["a", "++1M"], 2, "not a size"), (["a", "--", "-1M"], 2, "not a size"),
             (["a"], 2, "usage"), (["ro", "+1M"], 1, "read-only"), (["b", "1G"], 1, "not in the")]:
         assert text in host.ctl("resize", *words, status=status).stderr
-    frozen = host.ctl("freeze", "ro", "--", CTL, "-c", host.config, "resize", "ro", "1G", status=1)
-    assert "frozen" in frozen.stderr
     assert "already" in host.ctl("resize", "a", "8M").stdout
     guest.shutdown()
     wait_for(lambda: host.status("a")["connections"] == 0)
