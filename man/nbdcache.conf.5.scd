@@ -33,7 +33,7 @@ need a stop and a start. See *nbdcachectl*(1).
 
 *nbdcachectl add* keeps each client in a file of its own, in a folder that has the
 config's name with ".d" after it. For the client db and the usual config, that is
-/etc/nbdcache.conf.d/db.conf:
+/etc/nbdcache.conf.d/db.client:
 
 ```
 name = "db";
@@ -44,8 +44,7 @@ format = "qcow2";
 Such a file holds the keys of one client and nothing else, and is named after that
 client. Whatever reads the config also reads these files, so copy the folder along
 with it. You may edit them and then reload. Files whose names start with a dot or
-do not end in ".conf" are passed over, and so are those that the config takes in
-with @include. The config needs no *clients* of its own.
+do not end in ".client" are passed over. The config needs no *clients* of its own.
 
 # TOP LEVEL
 

@@ -25,7 +25,7 @@ json_t *added_create(const struct arguments *arguments, const struct addition *a
 int added_remove(const struct arguments *arguments, const char *name, bool force,
                  struct error *error);
 /*
- * The folder, which need not exist yet. Others may keep their own notes there, not named *.conf.
+ * The folder, which need not exist yet. Others may keep their own notes there, not named *.client.
  * The caller frees it. NULL on an error.
  */
 char *added_directory(const struct arguments *arguments, struct error *error);

@@ -1,6 +1,6 @@
 /*
- * Reads the clients that `nbdcachectl add` keeps beside a config. Each has a file, NAME.conf, which
- * holds the keys of that client and nothing else.
+ * Reads the clients that `nbdcachectl add` keeps beside a config. Each has a file, NAME.client,
+ * which holds the keys of that client and nothing else.
  */
 #include <dirent.h>
 #include <errno.h>
@@ -12,7 +12,8 @@
 #include "common/paths.h"
 #include "config/parse.h"
 
-#define SUFFIX ".conf"
+/* The administrator may keep *.conf files of their own in a folder of the same name. */
+#define SUFFIX ".client"
 
 char *config_added_directory(const char *config_path)
 {
@@ -70,18 +71,7 @@ static int names_client_file(const struct dirent *entry)
     return entry->d_name[0] != '.' && suffix && strcmp(suffix, SUFFIX) == 0;
 }
 
-/* The administrator may keep parts of the config in a folder of the same name. */
-static bool is_included(const struct source *source, const struct stat *file)
-{
-    struct stat other;
-    for (size_t i = 0; i < source->file_count; i++)
-        if (stat(source->files[i], &other) == 0 && other.st_dev == file->st_dev &&
-            other.st_ino == file->st_ino)
-            return true;
-    return false;
-}
-
-int read_added_clients(struct config *config, const struct source *own, struct error *error)
+int read_added_clients(struct config *config, struct error *error)
 {
     struct dirent **entries = NULL;
     int count = scandir(config->added_dir, &entries, names_client_file, alphasort), result = 0;
@@ -91,7 +81,7 @@ int read_added_clients(struct config *config, const struct source *own, struct e
     for (int i = 0; i < count; i++) {
         char *path = must_format("%s/%s", config->added_dir, entries[i]->d_name);
         struct stat file;
-        if (result == 0 && (stat(path, &file) < 0 || !is_included(own, &file)))
+        if (result == 0)
             result = take_file(config, path, path, error);
         /* It was removed just now. */
         if (result == -ENOENT && lstat(path, &file) < 0)

@@ -20,7 +20,7 @@ static struct config *assemble(const char *path, const char *snapshot, struct er
     if (result == 0) {
         config->snapshot = source_pack(&source);
         result = snapshot ? restore_added_clients(config, snapshot, error)
-                          : read_added_clients(config, &source, error);
+                          : read_added_clients(config, error);
     }
     source_destroy(&source);
     if (result < 0) {

@@ -11,5 +11,5 @@ int parse_added_client(struct config *config, const struct source *source, struc
 /* In added.c. The caller frees the path. */
 char *config_added_directory(const char *config_path);
 /* It passes over the files that `own`, the main file, has included. */
-int read_added_clients(struct config *config, const struct source *own, struct error *error);
+int read_added_clients(struct config *config, struct error *error);
 int restore_added_clients(struct config *config, const char *snapshots, struct error *error);

@@ -84,7 +84,7 @@ def test_a_new_qcow2_image(host):
                                 "--json").stdout)
     assert added == {"ok": True, "name": "vm", "uri": host.uri("vm"), "backing": str(image),
                      "socket": str(host.socket("vm")), "running": True,
-                     "file": str(folder_of(host) / "vm.conf")}
+                     "file": str(folder_of(host) / "vm.client")}
     host.write("vm", DATA)
     host.ctl("remove", "vm")
     run("qemu-img", "check", image)
@@ -101,7 +101,7 @@ def test_every_key_of_a_client_is_an_option(host):
     add(host, "db", "--read-only", "--socket-mode", "0640", "--socket-owner", os.getuid(),
         "--weight", "1", "--weight=3", "--no-exclusive", "--frontend", "direct")
     assert host.connect("db").is_read_only() and host.socket("db").stat().st_mode & 0o777 == 0o640
-    assert 'weight = "3";' in (folder_of(host) / "db.conf").read_text()
+    assert 'weight = "3";' in (folder_of(host) / "db.client").read_text()
     assert "does not take --weight" in host.ctl("status", "--weight", "2", status=2).stderr
 
 
@@ -153,7 +153,7 @@ def test_adds_at_once(host):
     assert [sorted(one.wait() for one in group) for group in (rivals, sharers, others)] == [
         [0, 1, 1], [0, 1], [0, 0, 0]]
     assert len(list(host.folder.glob("db?.raw"))) == 1
-    assert [f"{name}.conf" for name in names(host)] == sorted(os.listdir(folder_of(host)))
+    assert [f"{name}.client" for name in names(host)] == sorted(os.listdir(folder_of(host)))
     assert len(names(host)) == 5
 
 
@@ -270,8 +270,8 @@ def test_before_the_first_start(host):
 def test_a_mistake_in_a_client_file_is_named(host):
     host.start()
     add(host, "db", "--size", "1M")
-    file = folder_of(host) / "db.conf"
-    shutil.copy(file, folder_of(host) / "db.conf.old")
+    file = folder_of(host) / "db.client"
+    shutil.copy(file, folder_of(host) / "db.client.old")
     host.ctl("reload")
     file.write_text(file.read_text() + "wieght = 2;\n")
     assert f"{file}:4: wieght" in host.ctl("reload", status=1).stderr
@@ -279,7 +279,7 @@ def test_a_mistake_in_a_client_file_is_named(host):
     host.ctl("reload")
 
 
-def test_files_that_the_config_includes_are_never_touched(host):
+def test_the_administrators_files_in_that_folder_are_left_alone(host):
     folder_of(host).mkdir()
     parts = {"policy": 'policy = { epoch = "5s"; };',
              "web": f'clients = ({{ name = "web"; backing = "{host.disk("web")}"; }});'}
@@ -288,11 +288,12 @@ def test_files_that_the_config_includes_are_never_touched(host):
         (folder_of(host) / f"{name}.conf").write_text(part)
         text += f'@include "test.conf.d/{name}.conf"\n'
     host.config.write_text(text)
+    (folder_of(host) / "unused.conf").write_text("no config includes this")
 
     def refuses_all():
+        host.ctl("add", "web", host.disk("other"), status=1)
         for name, part in parts.items():
             host.ctl("remove", name, status=1)
-            host.ctl("add", name, host.disk("other"), status=1)
             assert (folder_of(host) / f"{name}.conf").read_text() == part
     refuses_all()
     host.launch(DAEMON, "-c", host.config)
@@ -307,7 +308,7 @@ def test_a_failed_restart_brings_the_added_clients_back(host):
     guests = [add_dirty(host, name) for name in ("db", "web")]
     host.ctl("remove", "gone")
     with installed.between_programs():
-        (folder_of(host) / "db.conf").write_text("mistake")
+        (folder_of(host) / "db.client").write_text("mistake")
     assert "old daemon goes on" in installed.outcome(1)
     assert names(host) == ["db", "web"]
     assert all(guest.pread(len(DATA), 0) == DATA for guest in guests)

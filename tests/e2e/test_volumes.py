@@ -27,7 +27,7 @@ def test_a_volume_from_creation_to_removal(host, plugin):
     plugin.create("db", size="64M", weight="2", write_policy="wt", max="8M")
     assert host.status("db")["size_bytes"] == 64 * MIB
     assert host.status("db")["write_policy"] == "wt" and host.status("db")["limit_bytes"] == 8 * MIB
-    assert 'weight = "2";' in next(host.folder.rglob("db.conf")).read_text()
+    assert 'weight = "2";' in next(host.folder.rglob("db.client")).read_text()
     assert plugin.names() == ["db"] and plugin.call("Path", "db")["Mountpoint"] == ""
 
     data = plugin.mount("db", "one")
