@@ -2,7 +2,7 @@
 import pytest
 
 from harness import KIB, MIB, noise
-from howto import blocks, client_of, shell
+from howto import blocks, shell
 
 PAGE = "docs/backup.md"
 SIZE = 256 * KIB
@@ -51,12 +51,11 @@ def test_running_guests_are_backed_up(host, paths):
 
 
 def test_a_running_guest_is_cloned(host, paths):
-    copy, entry = blocks(PAGE, "Cloning")
+    copy, add = blocks(PAGE, "Cloning")
     web = write(host, "web", OLD)
     shell(host, copy, paths)
-    name, host.clients["web2"] = client_of(entry, paths)
-    host.reload()
-    clone = host.connect(name)
+    shell(host, add, paths)
+    clone = host.connect("web2")
     assert clone.pread(SIZE, 0) == OLD
     clone.pwrite(NEW, 0)
     assert web.pread(SIZE, 0) == OLD
