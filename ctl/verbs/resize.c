@@ -47,7 +47,7 @@ int run_resize(const struct arguments *arguments)
 {
     struct daemon_call call = {
         .request = {.verb = CONTROL_RESIZE, .reconnect = arguments->options[OPTION_RECONNECT]},
-        .client = first_word(arguments)};
+        .client = arguments->words[0]};
     struct error error;
     if (!call.client[0])
         return report_misuse(arguments, "the client's name is empty");

@@ -375,7 +375,8 @@ def test_qemu_sees_the_size_after_a_reconnection(host, frontend):
         "qemu-storage-daemon", "--blockdev",
         f"nbd,node-name=d,server.type=unix,server.path={host.socket('a')},reconnect-delay=60",
         "--nbd-server", f"addr.type=unix,addr.path={host.folder}/guest.sock",
-        "--chardev", f"socket,id=m,path={host.folder}/qmp.sock,server=on,wait=off", "--monitor", "m")
+        "--chardev", f"socket,id=m,path={host.folder}/qmp.sock,server=on,wait=off",
+        "--monitor", "m")
     monitor = Monitor(host.folder / "qmp.sock")
     assert "--reconnect" in host.ctl("resize", "a", "20M").stdout
     assert "Cannot grow" in str(monitor.ask("block_resize", **{"node-name": "d", "size": NEW}))
