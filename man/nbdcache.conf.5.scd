@@ -223,6 +223,12 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 	if not. A block device or a remote disk is drained but kept, since a change to
 	it cannot be seen; *nbdcachectl release* lets go of it.
 
+*open_on_demand*
+	true leaves the disk alone when the daemon starts, unless it has dirty data.
+	The client is "waiting" until its first connection opens the disk, so another
+	program may use the image until then. *nbdcachectl attach* sets this for a
+	domain that is running.
+
 *frontend*
 	Who speaks NBD on the client's Unix socket: "nbdkit", the default, or
 	"direct", the daemon itself. The direct frontend is faster, but its parser is

@@ -180,7 +180,8 @@ int volume_mount(const struct arguments *arguments, struct volume *volume)
     int result = before ? lock_volume(volume, run_dir) : -EIO;
     if (result == 0 && !(status = volume_await_idle(arguments, volume)))
         result = -EIO;
-    if (result == 0 && !json_says(first_client(status), "state", "online"))
+    if (result == 0 && !json_says(first_client(status), "state", "online") &&
+        !json_says(first_client(status), "state", "waiting"))
         result = error_set(&volume->error, -EIO, "%s is not online; 'nbdcachectl status' says why",
                            volume->name);
     if (result == 0 && json_count_at(first_client(status), "connections") && !volume->read_only)

@@ -35,6 +35,7 @@ struct client_config {
     struct client_settings settings;
     enum disk_format format;
     bool read_only, exclusive, single_writer;
+    bool open_on_demand;
     bool is_direct; /* the daemon serves its Unix socket, with no nbdkit */
     uint64_t timeout_ns;
     uint64_t restart_timeout_ns;

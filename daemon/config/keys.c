@@ -225,6 +225,7 @@ static const struct key client_keys[] = {
     {"release_after", read_release_after, IN_CLIENT(release_after_ns), 0, 365 * NS_PER_DAY},
     {"restart_timeout", read_duration, IN_CLIENT(restart_timeout_ns), 0, NS_PER_DAY},
     {"single_writer", read_bool, IN_CLIENT(single_writer), 0, 0},
+    {"open_on_demand", read_bool, IN_CLIENT(open_on_demand), 0, 0},
     {"frontend", read_frontend, IN_CLIENT(is_direct), 0, 0},
     {"socket_owner", read_owner, IN_CLIENT(socket_owner), 0, 0},
     {"socket_group", read_group_id, IN_CLIENT(socket_group), 0, 0},

@@ -133,7 +133,7 @@ static void write_states(FILE *stream, const json_t *cache, const json_t *client
     write_head(stream, "online", "1 if the client is served.");
     json_array_foreach (clients, index, client)
         fprintf(stream, "nbdcache_online{client=\"%s\"} %d\n", json_text_at(client, "name"),
-                json_says(client, "state", "online"));
+                json_says(client, "state", "online") || json_says(client, "state", "waiting"));
     write_head(stream, "client_error", "1 if the client has an error, which the status names.");
     json_array_foreach (clients, index, client)
         fprintf(stream, "nbdcache_client_error{client=\"%s\"} %d\n", json_text_at(client, "name"),

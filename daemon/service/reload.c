@@ -82,8 +82,8 @@ static void update_export(struct reload *reload, struct export *export,
     else if (export->disk.stage == STAGE_ATTACHED && !export_is_leaving(export) &&
              export->disk.binding.config.timeout_ns != wanted->timeout_ns)
         name_unapplied(reload, wanted->name, "timeout");
-    else if (export_is_online(export) && export->disk.stage == STAGE_CLOSED &&
-             export->hold.trouble.text[0])
+    else if ((export_is_online(export) || export_awaits_demand(export)) &&
+             export->disk.stage == STAGE_CLOSED && export->hold.trouble.text[0])
         hold_ask_for_disk(export);
     growth_notice(export);
     if (frontend_follow_config(&export->frontend, &error) < 0)

@@ -18,6 +18,8 @@ static const char *state_of(const struct export *export)
     if (export->failure && (!export_is_online(export) ||
                             (export->disk.stage != STAGE_ATTACHED && export_dirty_bytes(export))))
         return "failed";
+    if (export_awaits_demand(export))
+        return "waiting";
     return export_is_online(export) ? "online" : "starting";
 }
 

@@ -264,7 +264,7 @@ static const char *obstacle(const struct export *export)
         return "it is frozen already; wait for that freeze to end";
     if (why_it_leaves(export))
         return why_it_leaves(export);
-    if (!export_is_online(export))
+    if (!export_is_online(export) && !export_awaits_demand(export))
         return export->failure ? export->error.text : "it is still starting; try again";
     if (export->hold.release != RELEASE_NONE)
         return "its disk is being released; try again";

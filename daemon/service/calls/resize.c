@@ -2,6 +2,8 @@
 
 #include "common/json.h"
 
+#define MARK_OPENING UINT64_MAX
+
 static void refuse(struct call *call, const char *why)
 {
     struct error error;
@@ -38,12 +40,26 @@ static void begin(struct export *export, struct call *call)
     }
 }
 
+/* A client that waits for demand has no size until its disk has been opened. */
+static void open_first(struct export *export, struct call *call)
+{
+    if (!call->mark)
+        hold_ask_for_disk(export);
+    call->mark = export->hold.wants_check ? MARK_OPENING : 0;
+    if (!call->mark && export_awaits_demand(export))
+        refuse(call, export->hold.trouble.text);
+    else if (!call->mark)
+        runtime_wake(export->runtime);
+}
+
 /* The mark is the order's serial. Until there is one, the call waits for its turn. */
 void resize_advance_call(struct exports *exports, struct call *call)
 {
     struct export *export = exports_find(exports, call->request.client);
     if (!export)
         refuse(call, "it is not in the daemon's config");
+    else if (call->mark == MARK_OPENING || (!call->mark && export_awaits_demand(export)))
+        open_first(export, call);
     else if (call->mark && export->growth.ended.serial == call->mark)
         answer(call, &export->growth.ended);
     else if (call->mark && export->growth.order.serial != call->mark)

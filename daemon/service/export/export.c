@@ -76,12 +76,21 @@ bool export_is_expected(const struct export *export)
                       export->failure == -ENODEV || export->failure == -ENOMEDIUM ||
                       export->failure == -ENOTCONN;
     return !frontend_is_online(&export->frontend) && !export_is_leaving(export) &&
-           !export->is_recovering && export->suspension.step == SUSPENSION_NONE &&
+           !export_awaits_demand(export) && !export->is_recovering &&
+           export->suspension.step == SUSPENSION_NONE &&
            (!export->failure || (is_missing && monotonic_ns() < export->runtime->wait_until_ns));
+}
+
+bool export_awaits_demand(const struct export *export)
+{
+    return export->config.open_on_demand && !export->client && !export_is_leaving(export) &&
+           !export->is_recovering && export_dirty_bytes(export) == 0;
 }
 
 bool export_is_settled(const struct export *export)
 {
+    if (export_awaits_demand(export) && export->frontend.state == FRONTEND_LISTENING)
+        return !export->hold.wants_check;
     return export->failure ||
            (!export_is_leaving(export) && frontend_is_complete(&export->frontend) &&
             !export->hold.wants_check && growth_is_settled(&export->growth) &&

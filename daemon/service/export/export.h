@@ -76,6 +76,8 @@ bool export_is_online(const struct export *export);
 bool export_has_guests(const struct export *export);
 /* It is not online yet, but its disk is being opened, or is missing and still waited for. */
 bool export_is_expected(const struct export *export);
+/* It listens, and leaves its disk alone until a connection or a call needs it. */
+bool export_awaits_demand(const struct export *export);
 /* It has reached its goal, or has failed to. */
 bool export_is_settled(const struct export *export);
 /* The config names another disk than the one that was opened last. */

@@ -30,10 +30,11 @@ static void end_release(struct export *export, const char *failure)
     runtime_wake(export->runtime);
 }
 
-/* Connections that came before the export was online wait until it is. */
+/* Connections that came before the export was online wait until it is, unless it waits for them. */
 static bool has_waiters(const struct export *export)
 {
-    return export_is_online(export) && export->frontend.connections.waiting_count;
+    return (export_is_online(export) || export_awaits_demand(export)) &&
+           export->frontend.connections.waiting_count;
 }
 
 static bool is_awaited(const struct export *export)
@@ -196,8 +197,9 @@ bool hold_advance_closed(struct export *export)
         end_release(export, "");
         return false;
     }
+    bool needs_first_open = !export->client && !export_awaits_demand(export);
     return is_awaited(export) ||
-           ((is_dirty || !export->client) && monotonic_ns() >= export->retry_ns);
+           ((is_dirty || needs_first_open) && monotonic_ns() >= export->retry_ns);
 }
 
 void hold_note_opened(struct export *export, int result)

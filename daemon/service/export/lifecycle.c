@@ -37,7 +37,8 @@ static void opened(struct export_disk *disk, int result)
         export_start_afresh(export);
         if (!export->client)
             join_planner(export);
-    } else if (!export_is_stale(export) && (!export->client || export_dirty_bytes(export))) {
+    } else if (!export_is_stale(export) && !export_awaits_demand(export) &&
+               (!export->client || export_dirty_bytes(export))) {
         export_fail(export, result, export->disk.binding.error.text);
     }
     hold_note_opened(export, result);
@@ -47,7 +48,8 @@ static void opened(struct export_disk *disk, int result)
 static void start_listening(struct export *export)
 {
     struct error error;
-    int result = frontend_serve(&export->frontend, export->client, &error);
+    int result = export->client ? frontend_serve(&export->frontend, export->client, &error)
+                                : frontend_listen(&export->frontend, &error);
     export->lifecycle.has_last_drain = false;
     if (result < 0)
         export_fail(export, result, error.text);
@@ -188,6 +190,9 @@ void lifecycle_advance(struct export *export)
     } else if (export->client && export->plan.is_planned &&
                !frontend_is_complete(&export->frontend) && may_retry) {
         start_listening(export);
+    } else if (export_awaits_demand(export)) {
+        if (may_retry && (export->frontend.state == FRONTEND_CLOSED || export->failure))
+            start_listening(export);
     } else if (!frontend_is_online(&export->frontend) && !export_is_expected(export)) {
         frontend_close(&export->frontend);
     }
