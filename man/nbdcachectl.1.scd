@@ -24,8 +24,9 @@ nbdcachectl - watch, repair and size an nbdcache
 *status* [_CLIENT_]
 	Anything wrong, and then each client's hit ratio, space, dirty data and its
 	age, mean latency and SSD writes a day, since the daemon started. A client's
-	state is online, starting, failed, removing, stopping, or orphaned: dirty, but
-	not in the config. For an online client the table says released while the
+	state is online, starting, waiting (for its first connection, with
+	*open_on_demand*), failed, removing, stopping, or orphaned: dirty, but not in
+	the config. For an online client the table says released while the
 	daemon has let go of its disk, and frozen during a freeze; in JSON that is the
 	field "disk", which is otherwise "held".
 	There is colour on a terminal, unless NO_COLOR is set.
@@ -109,6 +110,43 @@ nbdcachectl - watch, repair and size an nbdcache
 
 	It never shrinks a disk, and it refuses a frozen one. With *--json*, the fields
 	are *old_size_bytes*, *size_bytes*, *connections* and *reconnected*.
+
+	If the client was made by *attach* and its domain is running, *resize* tells the
+	guest by itself: it pauses the domain, has qemu connect again, runs *virsh
+	blockresize* and resumes it. One step uses qemu's monitor, so libvirt calls the
+	domain tainted until its next start. The JSON then also has *domain*, *target*
+	and *guest_told*. If the disk grew but the guest could not be told, the exit
+	status is 1, and a size of +0 tries again.
+
+*attach* [*--connect* _URI_] [*--dry-run*] [_SETTING_...] _DOMAIN_ [_TARGET_]
+	Adds each disk of a libvirt domain as a client, or only the disk _TARGET_, such
+	as vdb, and points the domain at the clients' sockets. No data is copied, and
+	CD-ROM and floppy drives are left alone. It needs *virsh*(1). The _URI_ must be
+	of this host; without it, virsh chooses, as by LIBVIRT_DEFAULT_URI.
+
+	A client is named after the domain and the target, as in web-vda, with a number
+	if that is taken. It has the disk's format, is read-only if the disk is, and has
+	*single_writer* and qemu's user as its *socket_owner*. The other settings of
+	*add* may be given. The disk gets error_policy="stop" unless it has a policy,
+	and from libvirt 9.2 on it waits ten minutes for a daemon that is away. A
+	running domain changes over at its next start.
+
+	Nothing is changed, and every reason is listed, if the domain is transient or
+	has a managed save, snapshots or checkpoints, or if a disk is shareable,
+	transient, encrypted, not local, neither raw nor qcow2, in a block job, or used
+	by another domain of that libvirt. A disk that is attached already is left as it
+	is. *--dry-run* shows each disk's definition before and after. With *--json*,
+	the fields are *domain*, *running*, *dry_run*, *disks*, *obstacles* and *notes*.
+
+*detach* [*--connect* _URI_] [*--dry-run*] _DOMAIN_ [_TARGET_]
+	Writes dirty data back, gives each disk the driver and the source that *attach*
+	kept in the domain's metadata, and removes its client. A managed save,
+	snapshots, checkpoints, a block job or an overlay on the disk must go first.
+
+	A running domain uses its clients until it is shut down. They are switched to
+	write-through and drained first, with a reload of the config, so the images are
+	complete whenever the domain starts next. Run *detach* again after the shutdown
+	to remove them, or *attach* to keep them with their former settings.
 
 *freeze* _CLIENT_... -- _COMMAND_...
 	Runs the command while the disks of up to 64 clients hold still, complete as

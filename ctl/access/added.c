@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <signal.h>
-#include <sys/signalfd.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -11,6 +10,7 @@
 #include "access/daemon_call.h"
 #include "access/new_image.h"
 #include "access/offline.h"
+#include "cli/signals.h"
 #include "common/paths.h"
 #include "common/progress.h"
 
@@ -112,20 +112,6 @@ static int check_against_saved_config(const struct change *change, struct error 
     return result;
 }
 
-/* Gives a descriptor that has input while one of them is pending. Ignored ones stay ignored. */
-static int hold_signals(sigset_t *before)
-{
-    static const int quitting[] = {SIGINT, SIGTERM, SIGHUP};
-    sigset_t held;
-    struct sigaction action;
-    sigemptyset(&held);
-    for (size_t i = 0; i < ARRAY_LENGTH(quitting); i++)
-        if (sigaction(quitting[i], NULL, &action) == 0 && action.sa_handler != SIG_IGN)
-            sigaddset(&held, quitting[i]);
-    pthread_sigmask(SIG_BLOCK, &held, before);
-    return signalfd(-1, &held, SFD_CLOEXEC);
-}
-
 static int create_image(const struct added_folder *folder, const struct addition *addition,
                         struct error *error)
 {
@@ -198,7 +184,7 @@ json_t *added_create(const struct arguments *arguments, const struct addition *a
     struct addition whole = *addition;
     char *disk = is_uri(whole.disk) ? must_strdup(whole.disk) : path_absolute(NULL, whole.disk);
     whole.disk = disk;
-    change.call.other_fd = hold_signals(&mask);
+    change.call.other_fd = hold_quitting_signals(&mask);
     json_t *added =
         add_locked(&change, arguments, &whole, error) == 0 ? describe_added(&change, disk) : NULL;
     close(change.call.other_fd);

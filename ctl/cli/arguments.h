@@ -48,6 +48,8 @@ enum option_id {
     OPTION_MKFS,
     OPTION_SOCKET,
     OPTION_SIZE,
+    OPTION_CONNECT,
+    OPTION_DRY_RUN,
     OPTIONS,
 };
 

@@ -7,6 +7,8 @@
 #include "access/daemon_call.h"
 #include "cli/output.h"
 #include "common/units.h"
+#include "config/config.h"
+#include "libvirt/guest_size.h"
 
 static bool parse_new_size(const char *text, struct control_request *request)
 {
@@ -31,7 +33,10 @@ static void print_sizes(const json_t *outcome)
 static void print_advice(const json_t *outcome)
 {
     unsigned long long bytes = json_count_at(outcome, "size_bytes");
-    if (json_is_true(json_object_get(outcome, "reconnected")))
+    if (json_is_true(json_object_get(outcome, "guest_told")))
+        printf("The domain %s sees that size on %s. Now grow what is on the disk, in the guest.\n",
+               json_text_at(outcome, "domain"), json_text_at(outcome, "target"));
+    else if (json_is_true(json_object_get(outcome, "reconnected")))
         printf("Its connections were ended. qemu connects again at the guest's next request; then "
                "tell the guest with 'block_resize DRIVE %lluB' in qemu's monitor, or with 'virsh "
                "blockresize DOMAIN TARGET %lluB'.\n",
@@ -57,8 +62,13 @@ int run_resize(const struct arguments *arguments)
     if (call.request.size_bytes > DISK_BYTES_MAX)
         return report_misuse(arguments, "%.40s is larger than 1 PiB, the most for a disk",
                              arguments->words[1]);
+    /* A domain's connection is ended later, while its guest is paused. */
+    bool has_domain = is_client_name(call.client) && client_has_domain(arguments, call.client);
+    call.request.reconnect &= !has_domain;
     int result = call_daemon(arguments, &call, &error);
     json_t *outcome = call.result ?: json_object();
+    if (result == 0 && has_domain && json_count_at(outcome, "connections"))
+        result = tell_guest_size(arguments, outcome, &error);
     json_put_bool(outcome, "ok", result == 0);
     if (result < 0)
         json_put_text(outcome, "error", error.text);

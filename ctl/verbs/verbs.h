@@ -11,7 +11,9 @@ typedef int verb_function(const struct arguments *arguments);
 
 verb_function run_add;
 verb_function run_analyze;
+verb_function run_attach;
 verb_function run_check;
+verb_function run_detach;
 verb_function run_drain;
 verb_function run_explain;
 verb_function run_freeze;
