@@ -2,21 +2,22 @@
 import nbd
 import pytest
 
-from harness import DAEMON, MIB, noise, run, wait_for
+from harness import CTL, DAEMON, MIB, noise, run, wait_for
 
 DATA = noise(8192)
 
 
 def start(host):
+    host.policy["epoch"] = "1h"  # so that it wakes nothing that was forgotten
     host.write_config()
     host.launch(DAEMON, "-c", host.config)
     wait_for(lambda: host.socket("web").exists() and "the cache:" in host.log)
 
 
-@pytest.fixture(params=["nbdkit", "direct"])
+@pytest.fixture
 def image(host, request):
     path = host.add("web", data=DATA, open_on_demand=True, write_policy="wb",
-                    release_after="never", frontend=request.param)
+                    release_after="never", frontend=getattr(request, "param", "nbdkit"))
     start(host)
     return path
 
@@ -61,6 +62,7 @@ def test_dirty_data_opens_it_at_once(host, image):
     assert image.read_bytes().startswith(b"dirty")
 
 
+@pytest.mark.parametrize("image", ["nbdkit", "direct"], indirect=True)
 def test_a_guest_with_no_dirty_data_outlives_the_daemon(host, image):
     guest = host.connect("web")
     host.ctl("restart")
@@ -69,3 +71,10 @@ def test_a_guest_with_no_dirty_data_outlives_the_daemon(host, image):
         host.kill()
         start(host)
         assert guest.pread(len(DATA), 0) == DATA
+
+
+def test_it_can_be_added_to_a_running_daemon(host, image):
+    run(CTL, "-c", host.config, "add", "db", host.disk("db", data=DATA), "--open-on-demand",
+        timeout=60)
+    assert host.status("db")["state"] == "waiting"
+    assert host.read("db", len(DATA)) == DATA

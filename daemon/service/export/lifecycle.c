@@ -168,6 +168,10 @@ static void advance_closed(struct export *export)
     } else if (export->goal == GOAL_SERVE && hold_advance_closed(export) &&
                !disk_is_being_left(export)) {
         export_disk_open(&export->disk);
+    } else if (export_awaits_demand(export) && export->frontend.state == FRONTEND_CLOSED &&
+               monotonic_ns() >= export->retry_ns) {
+        /* It may listen now that its disk is configured, and no open will end to wake it. */
+        runtime_wake(export->runtime);
     }
 }
 
