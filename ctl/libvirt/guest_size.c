@@ -122,6 +122,8 @@ int tell_guest_size(const struct arguments *arguments, json_t *outcome, struct e
         json_put_text(outcome, "domain", domain.name);
         json_put_text(outcome, "target", disk_target(disk));
     }
+    if (!disk && result == 0 && arguments->options[OPTION_RECONNECT])
+        result = reconnect(arguments, outcome, &cause);
     if (disk || result < 0)
         json_put_bool(outcome, "guest_told", result == 0);
     if (result < 0)

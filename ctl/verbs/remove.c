@@ -6,6 +6,7 @@
 #include "access/added.h"
 #include "cli/output.h"
 #include "config/config.h"
+#include "libvirt/owner.h"
 
 int run_remove(const struct arguments *arguments)
 {
@@ -14,6 +15,10 @@ int run_remove(const struct arguments *arguments)
     if (check_client_setting("name", name, &error) < 0)
         return report_misuse(arguments, "%s", error.text);
     int result = added_remove(arguments, name, arguments->options[OPTION_FORCE], &error);
+    char *folder = result == 0 ? added_directory(arguments, &error) : NULL;
+    if (folder)
+        owner_delete(folder, name);
+    free(folder);
     json_t *outcome = json_pack("{s:b, s:s}", "ok", result == 0, "name", name);
     if (result < 0)
         json_put_text(outcome, "error", error.text);

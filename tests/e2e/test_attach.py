@@ -257,6 +257,20 @@ def test_detach_keeps_later_edits_and_refuses_to_strand_data(host, libvirt, othe
     assert (disk.get("type"), disk.findtext("serial")) == ("file", "later")
 
 
+def test_a_client_that_was_removed_by_hand(host, libvirt):
+    libvirt.define("web", disk_xml(host.disk("web")))
+    original = libvirt.definition("web")
+    host.ctl("attach", "web")
+    other = host.connect("web-vda")
+    assert "connections were ended" in host.ctl("resize", "--reconnect", "web-vda", "+1M").stdout
+    del other
+    host.ctl("remove", "--force", "web-vda")
+    assert files(host) == []
+    assert "run 'nbdcachectl detach' first" in host.ctl("attach", "web", status=1).stderr
+    host.ctl("detach", "web")
+    assert libvirt.definition("web") == original
+
+
 def test_the_release_and_the_user_come_from_libvirt(host, libvirt, monkeypatch, root):
     libvirt.define("web", disk_xml(host.disk("web")))
     wrap_virsh(host, monkeypatch, f"""

@@ -20,7 +20,8 @@ AS_ORDINARY_USER = ["unshare", "--user", "--map-user=65534", "--map-group=65534"
 
 def disk_xml(path, target="vda", kind="raw", more="", device="disk", bus="virtio"):
     return (f"<disk type='file' device='{device}'><driver name='qemu' type='{kind}'/>"
-            f"<source file='{escape(str(path))}'/><target dev='{target}' bus='{bus}'/>{more}</disk>")
+            f"<source file='{escape(str(path))}'/>"
+            f"<target dev='{target}' bus='{bus}'/>{more}</disk>")
 
 
 class Libvirt:
@@ -82,7 +83,8 @@ def session_libvirt():
                        "DBUS_SYSTEM_BUS_ADDRESS": f"unix:path={name}/no-bus",
                        "DBUS_SESSION_BUS_ADDRESS": f"unix:path={name}/no-bus"}
         with open(libvirt.folder / "log", "w") as log:
-            daemon = subprocess.Popen([*prefix, "libvirtd"], env=environment, stdout=log, stderr=log)
+            daemon = subprocess.Popen([*prefix, "libvirtd"], env=environment, stdout=log,
+                                      stderr=log)
         try:
             wait_for(lambda: libvirt.socket.exists() or daemon.poll() is not None)
             assert daemon.poll() is None, (libvirt.folder / "log").read_text()
