@@ -56,12 +56,16 @@ class Guest:
         # One for another processor does not load.
         return "".join(f"insmod /lib/modules/{Path(path).name} 2>/dev/null\n" for path in paths)
 
-    def boot(self, script, flags="", disk=True, changes={}):
-        """With `disk`, by the manual's command for the client "web"."""
+    def pack(self, script):
+        """Makes the file "initrd", which runs the script and powers off."""
         self.write("init", "#!/bin/busybox sh\n/bin/busybox --install -s /bin\n"
                    "mount -t proc p /proc; mount -t sysfs s /sys; mount -t devtmpfs d /dev\n"
                    f"{self.load_modules()}set -e\n{script}\necho GUEST DONE\npoweroff -f\n")
         run("sh", "-c", "find . | cpio --quiet -o -H newc > ../initrd", cwd=self.tree)
+
+    def boot(self, script, flags="", disk=True, changes={}):
+        """With `disk`, by the manual's command for the client "web"."""
+        self.pack(script)
         command = blocks("docs/vms.md", "qemu")[0].strip() if disk else "qemu-system-x86_64 -m 1024"
         self.qemu = shell_in_background(
             self.host,
