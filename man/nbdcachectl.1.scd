@@ -208,8 +208,9 @@ file refuses both verbs.
 	*--release-after*, *--restart-timeout*, *--frontend*, *--socket-owner*,
 	*--socket-group*, *--socket-mode*, *--listen*, *--tls-certificates* and
 	*--tls-psk*. These are switches: *--read-only*, *--exclusive*,
-	*--single-writer* and *--tls*, with the opposites *--no-read-only*,
-	*--no-exclusive*, *--no-single-writer* and *--no-tls*.
+	*--single-writer*, *--open-on-demand* and *--tls*, with the opposites
+	*--no-read-only*, *--no-exclusive*, *--no-single-writer*, *--no-open-on-demand*
+	and *--no-tls*.
 
 	With *--json*, the fields are "ok", "name", "uri", "socket", "backing", "file",
 	which is the client's file, and "running", which is false if no daemon runs.
