@@ -9,14 +9,14 @@ import subprocess
 import pytest
 
 from harness import CTL, MIB, ctl_json, noise, run, wait_for
-from libvirt_host import disk_xml, session_libvirt
+from libvirt_host import disk_xml, own_libvirt
 
 DATA = noise(65536)
 
 
 @pytest.fixture(scope="module")
 def shared_libvirt():
-    with session_libvirt() as libvirt:
+    with own_libvirt() as libvirt:
         yield libvirt
 
 

@@ -16,6 +16,25 @@ from harness import is_gone, run, wait_for
 PATH = f"{os.environ['PATH']}:/usr/sbin"
 # As root it would be the system's daemon, and use the system's directories.
 AS_ORDINARY_USER = ["unshare", "--user", "--map-user=65534", "--map-group=65534"]
+QEMU_USER = 64055
+# The system's daemon, in namespaces in which its directories and its user are the test's own.
+AS_SYSTEM = ["unshare", "--mount", "--net", "sh", "-ec", f"""
+    cd $HOME
+    mkdir -p libvirt
+    (echo libvirt-qemu:x:{QEMU_USER}:{QEMU_USER}::/:/bin/false; cat /etc/passwd) > passwd
+    (echo libvirt-qemu:x:{QEMU_USER}:; cat /etc/group) > group
+    for file in passwd group; do mount --bind $file /etc/$file; done
+    for place in /run /var/lib /var/log /var/cache /sys/fs/cgroup; do
+        mount -t tmpfs -o mode=755 none $place
+    done
+    # libvirt probes qemu without end if it can use KVM but its user cannot.
+    [ ! -e /dev/kvm ] || {{ install -m 0 /dev/null kvm; mount --bind kvm /dev/kvm; }}
+    mkdir /run/libvirt
+    mount --bind libvirt /run/libvirt
+    mount --bind config/libvirt /etc/libvirt
+    echo 'auth_unix_rw = "none"' > /etc/libvirt/libvirtd.conf
+    printf 'namespaces = []\\ncgroup_controllers = []\\n' >> /etc/libvirt/qemu.conf
+    exec $0"""]
 
 
 def disk_xml(path, target="vda", kind="raw", more="", device="disk", bus="virtio"):
@@ -25,10 +44,10 @@ def disk_xml(path, target="vda", kind="raw", more="", device="disk", bus="virtio
 
 
 class Libvirt:
-    def __init__(self, folder):
+    def __init__(self, folder, mode):
         self.folder = folder
         self.socket = folder / "libvirt/libvirt-sock"
-        self.uri = f"qemu+unix:///session?socket={self.socket}"
+        self.uri = f"qemu+unix:///{mode}?socket={self.socket}"
 
     def virsh(self, *words, **options):
         return run("virsh", "--quiet", "--connect", self.uri, *words, **options).stdout.strip()
@@ -57,24 +76,26 @@ class Libvirt:
 
     def end_guests(self):
         """They outlive libvirtd."""
-        for file in self.folder.glob("libvirt/qemu/run/*.pid"):
+        for file in self.folder.glob("libvirt/qemu/**/*.pid"):
             with contextlib.suppress(OSError, ValueError):
                 pid = int(file.read_text())
-                if str(self.folder).encode() in Path(f"/proc/{pid}/cmdline").read_bytes():
+                if file.name != "driver.pid" and \
+                        f"guest={file.stem}," in Path(f"/proc/{pid}/cmdline").read_text():
                     os.kill(pid, signal.SIGKILL)
                     wait_for(lambda: is_gone(pid))
 
 
 @contextlib.contextmanager
-def session_libvirt():
+def own_libvirt(mode="session"):
     for program in ("libvirtd", "virsh", "qemu-system-x86_64", "qemu-img"):
         if not shutil.which(program, path=PATH):
             pytest.skip(f"{program} is not installed")
     prefix = AS_ORDINARY_USER if os.geteuid() == 0 else []
     if prefix and subprocess.run([*prefix, "true"], check=False).returncode:
         pytest.skip("root needs a user namespace to run a libvirtd of its own")
+    prefix = AS_SYSTEM if mode == "system" else prefix
     with tempfile.TemporaryDirectory(prefix="lv") as name:
-        libvirt = Libvirt(Path(name))
+        libvirt = Libvirt(Path(name), mode)
         (libvirt.folder / "config/libvirt").mkdir(parents=True)
         (libvirt.folder / "config/libvirt/qemu.conf").write_text(
             'stdio_handler = "file"\nsecurity_driver = "none"\nmax_core = 0\n')

@@ -5,7 +5,7 @@ import pytest
 
 from guest import Guest
 from harness import MIB, run, wait_for
-from libvirt_host import disk_xml, session_libvirt
+from libvirt_host import QEMU_USER, disk_xml, own_libvirt
 
 # It works until its disk has grown, and then leaves a mark in the new part.
 WORK = """
@@ -38,7 +38,7 @@ umount /mnt
 
 @pytest.fixture
 def libvirt():
-    with session_libvirt() as libvirt:
+    with own_libvirt() as libvirt:
         yield libvirt
 
 
@@ -108,3 +108,29 @@ def test_a_domain_goes_behind_the_cache_and_comes_back(host, libvirt, kind):
     assert await_power_off(libvirt, guest) == written and "beyond" in guest.output
     run("qemu-img", "convert", "-f", kind, "-O", "raw", image, plain)
     run("e2fsck", "-fn", plain)
+
+
+def test_the_systems_libvirt_with_a_volume_and_a_block_device(host, loop_device):
+    host.folder.chmod(0o755)
+    pool = host.folder / "pool"
+    pool.mkdir()
+    run("qemu-img", "create", "-f", "qcow2", pool / "web.qcow2", "32M")
+    device = loop_device(host.disk("block"))
+    host.start()
+    with own_libvirt("system") as libvirt:
+        libvirt.virsh("pool-create-as", "images", "dir", "--target", pool)
+        libvirt.define(
+            "web",
+            "<disk type='volume'><driver name='qemu' type='qcow2'><metadata_cache>"
+            "<max_size>1048576</max_size></metadata_cache></driver>"
+            "<source pool='images' volume='web.qcow2'/><target dev='vda'/></disk>",
+            f"<disk type='block'><driver name='qemu' type='raw' cache='none' io='native'/>"
+            f"<source dev='{device}'/><target dev='vdb'/></disk>")
+        original = libvirt.definition("web")
+        host.ctl("attach", "--connect", libvirt.uri, "web")
+        assert host.socket("web-vda").stat().st_uid == QEMU_USER
+        libvirt.virsh("start", "web", "--paused")
+        assert [client["connections"] for client in host.status()["clients"]] == [1, 1]
+        libvirt.virsh("destroy", "web")
+        host.ctl("detach", "--connect", libvirt.uri, "web")
+        assert libvirt.definition("web") == original and host.status()["clients"] == []
