@@ -50,7 +50,7 @@ struct client_counters {
     uint64_t target_misses;      /* reads and writes that took longer than the latency target */
     uint64_t defragmented_reads; /* whose blocks were written again, side by side */
     uint64_t dropped_moves;      /* for which the disks had no time to spare */
-    uint64_t read_ns, write_ns;  /* from submission to answer */
+    uint64_t read_ns, write_ns, flush_ns; /* from submission to answer */
     uint64_t ssd_reads, ssd_read_bytes, ssd_read_ns;
     uint64_t ssd_write_bytes; /* data and this client's journal records */
     uint64_t backing_reads, backing_read_bytes, backing_read_ns;

@@ -27,7 +27,7 @@ static const struct {
     COUNTER(backing_write_ns),   COUNTER(backing_errors),
     COUNTER(around_blocks),      COUNTER(bypassed_blocks),
     COUNTER(target_misses),      COUNTER(dropped_moves),
-    COUNTER(defragmented_reads),
+    COUNTER(defragmented_reads), COUNTER(flush_ns),
 };
 
 static uint64_t counter_at(const struct client_counters *counters, size_t index)

@@ -45,6 +45,7 @@ static const struct metric client_metrics[] = {
     {"flush_requests_total", "flush_requests", "Flushes that were answered."},
     {"read_seconds_total", "read_ns", "From each read's arrival to its answer."},
     {"write_seconds_total", "write_ns", "From each write's arrival to its answer."},
+    {"flush_seconds_total", "flush_ns", "From each flush's arrival to its answer."},
     {"backing_read_seconds_total", "backing_read_ns", "Taken by reads of the backing disk."},
     {"backing_write_seconds_total", "backing_write_ns", "Taken by writes to the backing disk."},
     {"connections", "connections", "Open NBD connections."},

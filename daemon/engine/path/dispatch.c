@@ -141,6 +141,7 @@ static void answer(struct op *op)
         counters->write_ns += elapsed_ns;
     } else if (request->type == REQUEST_FLUSH) {
         counters->flush_requests++;
+        counters->flush_ns += elapsed_ns;
     }
     uint64_t target_ns = op->client->plan.latency_target_ns;
     counters->target_misses += target_ns && elapsed_ns > target_ns &&
