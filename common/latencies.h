@@ -20,6 +20,14 @@ static inline void latencies_add(struct latencies *latencies, uint64_t time_ns, 
     latencies->bytes += bytes;
 }
 
+static inline void latencies_merge(struct latencies *sum, const struct latencies *part)
+{
+    for (size_t i = 0; i < LATENCY_BUCKETS; i++)
+        sum->buckets[i] += part->buckets[i];
+    sum->count += part->count;
+    sum->bytes += part->bytes;
+}
+
 /* The time that this share of them did not exceed; 0 if there are none. */
 static inline double latencies_ns_at(const struct latencies *latencies, double share)
 {

@@ -44,6 +44,8 @@ static const struct {
     [OPTION_CACHE_SIZE] = {"cache-size", "SIZE,...", "the room for data"},
     [OPTION_RAM] = {"ram", "SIZE", "of the RAM level (default 0)"},
     [OPTION_SSD_SPEEDS] = {"ssd-speeds", "FACTOR,...", "a model SSD for each, 1 being the usual"},
+    [OPTION_DISK] = {"disk", "KIND", "the model of the backing disks: hdd (default) or ssd"},
+    [OPTION_SPACING] = {"spacing", "TIME", "move each client's requests at least so far apart"},
     [OPTION_PARTITIONER] = {"partitioner", "NAME,...", "or \"all\""},
     [OPTION_WRITE_POLICY] = {"write-policy", "NAME", "auto, wb, wt, ro or off"},
     [OPTION_EVICTION] = {"eviction", "NAME", "auto, lru, fifo, arc, car or s3fifo"},
@@ -131,7 +133,7 @@ static const struct verb {
     {"simulate", "TRACE...", 1, CLIENTS_MAX,
      READS_TRACES | WITH(CACHE_SIZE) | WITH(RAM) | WITH(PARTITIONER) | WITH(WRITE_POLICY) |
          WITH(EVICTION) | WITH(PLAIN) | WITH(WRITE_BUDGET) | WITH(EPOCH) | WITH(SSD_SPEEDS) |
-         WITH(REPORT) | WITH(TIMED),
+         WITH(REPORT) | WITH(TIMED) | WITH(DISK) | WITH(SPACING),
      run_simulate, "run traces through the engine on model disks",
      "simulate --cache-size 1G,8G web.csv db.csv"},
     {"replay", "TRACE URI", 2, 2,

@@ -26,6 +26,30 @@ static json_t *describe_epochs(const struct simulation *simulation, char *const 
     return epochs;
 }
 
+static void describe_waiting(json_t *object, const struct client_counters *counters,
+                             const struct latencies *latencies, double flush_us)
+{
+    json_put_real(object, "wait_seconds",
+                  (double)(counters->read_ns + counters->write_ns + counters->flush_ns) / NS_PER_S);
+    json_put_real(object, "hdd_flush_seconds", flush_us / 1e6);
+    for (size_t i = 0; i < TRACE_KINDS; i++)
+        json_object_set_new(object, trace_kind_names[i], describe_latencies(&latencies[i]));
+}
+
+static void describe_all_waiting(json_t *total, const struct simulation *simulation,
+                                 const struct client_counters *sum)
+{
+    struct latencies *all = must_calloc(TRACE_KINDS, sizeof(*all));
+    double flush_us = 0;
+    for (size_t i = 0; i < simulation->plan_input.count; i++) {
+        flush_us += simulation->clients[i]->disk.flush_us;
+        for (size_t kind = 0; kind < TRACE_KINDS; kind++)
+            latencies_merge(&all[kind], &simulation->clients[i]->latencies[kind]);
+    }
+    describe_waiting(total, sum, all, flush_us);
+    free(all);
+}
+
 static json_t *describe_guest(const struct simulation *simulation, size_t index, const char *name,
                               struct client_counters *sum)
 {
@@ -51,10 +75,8 @@ static json_t *describe_guest(const struct simulation *simulation, size_t index,
     json_put_text(object, "reason", planned->reason);
     describe_io_policy(object, &planned->plan.io_policy);
     describe_forecast(object, &planned->forecast);
-    if (model->latencies) {
-        json_object_set_new(object, "read", describe_latencies(&model->latencies[0]));
-        json_object_set_new(object, "write", describe_latencies(&model->latencies[1]));
-    }
+    if (model->latencies)
+        describe_waiting(object, &status.counters, model->latencies, model->disk.flush_us);
     return object;
 }
 
@@ -78,6 +100,8 @@ json_t *describe_simulation(const struct simulation *simulation, char *const *na
     sum.ssd_write_bytes = status.ssd_write_bytes;
     describe_counters(total, &sum);
     json_put_real(total, "hdd_busy_seconds", hdd_us / 1e6);
+    if (simulation->hardware.takes_time)
+        describe_all_waiting(total, simulation, &sum);
     for (unsigned i = 0; i < status.device_count; i++) {
         const struct model_disk *ssd = &simulation->ssds[i];
         ssd_us += ssd->busy_us;

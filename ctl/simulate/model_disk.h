@@ -7,15 +7,23 @@
 #include "device/device.h"
 #include "device/sim_loop.h"
 
+enum model_kind {
+    MODEL_CACHE_SSD,
+    MODEL_BACKING_HDD,
+    MODEL_BACKING_SSD
+};
+
 struct model_disk {
     struct device device;
-    bool is_ssd;
+    enum model_kind kind;
+    bool times_flushes, has_unflushed;
     double speed;
     struct sim_channels channels;
-    uint64_t head; /* where the last request ended */
-    double busy_us;
+    uint64_t head;  /* where the last request ended */
+    double busy_us; /* with reads and writes */
+    double flush_us;
     uint64_t requests;
 };
 
-void model_disk_init(struct model_disk *disk, struct loop *loop, uint64_t size_bytes, bool is_ssd,
-                     bool takes_time);
+void model_disk_init(struct model_disk *disk, struct loop *loop, uint64_t size_bytes,
+                     enum model_kind kind, bool takes_time);

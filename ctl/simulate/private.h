@@ -11,7 +11,8 @@ struct model_client {
     struct model_disk disk;
     struct client *client;
     double quota_sum;
-    struct latencies *latencies; /* of reads and of writes, if the disks take time */
+    struct latencies *latencies; /* for each trace_kind, if the disks take time */
+    struct list ordered;         /* its unanswered writes, and the flushes that wait for them */
 };
 
 struct decision {

@@ -11,7 +11,8 @@
 #define FLIGHTS_MAX (1U << 20)
 
 struct flight {
-    struct list link;
+    struct list link, order_link;
+    enum trace_kind kind;
     struct request request;
     struct simulation *simulation;
     struct model_client *model;
@@ -32,8 +33,8 @@ static void add_ssds(struct simulation *simulation, struct store_params *store)
         own = i + 1 == hardware->ssd_count ? left : min_u64(own, left);
         left -= own;
         model_disk_init(ssd, store->loop,
-                        engine_device_bytes_for(own * store->block_bytes, store->block_bytes), true,
-                        hardware->takes_time);
+                        engine_device_bytes_for(own * store->block_bytes, store->block_bytes),
+                        MODEL_CACHE_SSD, hardware->takes_time);
         ssd->speed = hardware->speeds[i];
         store->devices[store->device_count++] = (struct cache_device){&ssd->device, true};
     }
@@ -64,10 +65,14 @@ struct simulation *simulation_new(const struct config *config, const struct hard
                                    .observe = observe,
                                    .observe_context = simulation};
     add_ssds(simulation, &params.store);
-    if (engine_open(&params, &simulation->engine, error) == 0)
-        return simulation;
-    simulation_free(simulation);
-    return NULL;
+    if (engine_open(&params, &simulation->engine, error) < 0) {
+        simulation_free(simulation);
+        return NULL;
+    }
+    /* Only now, so that making the cache takes none of the traces' time. */
+    for (unsigned i = 0; i < params.store.device_count; i++)
+        simulation->ssds[i].times_flushes = hardware->takes_time;
+    return simulation;
 }
 
 void simulation_free(struct simulation *simulation)
@@ -97,10 +102,13 @@ int simulation_add_client(struct simulation *simulation, const struct client_set
     if (result < 0)
         return result;
     struct model_client *model = must_calloc(1, sizeof(*model));
-    model_disk_init(&model->disk, &simulation->sim.loop, DISK_BYTES_MAX, false,
+    model_disk_init(&model->disk, &simulation->sim.loop, DISK_BYTES_MAX,
+                    simulation->hardware.disks_are_ssds ? MODEL_BACKING_SSD : MODEL_BACKING_HDD,
                     simulation->hardware.takes_time);
+    model->disk.times_flushes = simulation->hardware.takes_time;
+    list_init(&model->ordered);
     if (simulation->hardware.takes_time)
-        model->latencies = must_calloc(2, sizeof(*model->latencies));
+        model->latencies = must_calloc(TRACE_KINDS, sizeof(*model->latencies));
     model->client = client;
     client_attach(client, &model->disk.device, true);
     simulation->clients[input->count] = model;
@@ -147,15 +155,31 @@ static void end_epoch(struct simulation *simulation)
     }
 }
 
+/* A flush covers only the writes that were answered, so a guest holds it back until they are. */
+static void release_flushes(struct model_client *model)
+{
+    while (!list_is_empty(&model->ordered)) {
+        struct flight *first = CONTAINER_OF(model->ordered.next, struct flight, order_link);
+        if (first->kind != TRACE_FLUSH)
+            return;
+        list_remove(&first->order_link);
+        engine_submit(model->client, &first->request);
+    }
+}
+
 static void answered(struct request *request, int result)
 {
     struct flight *flight = CONTAINER_OF(request, struct flight, request);
     INVARIANT(result == 0);
     if (flight->model->latencies)
-        latencies_add(&flight->model->latencies[request->type == REQUEST_WRITE],
+        latencies_add(&flight->model->latencies[flight->kind],
                       flight->simulation->sim.now_ns - request->submitted_ns, request->length);
     flight->simulation->flight_count--;
     list_remove(&flight->link);
+    if (flight->kind == TRACE_WRITE) {
+        list_remove(&flight->order_link);
+        release_flushes(flight->model);
+    }
     free(flight);
 }
 
@@ -169,6 +193,8 @@ static void await_flights(struct simulation *simulation, size_t most)
 void simulation_play(struct simulation *simulation, size_t client,
                      const struct trace_request *request)
 {
+    static const enum request_type types[TRACE_KINDS] = {REQUEST_READ, REQUEST_WRITE,
+                                                         REQUEST_FLUSH};
     for (unsigned idle = 0; simulation->next_epoch_ns <= request->time_ns; idle++) {
         if (idle < IDLE_EPOCHS_MAX)
             end_epoch(simulation);
@@ -180,7 +206,9 @@ void simulation_play(struct simulation *simulation, size_t client,
     if (simulation->needs_plan || planner_wants_plan(simulation->planner))
         plan(simulation, false);
     struct flight *flight = must_calloc(1, sizeof(*flight));
-    *flight = (struct flight){.request = {.type = request->is_write ? REQUEST_WRITE : REQUEST_READ,
+    *flight = (struct flight){.kind = trace_kind_of(request),
+                              .request = {.type = types[trace_kind_of(request)],
+                                          .flags = request->is_fua ? REQUEST_FUA : 0,
                                           .offset = request->offset,
                                           .length = request->length,
                                           .done = answered},
@@ -188,7 +216,12 @@ void simulation_play(struct simulation *simulation, size_t client,
                               .model = simulation->clients[client]};
     list_append(&simulation->flights, &flight->link);
     simulation->flight_count++;
-    engine_submit(flight->model->client, &flight->request);
+    if (flight->kind != TRACE_READ)
+        list_append(&flight->model->ordered, &flight->order_link);
+    if (flight->kind == TRACE_FLUSH)
+        release_flushes(flight->model);
+    else
+        engine_submit(flight->model->client, &flight->request);
     await_flights(simulation, simulation->hardware.takes_time ? FLIGHTS_MAX : 0);
 }
 

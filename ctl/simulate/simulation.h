@@ -13,7 +13,8 @@ struct simulation;
 struct hardware {
     unsigned ssd_count;
     double shares[CACHE_DEVICES_MAX], speeds[CACHE_DEVICES_MAX];
-    bool takes_time; /* so that requests overlap and queue */
+    bool disks_are_ssds; /* the backing disks */
+    bool takes_time;     /* so that requests overlap and queue */
 };
 
 /* NULL on an error. The config gives all but the size and the partitioner. */

@@ -87,7 +87,19 @@ static bool take_word_type(struct row *row, const char *cell)
 static enum row_kind verdict(struct row *row, bool is_sound, const char *volume, const char *part)
 {
     snprintf(row->volume, sizeof(row->volume), "%.48s%s%.15s", volume, part ? "_" : "", part ?: "");
-    return !is_sound ? ROW_BAD : row->length ? ROW_REQUEST : ROW_OTHER;
+    return !is_sound ? ROW_BAD : row->length || row->has_flush ? ROW_REQUEST : ROW_OTHER;
+}
+
+/* The type, the offset and the size. */
+static bool take_msr_request(struct row *row, const char *const *cell)
+{
+    row->has_flush = is_among(cell[0], "flush");
+    row->is_fua = is_among(cell[0], "writefua");
+    if (!(row->has_flush || take_type(row, cell[0], "r read", "w write writefua")) ||
+        !take_range(row, cell[1], 1, cell[2], 1))
+        return false;
+    return !row->has_flush || row->offset + row->length == 0 ||
+           complain(row, "type", cell[0], "needs an offset and a size of 0");
 }
 
 static enum row_kind parse_msr(const struct cells *cells, struct row *row)
@@ -95,16 +107,14 @@ static enum row_kind parse_msr(const struct cells *cells, struct row *row)
     const char *const *cell = cells->cell;
     return verdict(row,
                    take_time(row, cell[0], NS_PER_TICK) && number(row, "disk", cell[2]) &&
-                       take_word_type(row, cell[3]) && take_range(row, cell[4], 1, cell[5], 1),
+                       take_msr_request(row, cell + 3),
                    cell[1], cell[2]);
 }
 
 static enum row_kind parse_short_msr(const struct cells *cells, struct row *row)
 {
     const char *const *cell = cells->cell;
-    return verdict(row,
-                   take_time(row, cell[0], NS_PER_TICK) && take_word_type(row, cell[1]) &&
-                       take_range(row, cell[2], 1, cell[3], 1),
+    return verdict(row, take_time(row, cell[0], NS_PER_TICK) && take_msr_request(row, cell + 1),
                    "0", NULL);
 }
 
@@ -150,17 +160,18 @@ static enum row_kind parse_tencent(const struct cells *cells, struct row *row)
                    cell[4], NULL);
 }
 
-/* The types are SCSI operation codes. */
+/* The types are SCSI operation codes. SYNCHRONIZE CACHE counts for the whole disk. */
 static enum row_kind parse_cloudphysics(const struct cells *cells, struct row *row)
 {
     const char *const *cell = cells->cell;
     uint64_t version;
-    return verdict(row,
-                   integer(row, "version", cell[0], 2, &version) &&
-                       take_time(row, cell[1], NS_PER_US) &&
-                       take_type(row, cell[2], "8 08 28 88 a8", "a 0a 2a 8a aa") &&
-                       take_range(row, cell[4], SECTOR_BYTES, cell[3], 1),
-                   "0", NULL);
+    row->has_flush = is_among(cell[2], "35 91");
+    return verdict(
+        row,
+        integer(row, "version", cell[0], 2, &version) && take_time(row, cell[1], NS_PER_US) &&
+            (row->has_flush || (take_type(row, cell[2], "8 08 28 88 a8", "a 0a 2a 8a aa") &&
+                                take_range(row, cell[4], SECTOR_BYTES, cell[3], 1))),
+        "0", NULL);
 }
 
 /* DiskSim's times are milliseconds with a fraction; MQSim writes whole nanoseconds. */
@@ -176,7 +187,22 @@ static enum row_kind parse_disksim(const struct cells *cells, struct row *row)
     return verdict(row, is_sound, cell[1], NULL);
 }
 
-/* A request shows at every stage, so only the stage that is seen first counts. */
+/*
+ * A request shows at every stage, so only the stage that is seen first counts, or Q once it is
+ * seen. Empty flushes choose a stage only until a read or write has.
+ */
+static bool is_counted_stage(struct row *row, const char *cell, bool has_data)
+{
+    char action = (char)toupper((unsigned char)cell[0]);
+    char *counted = has_data ? &row->blkparse_action : &row->blkparse_flush_action;
+    if (!*counted || action == 'Q')
+        *counted = action;
+    if (row->blkparse_action && (has_data || action != 'Q'))
+        row->blkparse_flush_action = row->blkparse_action;
+    return action == *counted;
+}
+
+/* An F before the operation's letter is a flush that goes first, and one after it is FUA. */
 static enum row_kind parse_blkparse(const struct cells *cells, struct row *row)
 {
     const char *const *cell = cells->cell;
@@ -186,19 +212,19 @@ static enum row_kind parse_blkparse(const struct cells *cells, struct row *row)
         return ROW_OTHER;
     if (cells->count < 7)
         return verdict(row, complain(row, "event", cell[0], "is cut short"), "", NULL);
-    if (!is_among(cell[5], "Q D C") || !strpbrk(cell[6], "RWrw") || strpbrk(cell[6], "Dd") ||
-        cells->count < 10 || cell[8][0] != '+')
+    const char *write_letter = strpbrk(cell[6], "Ww");
+    bool has_data = strpbrk(cell[6], "RWrw") && !strpbrk(cell[6], "Dd") && cells->count >= 10 &&
+                    cell[8][0] == '+';
+    row->has_flush = toupper((unsigned char)cell[6][0]) == 'F';
+    if (!is_among(cell[5], "Q D C") || !(has_data || row->has_flush) ||
+        !is_counted_stage(row, cell[5], has_data))
         return ROW_OTHER;
-    char action = (char)toupper((unsigned char)cell[5][0]);
-    if (!row->blkparse_action || action == 'Q')
-        row->blkparse_action = action;
-    if (action != row->blkparse_action)
-        return ROW_OTHER;
-    row->is_write = strpbrk(cell[6], "Ww");
+    row->is_write = write_letter;
+    row->is_fua = write_letter && toupper((unsigned char)write_letter[1]) == 'F';
     snprintf(device, sizeof(device), "%.*s", (int)major, cell[0]);
     return verdict(row,
                    take_time(row, cell[3], NS_PER_S) &&
-                       take_range(row, cell[7], SECTOR_BYTES, cell[9], SECTOR_BYTES),
+                       (!has_data || take_range(row, cell[7], SECTOR_BYTES, cell[9], SECTOR_BYTES)),
                    device, cell[0] + major + 1);
 }
 
@@ -215,15 +241,16 @@ static enum row_kind parse_fio(const struct cells *cells, struct row *row)
     uint64_t wait_us = 0;
     if (is_among(action, "wait") && integer(row, "wait", cell[count - 2], UINT32_MAX, &wait_us))
         row->time_ns += wait_us * NS_PER_US;
-    if (is_among(action, "wait sync datasync trim"))
+    if (is_among(action, "wait trim"))
         return ROW_OTHER;
-    row->time_ns += UNTIMED_STEP_NS;
+    row->has_flush = is_among(action, "sync datasync");
+    row->time_ns += row->has_flush ? 0 : UNTIMED_STEP_NS;
     return verdict(
         row,
         (count == 4 || take_time(row, cell[0], NS_PER_US)) &&
-            take_type(row, action, "read", "write") &&
+            (row->has_flush || take_type(row, action, "read", "write")) &&
             (file[strspn(file, "0123456789")] || complain(row, "file", file, "is a number")) &&
-            take_range(row, cell[count - 2], 1, cell[count - 1], 1),
+            (row->has_flush || take_range(row, cell[count - 2], 1, cell[count - 1], 1)),
         slash ? slash + 1 : file, NULL);
 }
 
@@ -258,6 +285,8 @@ bool header_contradicts(const struct trace_format *format, const struct cells *c
 enum row_kind row_parse(const struct trace_format *format, const struct cells *cells,
                         struct row *row)
 {
+    row->length = 0;
+    row->has_flush = row->is_fua = false;
     if (cells->count == 0)
         return ROW_OTHER;
     if (cells->count >= format->least_cells && cells->count <= format->most_cells)

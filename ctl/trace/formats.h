@@ -14,17 +14,18 @@ struct cells {
 struct row {
     uint64_t time_ns; /* may wrap; only differences count */
     uint64_t offset, length;
-    bool is_write;
+    bool is_write, is_fua;
+    bool has_flush; /* before the read or write, or alone if the length is 0 */
     char volume[VOLUME_NAME_MAX + 1];
 
     /* Kept from row to row. */
-    char blkparse_action;
+    char blkparse_action, blkparse_flush_action;
     char fault[160];
 };
 
 enum row_kind {
     ROW_REQUEST,
-    ROW_OTHER, /* sound, but no read or write */
+    ROW_OTHER, /* sound, but no read, write or flush */
     ROW_BAD,   /* `fault` says why */
 };
 

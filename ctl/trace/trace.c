@@ -13,6 +13,8 @@
 
 #define FIRST_LINES 200U
 
+const char *const trace_kind_names[TRACE_KINDS] = {"read", "write", "flush"};
+
 static const char *shown_path(const struct trace *trace)
 {
     return strcmp(trace->path, "-") == 0 ? "standard input" : trace->path;
@@ -176,8 +178,15 @@ static int take_request(struct trace *trace, struct trace_request *request, stru
     uint64_t time_ns = row->time_ns - trace->first_time_ns;
     if (time_ns > trace->last_time_ns && time_ns <= INT64_MAX / 2)
         trace->last_time_ns = time_ns;
-    *request = (struct trace_request){trace->last_time_ns, row->offset, (uint32_t)row->length,
-                                      row->is_write, 0};
+    *request = (struct trace_request){.time_ns = trace->last_time_ns,
+                                      .is_flush = row->has_flush && !trace->is_amid_row};
+    trace->is_amid_row = request->is_flush && row->length;
+    if (!request->is_flush) {
+        request->offset = row->offset;
+        request->length = (uint32_t)row->length;
+        request->is_write = row->is_write;
+        request->is_fua = row->is_fua;
+    }
     return find_volume(trace, &request->volume, error);
 }
 
@@ -192,6 +201,8 @@ static int finish(const struct trace *trace, struct error *error)
 
 int trace_next(struct trace *trace, struct trace_request *request, struct error *error)
 {
+    if (trace->is_amid_row)
+        return take_request(trace, request, error);
     for (;;) {
         char buffer[LINE_BYTES_MAX + 1];
         bool is_early = trace->line_number < trace->first_line_count;

@@ -14,8 +14,25 @@ struct trace_request {
     uint64_t offset;
     uint32_t length;
     bool is_write;
+    bool is_fua;   /* a write that must be durable when it is answered */
+    bool is_flush; /* its offset and length are 0 */
     size_t volume;
 };
+
+enum trace_kind {
+    TRACE_READ,
+    TRACE_WRITE,
+    TRACE_FLUSH,
+    TRACE_KINDS
+};
+
+/* "read", "write" and "flush", as the JSON has them. */
+extern const char *const trace_kind_names[TRACE_KINDS];
+
+static inline enum trace_kind trace_kind_of(const struct trace_request *request)
+{
+    return request->is_flush ? TRACE_FLUSH : request->is_write ? TRACE_WRITE : TRACE_READ;
+}
 
 struct trace {
     const char *path;
@@ -29,6 +46,7 @@ struct trace {
     char **first_lines; /* read to tell the format, and not yet handed on */
     size_t first_line_count;
     struct row row;
+    bool is_amid_row; /* its flush has been handed on, and its read or write is next */
     uint64_t first_time_ns, last_time_ns;
 };
 

@@ -20,6 +20,7 @@ static const char *const class_names[ACCESS_CLASSES] = {"cr", "cw", "rar", "raw"
 
 struct tally {
     uint64_t requests[2], bytes[2]; /* reads, writes */
+    uint64_t flushes, fua_writes;
     double classes[ACCESS_CLASSES];
     uint64_t trd, urd;
     struct reuses reuses;
@@ -32,12 +33,17 @@ struct volume {
 
 struct analysis {
     struct volume *volumes[CLIENTS_MAX];
-    struct volume whole; /* all volumes in one cache */
+    struct volume whole;        /* all volumes in one cache */
+    uint64_t first_ns, last_ns; /* of the reads and writes */
 };
 
 static void count_request(struct volume *volume, const struct trace_request *request, uint64_t key)
 {
     struct tally *tally = &volume->tally;
+    tally->flushes += request->is_flush;
+    tally->fua_writes += request->is_fua;
+    if (request->is_flush)
+        return;
     uint64_t first = request->offset / BLOCK_BYTES_MIN,
              end = div_round_up(request->offset + request->length, BLOCK_BYTES_MIN);
     tally->requests[request->is_write]++;
@@ -98,6 +104,8 @@ static json_t *describe(const struct tally *tally)
     json_put_count(object, "requests", tally->requests[0] + tally->requests[1]);
     json_put_count(object, "read_requests", tally->requests[0]);
     json_put_count(object, "write_requests", tally->requests[1]);
+    json_put_count(object, "flush_requests", tally->flushes);
+    json_put_count(object, "fua_requests", tally->fua_writes);
     json_put_count(object, "read_bytes", tally->bytes[0]);
     json_put_count(object, "write_bytes", tally->bytes[1]);
     for (size_t i = 0; i < ACCESS_CLASSES; i++)
@@ -115,7 +123,7 @@ static json_t *describe_all(const struct analysis *analysis, const struct trace 
     json_t *report = describe(&analysis->whole.tally), *clients = json_array();
     json_put_text(report, "format", trace->format->name);
     json_put_bool(report, "exact", analysis->whole.reuse.rate == 1);
-    json_put_real(report, "seconds", (double)trace->last_time_ns / NS_PER_S);
+    json_put_real(report, "seconds", (double)(analysis->last_ns - analysis->first_ns) / NS_PER_S);
     json_put_count(report, "skipped_rows", trace->skipped_rows);
     for (size_t i = 0; i < trace->volume_count; i++) {
         json_t *client = describe(&(analysis->volumes[i] ?: &analysis->whole)->tally);
@@ -135,6 +143,9 @@ static void print_figures(const json_t *figures)
            json_count_at(figures, "requests"), size_text(json_count_at(figures, "read_bytes")).text,
            size_text(json_count_at(figures, "write_bytes")).text,
            size_text(json_count_at(figures, "working_set_bytes")).text);
+    if (json_count_at(figures, "flush_requests") || json_count_at(figures, "fua_requests"))
+        printf("%" PRIu64 " flushes besides; %" PRIu64 " of the writes have FUA\n",
+               json_count_at(figures, "flush_requests"), json_count_at(figures, "fua_requests"));
     printf("blocks:");
     for (size_t i = 0; i < ACCESS_CLASSES; i++)
         printf("  %s %" PRIu64, class_names[i], json_count_at(figures, class_names[i]));
@@ -169,6 +180,11 @@ static int read_trace(struct analysis *analysis, struct trace *trace, struct err
     struct trace_request request;
     int result;
     while ((result = trace_next(trace, &request, error)) > 0) {
+        const uint64_t *counted = analysis->whole.tally.requests;
+        if (counted[0] + counted[1] == 0)
+            analysis->first_ns = analysis->last_ns = request.time_ns;
+        else if (!request.is_flush)
+            analysis->last_ns = request.time_ns;
         count_in_volume(analysis, &request);
         progress_show(&progress, input_position(trace->input), input_size(trace->input));
     }

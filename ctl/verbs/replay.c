@@ -28,7 +28,8 @@
 struct flight {
     struct replay *replay;
     struct trace_request request;
-    uint8_t *data; /* NULL if it is free */
+    bool is_busy;
+    uint8_t *data;
     uint64_t started_ns;
 };
 
@@ -38,7 +39,9 @@ struct replay {
     uint64_t disk_bytes, random;
     struct flight flights[DEPTH_MAX];
     size_t depth, in_flight;
-    struct latencies latencies[2];
+    struct latencies latencies[TRACE_KINDS];
+    uint64_t played; /* requests of the chosen volume */
+    bool can_flush, can_fua, has_left_out_flush;
     void *hashes; /* of each sector whose content is known */
     uint64_t checked_sectors, wrong_sectors;
     int result;
@@ -72,8 +75,10 @@ static int on_answer(void *data, int *error) /* NOLINT(readability-non-const-par
     struct flight *flight = data;
     struct replay *replay = flight->replay;
     const struct trace_request *request = &flight->request;
-    latencies_add(&replay->latencies[request->is_write], monotonic_ns() - flight->started_ns,
+    latencies_add(&replay->latencies[trace_kind_of(request)], monotonic_ns() - flight->started_ns,
                   request->length);
+    if (*error && replay->result == 0 && request->is_flush)
+        replay->result = error_set(replay->error, -*error, "a flush failed: %s", strerror(*error));
     if (*error && replay->result == 0)
         replay->result =
             error_set(replay->error, -*error, "the %s at byte %" PRIu64 " failed: %s",
@@ -85,6 +90,7 @@ static int on_answer(void *data, int *error) /* NOLINT(readability-non-const-par
         note_sector(replay, flight, at);
     free(flight->data);
     flight->data = NULL;
+    flight->is_busy = false;
     replay->in_flight--;
     return 1;
 }
@@ -104,12 +110,18 @@ static void await(struct replay *replay, int64_t most_ns)
         note_libnbd_error(replay);
 }
 
-/* NBD does not order overlapping requests in flight, so a write among them has no sure outcome. */
+/*
+ * NBD does not order requests in flight. So a flush covers only the writes that were answered, and
+ * a write among overlapping requests has no sure outcome.
+ */
 static bool must_wait(const struct replay *replay, const struct trace_request *request)
 {
+    for (size_t i = 0; i < replay->depth && request->is_flush; i++)
+        if (replay->flights[i].is_busy && replay->flights[i].request.is_write)
+            return true;
     for (size_t i = 0; i < replay->depth && replay->arguments->options[OPTION_VERIFY]; i++) {
         const struct trace_request *other = &replay->flights[i].request;
-        if (replay->flights[i].data && (other->is_write || request->is_write) &&
+        if (replay->flights[i].is_busy && (other->is_write || request->is_write) &&
             round_down(other->offset, SECTOR_BYTES) < request->offset + request->length &&
             round_down(request->offset, SECTOR_BYTES) < other->offset + other->length)
             return true;
@@ -124,20 +136,33 @@ static void issue(struct replay *replay, const struct trace_request *request)
     if (replay->result < 0)
         return;
     struct flight *flight = replay->flights;
-    while (flight->data)
+    while (flight->is_busy)
         flight++;
     uint64_t *words =
-        must_realloc(NULL, div_round_up(request->length, sizeof(*words)), sizeof(*words));
-    for (size_t i = 0; request->is_write && i < div_round_up(request->length, sizeof(*words)); i++)
+        request->is_flush
+            ? NULL
+            : must_realloc(NULL, div_round_up(request->length, sizeof(*words)), sizeof(*words));
+    for (size_t i = 0;
+         words && request->is_write && i < div_round_up(request->length, sizeof(*words)); i++)
         words[i] = random_next(&replay->random);
-    *flight = (struct flight){replay, *request, (uint8_t *)words, monotonic_ns()};
+    *flight = (struct flight){replay, *request, true, (uint8_t *)words, monotonic_ns()};
     nbd_completion_callback callback = {.callback = on_answer, .user_data = flight};
     replay->in_flight++;
-    if ((request->is_write
-             ? nbd_aio_pwrite(replay->handle, words, request->length, request->offset, callback, 0)
+    if ((request->is_flush ? nbd_aio_flush(replay->handle, callback, 0)
+         : request->is_write
+             ? nbd_aio_pwrite(replay->handle, words, request->length, request->offset, callback,
+                              request->is_fua && replay->can_fua ? LIBNBD_CMD_FLAG_FUA : 0)
              : nbd_aio_pread(replay->handle, words, request->length, request->offset, callback,
                              0)) < 0)
         note_libnbd_error(replay);
+}
+
+static void issue_flush(struct replay *replay)
+{
+    if (replay->can_flush)
+        issue(replay, &(struct trace_request){.is_flush = true});
+    else
+        replay->has_left_out_flush = true;
 }
 
 static void play_request(struct replay *replay, const struct trace *trace,
@@ -158,6 +183,9 @@ static void play_request(struct replay *replay, const struct trace *trace,
         issue(replay, &request);
         request.offset += request.length;
     }
+    if (request.is_flush || (request.is_fua && !replay->can_fua))
+        issue_flush(replay);
+    replay->played++;
 }
 
 static void play(struct replay *replay, struct trace *trace)
@@ -166,6 +194,8 @@ static void play(struct replay *replay, struct trace *trace)
     struct progress progress = progress_begin("replaying");
     struct trace_request request;
     int more = 0;
+    replay->can_flush = nbd_can_flush(replay->handle) == 1;
+    replay->can_fua = nbd_can_fua(replay->handle) == 1;
     while (replay->result == 0 && (more = trace_next(trace, &request, replay->error)) > 0) {
         if (volume && strcasecmp(volume, trace->volumes[request.volume]) != 0)
             continue;
@@ -182,13 +212,14 @@ static void play(struct replay *replay, struct trace *trace)
     while (replay->in_flight && nbd_aio_in_flight(replay->handle) > 0 &&
            nbd_poll(replay->handle, -1) >= 0)
         continue;
-    if (replay->result == 0 && nbd_can_flush(replay->handle) == 1 &&
-        nbd_flush(replay->handle, 0) < 0)
+    if (replay->result == 0 && replay->can_flush && nbd_flush(replay->handle, 0) < 0)
         note_libnbd_error(replay);
-    if (replay->result == 0 && replay->latencies[0].count + replay->latencies[1].count == 0)
+    if (replay->result == 0 && replay->played == 0)
         replay->result = error_set(
             replay->error, -EINVAL,
             "the trace has no volume \"%s\"; 'nbdcachectl analyze --json' lists them", volume);
+    if (replay->has_left_out_flush)
+        log_warning("the server takes no flushes, so those of the trace were left out");
     if (!volume && trace->volume_count > 1)
         log_warning("all %zu volumes of the trace went to this one disk; --volume picks one",
                     trace->volume_count);
@@ -196,12 +227,12 @@ static void play(struct replay *replay, struct trace *trace)
 
 static void report(const struct replay *replay, const struct trace *trace, uint64_t elapsed_ns)
 {
-    static const char *const kinds[] = {"read", "write"};
     uint64_t requests = replay->latencies[0].count + replay->latencies[1].count;
-    json_t *figures = json_pack("{s:I, s:f, s:o, s:o}", "requests", (json_int_t)requests, "seconds",
-                                (double)elapsed_ns / NS_PER_S, kinds[0],
-                                describe_latencies(&replay->latencies[0]), kinds[1],
-                                describe_latencies(&replay->latencies[1]));
+    json_t *figures = json_pack("{s:I, s:f}", "requests", (json_int_t)requests, "seconds",
+                                (double)elapsed_ns / NS_PER_S);
+    for (size_t i = 0; i < TRACE_KINDS; i++)
+        json_object_set_new(figures, trace_kind_names[i],
+                            describe_latencies(&replay->latencies[i]));
     json_put_count(figures, "checked_sectors", replay->checked_sectors);
     json_put_count(figures, "wrong_sectors", replay->wrong_sectors);
     json_put_count(figures, "skipped_rows", trace->skipped_rows);
@@ -212,9 +243,11 @@ static void report(const struct replay *replay, const struct trace *trace, uint6
                " wrong\n%-6s %9s %9s %9s %9s %9s\n",
                requests, duration_text(elapsed_ns).text, replay->checked_sectors,
                replay->wrong_sectors, "", "REQUESTS", "P50/us", "P90/us", "P99/us", "MAX/us");
-        for (size_t i = 0; i < ARRAY_LENGTH(kinds); i++) {
-            const json_t *own = json_object_get(figures, kinds[i]);
-            printf("%-6s %9" PRIu64 " %9.0f %9.0f %9.0f %9.0f\n", kinds[i],
+        for (size_t i = 0; i < TRACE_KINDS; i++) {
+            const json_t *own = json_object_get(figures, trace_kind_names[i]);
+            if (i == TRACE_FLUSH && replay->latencies[i].count == 0)
+                continue;
+            printf("%-6s %9" PRIu64 " %9.0f %9.0f %9.0f %9.0f\n", trace_kind_names[i],
                    json_count_at(own, "requests"), json_real_at(own, "p50_us"),
                    json_real_at(own, "p90_us"), json_real_at(own, "p99_us"),
                    json_real_at(own, "max_us"));

@@ -16,12 +16,15 @@
 #include "report/report.h"
 #include "simulate/simulation.h"
 #include "simulate/tables.h"
+#include "trace/spacing.h"
 
 #define RUNS_MAX 256U
 #define CACHE_BYTES_MAX (15 * TIB)
+#define SPACING_NS_MAX (60 * NS_PER_S)
 
 struct feed {
     struct trace trace;
+    struct spacing spacing;
     struct trace_request next;
     bool has_next;
     size_t known_volumes, clients[CLIENTS_MAX]; /* by volume */
@@ -31,6 +34,7 @@ struct study {
     const struct arguments *arguments;
     struct config *config;
     struct hardware hardware;
+    uint64_t spacing_ns;
     struct simulation *runs[RUNS_MAX];
     size_t run_count;
     struct feed *feeds;
@@ -51,6 +55,9 @@ static int take_options(struct study *study, struct error *error)
         return error_set(error, -EINVAL, "--epoch needs a time of 1ms or more, such as 5m");
     if (options[OPTION_RAM] && !parse_size(options[OPTION_RAM], &config->engine.ram_bytes))
         return error_set(error, -EINVAL, "--ram needs a size, such as 64M");
+    if (options[OPTION_SPACING] && (!parse_duration(options[OPTION_SPACING], &study->spacing_ns) ||
+                                    study->spacing_ns > SPACING_NS_MAX))
+        return error_set(error, -EINVAL, "--spacing needs a time of up to 1m, such as 15ms");
     if (options[OPTION_WRITE_BUDGET])
         result = parse_budget(options[OPTION_WRITE_BUDGET], &config->engine.write_budget, error);
     if (result == 0 && options[OPTION_WRITE_POLICY])
@@ -97,6 +104,10 @@ static int take_hardware(struct study *study, struct error *error)
         hardware->shares[i] = has_sizes ? (double)config->devices[i].size_bytes / (double)bytes
                                         : 1.0 / hardware->ssd_count;
     hardware->takes_time = study->arguments->options[OPTION_TIMED];
+    const char *disk = study->arguments->options[OPTION_DISK] ?: "hdd";
+    hardware->disks_are_ssds = strcasecmp(disk, "ssd") == 0;
+    if (!hardware->disks_are_ssds && strcasecmp(disk, "hdd") != 0)
+        return error_set(error, -EINVAL, "--disk needs hdd or ssd");
     return 0;
 }
 
@@ -174,7 +185,7 @@ static struct client_settings settings_for(struct study *study, const struct tra
 
 static int read_ahead(struct study *study, struct feed *feed, struct error *error)
 {
-    int result = trace_next(&feed->trace, &feed->next, error);
+    int result = spacing_next(&feed->spacing, &feed->trace, &feed->next, error);
     feed->has_next = result > 0;
     if (result <= 0 || feed->next.volume < feed->known_volumes)
         return result < 0 ? result : 0;
@@ -242,6 +253,7 @@ static int conduct(struct study *study, struct error *error)
     study->feeds = must_calloc(arguments->word_count, sizeof(*study->feeds));
     while (study->feed_count < arguments->word_count && result == 0) {
         struct feed *feed = &study->feeds[study->feed_count];
+        feed->spacing.least_ns = study->spacing_ns;
         result = trace_open(&feed->trace, arguments->words[study->feed_count++], arguments, error);
         if (result == 0)
             result = read_ahead(study, feed, error);
@@ -285,8 +297,10 @@ int run_simulate(const struct arguments *arguments)
         status = report_misuse(arguments, "%s", error.text);
     else if (!study.config || conduct(&study, &error) < 0)
         status = report_failure(arguments, error.text);
-    for (size_t i = 0; i < study.feed_count; i++)
+    for (size_t i = 0; i < study.feed_count; i++) {
+        spacing_destroy(&study.feeds[i].spacing);
         trace_close(&study.feeds[i].trace);
+    }
     for (size_t i = 0; i < study.run_count; i++)
         simulation_free(study.runs[i]);
     free(study.feeds);
