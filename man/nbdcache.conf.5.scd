@@ -131,7 +131,7 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 
 *plain*
 	true asks for the textbook behaviour: no admission filter, bypass or
-	read-around. Only auto has any of those.
+	read-around. Only auto has all of those; cloudcache has the filter.
 
 *lend*
 	false holds each client to its quota even while space is free.
@@ -152,7 +152,8 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 	wss, fair: how near its best hit ratio a working set ends; 0.01.
 
 *reuse_count*
-	cloudcache: a block counts when used more often in an epoch; 1.
+	cloudcache: a block counts when used more often in an epoch; 1. With 0,
+	every block is admitted at once, and otherwise at its second use.
 
 *slo_probability*
 	slo: the share of reads that may miss the latency target; 0.05.

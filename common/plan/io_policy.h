@@ -32,6 +32,7 @@ struct io_policy {
     uint32_t readahead_bytes;      /* the least read-ahead; reads are rounded to whole units */
     uint32_t flood_bytes;  /* from this length on, a stream of reads is never admitted at once */
     uint32_t bridge_bytes; /* the cleaner writes this much clean data to save a seek */
+    bool filters_writes; /* a write goes around the cache unless all its blocks were used before */
 };
 
 static inline bool io_policy_admit_at_once(const struct io_policy *io_policy,

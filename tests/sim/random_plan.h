@@ -26,7 +26,8 @@ static inline void set_random_plan(struct rig *rig, unsigned client)
                                             READAHEAD_UNIT_BYTES << random_below(random, 4),
                                             random_below(random, 2) * 32 * KIB,
                                             random_below(random, 2) * 16 * KIB,
-                                            random_below(random, 3) * 64 * KIB};
+                                            random_below(random, 3) * 64 * KIB,
+                                            random_below(random, 4) == 0};
     rig->params.settings.write_budget.bytes = random_below(random, 8) ? 0 : TIB;
     plan.weight = 1 + (double)random_below(random, 4);
     rig->params.settings.placement = random_below(random, PLACEMENT_KINDS);

@@ -30,6 +30,7 @@ unit_tests = {
 
   'policy/schemes': policy_dep,
   'policy/solver': policy_dep,
+  'policy/wear': [policy_dep, rig_dep],
 
   'store/format': engine_dep,
   'store/journal_damage': rig_dep,

@@ -5,12 +5,26 @@
 #include "engine/ram/ram.h"
 #include "engine/ram/read_buffer.h"
 
+/* The blocks stay in memory, because a write that waits for room is judged again. */
+static bool note_write(const struct op *op)
+{
+    struct client *client = op->client;
+    bool is_reuse = true;
+    for (uint64_t number = op->piece.first; number < op->piece.first + op->piece.count; number++) {
+        is_reuse &= seen_take(&client->seen_once, number) || map_find(&client->map, number);
+        seen_add(&client->seen_once, number);
+    }
+    return is_reuse;
+}
+
 /* Going around dirty data would cost a flush of the backing disk. */
 bool admits_write(const struct op *op)
 {
     const struct client *client = op->client;
     if (!budget_allows(client->engine, op->piece.count))
         return false;
+    if (client->plan.io_policy.filters_writes && !note_write(op))
+        return op_overlaps_dirty(op);
     return !io_policy_bypass(&client->plan.io_policy, op->request->pattern) ||
            op_overlaps_dirty(op);
 }
@@ -61,7 +75,7 @@ void admission_fit(struct client *client)
 {
     const struct client_plan *plan = &client->plan;
     bool filters = plan->ram_blocks || plan->io_policy.admission != ADMISSION_AT_ONCE ||
-                   plan->io_policy.flood_bytes;
+                   plan->io_policy.flood_bytes || plan->io_policy.filters_writes;
     seen_fit(&client->seen_once, filters ? client_expected_blocks(client) : 0);
 }
 
