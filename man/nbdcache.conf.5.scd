@@ -137,7 +137,8 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 	false holds each client to its quota even while space is free.
 
 *history*
-	The weight of earlier epochs in a hit-ratio curve; 0.5.
+	The weight of earlier epochs in a hit-ratio curve; 0.5. With 0, the papers'
+	schemes see no reuse or overwrite of a block from an earlier epoch.
 
 *min_blocks*
 	The least quota under the schemes that measure; 1000.

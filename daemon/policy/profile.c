@@ -67,9 +67,12 @@ void profile_observe(struct profile *profile, const struct policy_settings *sett
         struct access access;
         if (!reuse_touch(&profile->reuse, block, sample->is_write, &access))
             continue;
-        reuses_add(&profile->reuses, &access);
         if (!sample->is_write)
             sizing_curve_add(&profile->sizing_curve, &access);
+        /* With no history, an epoch is a trace of its own, and each block starts cold in it. */
+        if (settings->history == 0 && access.entry->uses == 0)
+            access.kind = sample->is_write ? ACCESS_CW : ACCESS_CR;
+        reuses_add(&profile->reuses, &access);
         profile->classes[access.kind] += access.weight;
         if (access.entry->uses < UINT8_MAX &&
             access.entry->uses++ == (unsigned)settings->reuse_count)

@@ -1,5 +1,6 @@
 /* A case for each partitioner, with the expected plan worked out from its paper in the comment. */
 #include <stdlib.h>
+#include <string.h>
 
 #include "common/memory.h"
 #include "policy/scheme.h"
@@ -74,13 +75,18 @@ TEST(shared_static_and_hybrid)
     }
 }
 
+static void play_ecis_example(void)
+{
+    for (const char *request = "W1R2R1W3R4W5W2"; *request; request += 2)
+        loop(0, (uint64_t)request[1], 1, 1, request[0] == 'W');
+}
+
 /* The paper's figure 5: TRD 4 asks for five blocks, and URD 1 for two. */
 TEST(eci_and_centaur_on_the_papers_example)
 {
     for (int is_eci = 0; is_eci < 2; is_eci++) {
         begin(is_eci ? "eci" : "centaur", 100 * BLOCK);
-        for (const char *request = "W1R2R1W3R4W5W2"; *request; request += 2)
-            loop(0, (uint64_t)request[1], 1, 1, request[0] == 'W');
+        play_ecis_example();
         expect_quotas(is_eci ? 2 : 5, 0);
     }
 }
@@ -98,6 +104,26 @@ TEST(eci_takes_the_larger_step_and_judges_writes_anew)
     loop(0, 0, 10, 2, false);
     planner_plan(planner, &input);
     assert_int_equal(clients[0].plan.write_policy, WRITE_POLICY_WB);
+}
+
+/*
+ * Algorithm 3 sees one interval's trace. In figure 5 that has one overwrite among seven requests,
+ * however often it is repeated. Across epochs all four writes overwrite, and 4/7 is over a half.
+ */
+TEST(eci_without_history_judges_each_epoch_alone)
+{
+    for (int has_history = 0; has_history < 2; has_history++) {
+        begin("eci", 100 * BLOCK);
+        input.settings.history = has_history ? 0.5 : 0;
+        planner_plan(planner, &input);
+        for (int epoch = 0; epoch < 2; epoch++) {
+            play_ecis_example();
+            expect_quotas(has_history && epoch ? 5 : 2, 0);
+        }
+        assert_int_equal(clients[0].plan.write_policy,
+                         has_history ? WRITE_POLICY_RO : WRITE_POLICY_WB);
+        assert_non_null(strstr(clients[0].reason, has_history ? "; 57% of" : "; 14% of"));
+    }
 }
 
 /* Working sets of 60 and 180 fit in 300; in 120 each gets half of its own. */
@@ -296,6 +322,7 @@ int main(void)
         cmocka_unit_test(shared_static_and_hybrid),
         cmocka_unit_test(eci_and_centaur_on_the_papers_example),
         cmocka_unit_test(eci_takes_the_larger_step_and_judges_writes_anew),
+        cmocka_unit_test(eci_without_history_judges_each_epoch_alone),
         cmocka_unit_test(wss),
         cmocka_unit_test(vcacheshare),
         cmocka_unit_test(cloudcache),
