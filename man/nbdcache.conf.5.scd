@@ -110,7 +110,7 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 
 *partitioner*
 	auto (the default), shared, static, hybrid, wss, eci, centaur, vcacheshare,
-	cloudcache, fair, slo, vfrm, g1-vfrm, g2-vfrm, grem or d-grem.
+	cloudcache, fair, slo, two-level, vfrm, g1-vfrm, g2-vfrm, grem or d-grem.
 	docs/policies.md describes them.
 
 *epoch*
@@ -150,14 +150,14 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 	hybrid: the share of the cache that is reserved; 0.5.
 
 *wss_tolerance*
-	wss, fair: how near its best hit ratio a working set ends; 0.01.
+	wss, fair, two-level: how near its best hit ratio a working set ends; 0.01.
 
 *reuse_count*
 	cloudcache: a block counts when used more often in an epoch; 1. With 0,
 	every block is admitted at once, and otherwise at its second use.
 
 *slo_probability*
-	slo: the share of reads that may miss the latency target; 0.05.
+	slo, two-level: the share of reads that may miss the latency target; 0.05.
 
 *private_share*, *aging_epochs*
 	The private or long-term zone's share (0.5), and the epochs after which

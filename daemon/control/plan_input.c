@@ -8,6 +8,7 @@ void plan_input_take_cache(struct plan_input *input, const struct engine *engine
     input->capacity_bytes = status.capacity_bytes;
     input->block_bytes = status.block_bytes;
     input->ram_bytes = status.ram_bytes;
+    input->ram_is_exclusive = settings->ram_is_exclusive;
     input->write_budget_bytes = status.write_budget_bytes;
     input->saved_budget_bytes = status.saved_budget_bytes;
     input->dirty_age_ns = settings->dirty_age_ns;

@@ -6,8 +6,9 @@
 static const struct partitioner *const partitioners[] = {
     &auto_partitioner,       &shared_partitioner,  &static_partitioner,  &hybrid_partitioner,
     &wss_partitioner,        &eci_partitioner,     &centaur_partitioner, &vcacheshare_partitioner,
-    &cloudcache_partitioner, &fair_partitioner,    &slo_partitioner,     &vfrm_partitioner,
-    &g1_vfrm_partitioner,    &g2_vfrm_partitioner, &grem_partitioner,    &d_grem_partitioner,
+    &cloudcache_partitioner, &fair_partitioner,    &slo_partitioner,     &two_level_partitioner,
+    &vfrm_partitioner,       &g1_vfrm_partitioner, &g2_vfrm_partitioner, &grem_partitioner,
+    &d_grem_partitioner,
 };
 
 struct policy_settings policy_default_settings(void)

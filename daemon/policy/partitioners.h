@@ -14,6 +14,7 @@ extern const struct partitioner vcacheshare_partitioner;
 extern const struct partitioner cloudcache_partitioner;
 extern const struct partitioner fair_partitioner;
 extern const struct partitioner slo_partitioner;
+extern const struct partitioner two_level_partitioner;
 extern const struct partitioner vfrm_partitioner;
 extern const struct partitioner g1_vfrm_partitioner;
 extern const struct partitioner g2_vfrm_partitioner;

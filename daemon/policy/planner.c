@@ -209,8 +209,8 @@ void planner_plan(struct planner *planner, struct plan_input *input)
     fit_minimums(&planning);
     if (planning.count)
         input->settings.partitioner->plan(&planning);
-    if (planning.count && input->ram_bytes)
-        plan_ram(&planning, input->ram_bytes / input->block_bytes);
+    if (planning.count && !input->settings.partitioner->plans_ram)
+        plan_ram(&planning, share_ram_by_hits);
     for (size_t i = 0; i < input->count; i++)
         obey_settings(&planner->clients[i]);
 }

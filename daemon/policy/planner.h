@@ -58,6 +58,7 @@ struct plan_input {
     struct planned_client *clients;
     size_t count;
     uint64_t ram_bytes;
+    bool ram_is_exclusive;
     uint64_t now_ns, write_budget_bytes, saved_budget_bytes;
     uint64_t dirty_age_ns;
     unsigned dirty_percent;

@@ -62,6 +62,9 @@ struct partitioner {
 
     /* While lending is on, an idle client loses the floor that `min_blocks` gives it. */
     bool lends_idle_floor;
+
+    /* Its `plan` divides the RAM level too (ram.h), so the planner does not. */
+    bool plans_ram;
 };
 
 /* Sets the reason that `nbdcachectl explain` shows for this client. */

@@ -3,6 +3,8 @@
  * give the share of reads that may miss, and the client's curve gives the size for that share.
  * Those sizes are granted while they fit, and the other clients divide the rest by weight.
  */
+#include "policy/schemes/slo.h"
+
 #include <math.h>
 #include <stdlib.h>
 
@@ -43,12 +45,11 @@ static void explain(const struct planning *planning, struct plan_client *client,
                             client->planned->misses_target ? ", and that cannot be had" : "");
 }
 
-static void plan_slo(struct planning *planning)
+void share_by_targets(struct planning *planning)
 {
     uint64_t *needs = must_calloc(planning->count, sizeof(*needs)), spare = planning->capacity;
     double *claims = must_calloc(planning->count, sizeof(*claims));
     bool anyone_shares = false;
-    raise_minimums(planning);
     for (size_t i = 0; i < planning->count; i++) {
         needs[i] = size_for_target(planning, &planning->clients[i]);
         spare -= planning->clients[i].min;
@@ -76,9 +77,15 @@ static void plan_slo(struct planning *planning)
         if (needs[i] && !planning->clients[i].planned->misses_target)
             claims[i] = 0;
     share_out(planning, planning->capacity, claims, NULL);
-    hold_to_quotas(planning);
     free(needs);
     free(claims);
+}
+
+static void plan_slo(struct planning *planning)
+{
+    raise_minimums(planning);
+    share_by_targets(planning);
+    hold_to_quotas(planning);
 }
 
 const struct partitioner slo_partitioner = {.name = "slo", .plan = plan_slo};

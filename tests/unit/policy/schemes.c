@@ -178,6 +178,66 @@ TEST(slo)
     }
 }
 
+/* The first client loops ten times over 70 blocks, above 40 blocks of RAM and 100 of SSD. */
+static void begin_two_levels(bool is_exclusive)
+{
+    begin("two-level", 100 * BLOCK);
+    input.ram_bytes = 40 * BLOCK;
+    input.ram_is_exclusive = is_exclusive;
+    loop(0, 0, 70, 10, false);
+}
+
+static void expect_ram(uint64_t first, uint64_t second)
+{
+    assert_int_equal(clients[0].plan.ram_blocks, first);
+    assert_int_equal(clients[1].plan.ram_blocks, second);
+}
+
+/*
+ * Equation 4.1 gives equal clients 20 blocks of RAM each. As under slo, the target takes 70 in all
+ * (4.3), so the SSD gives 70 - 20 (4.4). Only with both levels do two such targets fit.
+ */
+TEST(two_level_makes_up_each_target_on_the_ssd)
+{
+    for (int is_exclusive = 0; is_exclusive < 2; is_exclusive++) {
+        begin_two_levels(is_exclusive);
+        loop(1, 0, 70, 10, false);
+        clients[0].settings.latency_target_ns = clients[1].settings.latency_target_ns = 7671000;
+        expect_quotas(is_exclusive ? 50 : 70, is_exclusive ? 50 : 30);
+        expect_ram(20, 20);
+        assert_false(clients[0].misses_target);
+        assert_int_equal(clients[1].misses_target, !is_exclusive);
+    }
+}
+
+/* A scan has M* = 0, so beta = 0. With no target each gets 140 / 2 in all: 40 + 30, and 0 + 70. */
+TEST(two_level_divides_both_levels_equally_without_targets)
+{
+    begin_two_levels(true);
+    loop(1, 0, 500, 1, false);
+    expect_quotas(30, 70);
+    expect_ram(40, 0);
+    input.ram_bytes = 0;
+    expect_quotas(50, 50);
+    expect_ram(0, 0);
+}
+
+/* 70 - 80 is negative, so the SSD gives nothing. A client's min and max are about the SSD alone. */
+TEST(two_level_when_ram_alone_meets_the_target)
+{
+    begin_two_levels(true);
+    input.ram_bytes = 80 * BLOCK;
+    input.settings.lend = false;
+    clients[0].settings.latency_target_ns = 7671000;
+    expect_quotas(0, 100);
+    expect_ram(80, 0);
+    assert_int_equal(clients[0].plan.limit_blocks, 1);
+    clients[0].settings.min.bytes = 10 * BLOCK;
+    clients[1].settings.max.bytes = 60 * BLOCK;
+    clients[1].settings.max.share = 0;
+    expect_quotas(10, 60);
+}
+
 /* One bin fits. Equation 20 cools 9 requests to 9, 7.9 and 6.75, and then 7 fresh ones win. */
 TEST(vfrm)
 {
@@ -328,6 +388,9 @@ int main(void)
         cmocka_unit_test(cloudcache),
         cmocka_unit_test(fair),
         cmocka_unit_test(slo),
+        cmocka_unit_test(two_level_makes_up_each_target_on_the_ssd),
+        cmocka_unit_test(two_level_divides_both_levels_equally_without_targets),
+        cmocka_unit_test(two_level_when_ram_alone_meets_the_target),
         cmocka_unit_test(vfrm),
         cmocka_unit_test(g1_vfrm),
         cmocka_unit_test(g2_vfrm_and_grem),
