@@ -83,6 +83,45 @@ static void write_costs(FILE *stream, const json_t *items, const char *kind)
     fputs("</table></div>\n", stream);
 }
 
+static void write_waiting_table(FILE *stream, const json_t *items, const char *kind)
+{
+    static const char *const requests[] = {"read", "write", "flush"};
+    size_t index;
+    json_t *item;
+    fprintf(stream,
+            "<table class=\"costs\"><tr><th class=\"name\">%s</th><th>Waiting</th><th>99%% of "
+            "reads</th><th>99%% of writes</th><th>99%% of flushes</th></tr>\n",
+            kind);
+    json_array_foreach (items, index, item) {
+        fputs("<tr><td class=\"name\">", stream);
+        write_escaped(stream, json_text_at(item, "name"));
+        fprintf(stream, "</td><td>%s</td>", seconds_text(json_real_at(item, "wait_seconds")).text);
+        for (size_t i = 0; i < ARRAY_LENGTH(requests); i++) {
+            const json_t *own = json_object_get(item, requests[i]);
+            fprintf(stream, "<td>%s</td>",
+                    json_count_at(own, "requests")
+                        ? seconds_text(json_real_at(own, "p99_us") / 1e6).text
+                        : "-");
+        }
+        fputs("</tr>\n", stream);
+    }
+    fputs("</table>\n", stream);
+}
+
+/* Only a simulation whose disks take time has these figures. */
+static void write_waiting(FILE *stream, const json_t *runs, const json_t *clients)
+{
+    if (!json_object_get(json_array_get(clients, 0), "wait_seconds"))
+        return;
+    fputs("<h2>Waiting</h2>\n<p class=\"note\">Waiting is the sum of the times that all reads, "
+          "writes and flushes took. The other columns give the time within which 99% of each kind "
+          "were answered.</p>\n",
+          stream);
+    if (runs)
+        write_waiting_table(stream, runs, "Run");
+    write_waiting_table(stream, clients, "Client");
+}
+
 static void write_clients(FILE *stream, const json_t *report)
 {
     size_t index;
@@ -115,6 +154,7 @@ void report_write_page(FILE *stream, const void *report)
     fprintf(stream, ".%s</p>\n",
             runs ? " That is the first of the runs; one chart compares them all." : "");
     write_sizing(stream, json_object_get(report, "sizing"));
+    write_waiting(stream, runs, json_object_get(report, "clients"));
     fprintf(stream,
             "<h2>Disk time against SSD writes</h2>\n<p class=\"note\">Less of each is better. Disk "
             "time is %s.</p>\n",

@@ -16,10 +16,10 @@ static json_t *pick(const json_t *object, const char *const *keys)
 
 static json_t *figures_of(const json_t *source, double disk_seconds)
 {
-    json_t *figures =
-        pick(source, (const char *[]){"name", "read_blocks", "read_hit_blocks", "ssd_write_bytes",
-                                      "quota_bytes", "used_bytes", "write_policy", "curve",
-                                      "history", "hit_ratios", NULL});
+    json_t *figures = pick(
+        source, (const char *[]){"name", "read_blocks", "read_hit_blocks", "ssd_write_bytes",
+                                 "quota_bytes", "used_bytes", "write_policy", "curve", "history",
+                                 "hit_ratios", "wait_seconds", "read", "write", "flush", NULL});
     json_put_real(figures, "disk_seconds", disk_seconds);
     return figures;
 }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include <jansson.h>
+#include <stdbool.h>
 
 /* The clients of a single run, or else a line for each run. */
-void print_runs(const json_t *runs);
-void print_latencies(const json_t *clients);
+void print_runs(const json_t *runs, bool with_waiting);

@@ -264,9 +264,7 @@ static int conduct(struct study *study, struct error *error)
     if (arguments->options[OPTION_JSON])
         print_json(study->run_count == 1 ? json_array_get(runs, 0) : all);
     else
-        print_runs(runs);
-    if (!arguments->options[OPTION_JSON] && study->hardware.takes_time && study->run_count == 1)
-        print_latencies(json_object_get(json_array_get(runs, 0), "clients"));
+        print_runs(runs, study->hardware.takes_time);
     json_t *report = arguments->options[OPTION_REPORT] ? report_of_simulation(all) : NULL;
     if (report)
         result = save_file(arguments->options[OPTION_REPORT], report_write_page, report, error);
