@@ -146,7 +146,11 @@ static int converse(struct daemon_call *call, int fd, struct error *error)
     char *buffer = NULL;
     size_t length = 0;
     int result = 1;
-    while (result > 0 && await_either(call) && await_input(call, fd)) {
+    while (result > 0 && await_either(call)) {
+        if (!await_input(call, fd)) {
+            result = call->on_deadline && call->on_deadline(call);
+            continue;
+        }
         buffer = must_realloc(buffer, length + CHUNK_BYTES, 1);
         ssize_t count = read(fd, buffer + length, CHUNK_BYTES);
         if (count <= 0)

@@ -14,8 +14,10 @@ struct daemon_call {
     /* Optional. It gives false to end the call early, without an error. */
     bool (*on_message)(struct daemon_call *call, json_t *message);
     uint64_t deadline_ns; /* optional; reaching it, or SIGINT before it, ends the call too */
-    json_t *result;       /* the caller's to release */
-    int socket;           /* to the daemon, for the callbacks */
+    /* Optional: runs in place of that end. True lets the call go on, with a new deadline. */
+    bool (*on_deadline)(struct daemon_call *call);
+    json_t *result; /* the caller's to release */
+    int socket;     /* to the daemon, for the callbacks */
     /* Optional, and a callback may set it: for input on other_fd. False ends the call early. */
     bool (*on_other_input)(struct daemon_call *call);
     int other_fd;

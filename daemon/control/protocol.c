@@ -71,6 +71,7 @@ static int unpack(json_t *root, struct control_request *request, struct error *e
                                         .force = force,
                                         .discard = discard,
                                         .moved = moved};
+    request->with_flushes = json_is_true(json_object_get(root, "flushes"));
     if (!unpack_clients(json_object_get(root, "clients"), request))
         return error_set(error, -EINVAL, "the daemon does not understand the list of clients");
     if (!unpack_ranges(json_object_get(root, "ranges"), request))
@@ -110,6 +111,7 @@ char *control_format(const struct control_request *request)
     json_put_count(root, "size_bytes", request->size_bytes);
     json_put_bool(root, "relative", request->is_relative);
     json_put_bool(root, "reconnect", request->reconnect);
+    json_put_bool(root, "flushes", request->with_flushes);
     char *text = json_dumps(root, JSON_COMPACT);
     char *line = must_format("%s\n", text);
     free(text);

@@ -3,6 +3,12 @@
  * answer with lines that hold "progress", "samples" or "ranges", and ends with "result", "error" or
  * both.
  *
+ * A trace's sample is [TIME_NS, CLIENT, IS_WRITE, OFFSET, LENGTH, DROPPED]. Only if the caller asks
+ * for "flushes", a seventh value of true marks a write with FUA or, with a length of 0, a flush.
+ * The daemon's first line then holds "flushes", which tells it from a release that would ignore the
+ * wish.
+ * Such a caller may send a line end, to get the samples that are still queued and then the result.
+ *
  * A freeze lasts as long as its call. The daemon sends "frozen" once the disks hold still, and the
  * caller sends a line end when its command is over. Only the last answer tells whether the disks
  * held still for all that time.
@@ -45,6 +51,7 @@ struct control_request {
     bool keep_dirty;
     bool force;          /* to release or recover */
     bool discard, moved; /* to recover */
+    bool with_flushes;   /* to trace */
 
     /* To resize. */
     uint64_t size_bytes;

@@ -41,6 +41,8 @@ struct engine_params {
 
     /* Optional: sees each read and write as it is submitted. */
     void (*observe)(void *context, const struct sample *sample);
+    /* Optional: sees each request of any type as it is submitted, unless it will be refused. */
+    void (*trace)(void *context, const struct client *client, const struct request *request);
     void *observe_context;
 };
 

@@ -69,8 +69,13 @@ static void observe(void *context, const struct sample *sample)
 {
     struct service *service = context;
     epochs_observe(&service->epochs, sample);
+}
+
+static void trace(void *context, const struct client *client, const struct request *request)
+{
+    struct service *service = context;
     if (service->calls.has_tracers)
-        calls_trace(service, sample);
+        calls_trace(service, client, request);
 }
 
 static void on_request(struct control_server *server)
@@ -112,6 +117,7 @@ static int start(struct service *service, const struct start_options *options, s
     if (result == 0 && service->runtime.is_stopping)
         return error_set(error, -ECANCELED, "stopped while waiting for a cache device");
     service->runtime.cache.params.observe = observe;
+    service->runtime.cache.params.trace = trace;
     service->runtime.cache.params.observe_context = service;
     if (result == 0)
         result =

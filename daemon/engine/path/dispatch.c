@@ -121,6 +121,8 @@ void engine_submit(struct client *client, struct request *request)
         if (client->engine->params.observe)
             observe(client, request);
     }
+    if (client->engine->params.trace && refusal_of(client, request) == 0)
+        client->engine->params.trace(client->engine->params.observe_context, client, request);
     note_flushing(client->dispatcher, request);
     client->dispatcher->unanswered++;
 }

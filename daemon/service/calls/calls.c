@@ -158,6 +158,16 @@ static bool names_known_client(const struct service *service, struct call *call)
     return false;
 }
 
+static void advance_trace(struct call *call)
+{
+    if (call->mark == 0 && call->request.with_flushes)
+        call->mark = call_send(call, "flushes", json_true());
+    else if (call->mark == 0)
+        call->mark = call_send(call, "samples", json_array());
+    if (call->has_said_more && call->request.with_flushes)
+        call_finish(call, json_pack("{s:I}", "dropped", (json_int_t)call->mark - 1), NULL);
+}
+
 static void advance_call(struct service *service, struct call *call)
 {
     enum control_verb verb = call->request.verb;
@@ -175,8 +185,8 @@ static void advance_call(struct service *service, struct call *call)
         advance_drain(service, call);
     else if (verb == CONTROL_STOP && call->mark++ == 0)
         stop_begin(service, call->request.keep_dirty);
-    else if (verb == CONTROL_TRACE && call->mark == 0)
-        call->mark = call_send(call, "samples", json_array());
+    else if (verb == CONTROL_TRACE)
+        advance_trace(call);
     else if (verb == CONTROL_HOTSET)
         hotset_advance_listing(&service->exports, call);
     else if (verb == CONTROL_WARM)
@@ -232,9 +242,27 @@ void calls_advance(struct service *service)
 }
 
 /* The mark is one more than the number of samples that were dropped. */
-void calls_trace(struct service *service, const struct sample *sample)
+static void send_sample(struct call *call, const char *name, const struct request *request)
 {
-    const struct client *client = engine_client_at(service->runtime.cache.engine, sample->client);
+    bool is_write = request->type == REQUEST_WRITE;
+    bool has_data = (is_write || request->type == REQUEST_READ) && request->length;
+    bool flushes = call->request.with_flushes &&
+                   (request->type == REQUEST_FLUSH ||
+                    (request_changes_data(request) && (request->flags & REQUEST_FUA)));
+    if (!has_data && !flushes)
+        return;
+    json_t *row =
+        json_pack("[I, s, b, I, I, I]", (json_int_t)request->submitted_ns, name,
+                  is_write && has_data, (json_int_t)(has_data ? request->offset : 0),
+                  (json_int_t)(has_data ? request->length : 0), (json_int_t)call->mark - 1);
+    if (flushes)
+        json_array_append_new(row, json_true());
+    call->mark += !call_send(call, "samples", json_pack("[o]", row));
+}
+
+void calls_trace(struct service *service, const struct client *client,
+                 const struct request *request)
+{
     const char *name = client_record(client)->name;
     service->calls.has_tracers = false;
     LIST_FOR_EACH (node, &service->control.calls) {
@@ -242,11 +270,7 @@ void calls_trace(struct service *service, const struct sample *sample)
         if (!call->is_open || call->request.verb != CONTROL_TRACE || call->mark == 0)
             continue;
         service->calls.has_tracers = true;
-        if (call->request.client[0] && strcmp(call->request.client, name) != 0)
-            continue;
-        json_t *row = json_pack("[[I, s, b, I, I, I]]", (json_int_t)sample->time_ns, name,
-                                sample->is_write, (json_int_t)sample->offset,
-                                (json_int_t)sample->length, (json_int_t)call->mark - 1);
-        call->mark += !call_send(call, "samples", row);
+        if (!call->request.client[0] || strcmp(call->request.client, name) == 0)
+            send_sample(call, name, request);
     }
 }

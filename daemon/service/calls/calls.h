@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "common/plan/plan.h"
+#include "engine/request.h"
 
 struct service;
 
@@ -15,5 +15,6 @@ struct calls {
 };
 
 void calls_advance(struct service *service);
-/* Sends the sample to those who trace its client. */
-void calls_trace(struct service *service, const struct sample *sample);
+/* Sends the request to those who trace its client. */
+void calls_trace(struct service *service, const struct client *client,
+                 const struct request *request);
