@@ -18,6 +18,7 @@ _Static_assert(sizeof(struct task) <= sizeof(((struct io *)NULL)->room), "it mus
 static void complete(struct task *task)
 {
     struct io *io = CONTAINER_OF(task, struct io, room);
+    CONTAINER_OF(io->device, struct model_disk, device)->in_flight--;
     io->done(io);
 }
 
@@ -55,6 +56,8 @@ static void submit(struct device *device, struct io *io)
         disk->has_unflushed = io->type == IO_WRITE;
     if (disk->kind == MODEL_CACHE_SSD && io->type == IO_READ && io->offset < JOURNAL_OFFSET)
         memset(io->data, 0, io->length);
+    io->device = device;
+    disk->in_flight++;
     task_init(task, complete);
     if (service_ns && disk->channels.count)
         loop_schedule(device->loop, task,

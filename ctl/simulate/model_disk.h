@@ -22,7 +22,7 @@ struct model_disk {
     uint64_t head;  /* where the last request ended */
     double busy_us; /* with reads and writes */
     double flush_us;
-    uint64_t requests;
+    uint64_t requests, in_flight;
 };
 
 void model_disk_init(struct model_disk *disk, struct loop *loop, uint64_t size_bytes,

@@ -75,8 +75,22 @@ struct simulation *simulation_new(const struct config *config, const struct hard
     return simulation;
 }
 
+static bool has_busy_disk(const struct simulation *simulation)
+{
+    for (unsigned i = 0; i < simulation->hardware.ssd_count; i++)
+        if (simulation->ssds[i].in_flight)
+            return true;
+    for (size_t i = 0; i < simulation->plan_input.count; i++)
+        if (simulation->clients[i]->disk.in_flight)
+            return true;
+    return false;
+}
+
 void simulation_free(struct simulation *simulation)
 {
+    /* A disk's task lies in the engine's memory, and a fill may outlast the last answer. */
+    while (has_busy_disk(simulation))
+        simulation->sim.loop.turn(&simulation->sim.loop);
     if (simulation->engine)
         engine_free(simulation->engine);
     for (size_t i = 0; i < simulation->plan_input.count; i++) {

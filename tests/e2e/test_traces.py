@@ -102,6 +102,13 @@ def test_simulate_charges_the_disk_as_documented():
     assert (first["name"], first["read_blocks"], first["read_hit_blocks"]) == ("stdin-a_0", 4, 1)
 
 
+def test_simulate_ends_while_its_disks_are_busy():
+    rows = "".join(f"0,a,0,Read,{i * 8192},4096,0\n" for i in range(100)) + "1,b,0,Read,0,4096,0\n"
+    command = ("simulate", "--cache-size", "8M", "--plain", "--timed", "-")
+    assert ctl_json(*command, input=rows)["total"]["read_requests"] == 101
+    assert ":102: " in run(CTL, *command, input=rows + "2,a,0,Read\n", status=1).stderr
+
+
 def test_simulate_compares_every_partitioner():
     rows = "".join(f"{i * 10**6},{host},0,Read,{i % 40 * 65536},65536,0\n"
                    for i in range(2000) for host in "ab")
