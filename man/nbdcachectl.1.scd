@@ -164,8 +164,13 @@ nbdcachectl - watch, repair and size an nbdcache
 *stop* [*--keep-dirty*]
 	Drains and stops the daemon; or stops it at once.
 
-*trace* [_CLIENT_] [*--output* _FILE_] [*--duration* _TIME_] [*--count* _N_]
-	Records reads and writes in the msr format, until Ctrl-C.
+*trace* [_CLIENT_] [*--output* _FILE_] [*--duration* _TIME_] [*--count* _N_] [*--flushes*]
+	Records reads and writes in the msr format, until Ctrl-C or for _N_ rows.
+	*--flushes* adds a row of type Flush for each flush, and gives a write with
+	FUA the type WriteFUA; other programs may not know these types. Trims and
+	writes of zeroes are not recorded, but one with FUA counts as a flush. At the
+	end it says how long the guests waited for reads, writes and flushes, unless
+	the daemon has stopped; with --json, that is "wait_seconds".
 
 *hotset* _CLIENT_ [*--output* _FILE_]
 	Lists the cached ranges as JSON, the hottest first, up to 1,048,576.
@@ -271,7 +276,8 @@ the config lists, it writes only to the path that the config gives.
 
 *analyze* _TRACE_ [*--sampled*]
 	Access classes, reuse distances, working set and miss-ratio curve, in 4 KiB
-	blocks, for the whole and for each volume.
+	blocks, for the whole and for each volume. Flushes are counted apart from the
+	requests.
 
 *simulate* *--cache-size* _SIZE_,... [*--partitioner* _NAME_,...|all] _TRACE_...
 	Runs the engine on model disks, with a client for each volume, and gives
@@ -282,15 +288,29 @@ the config lists, it writes only to the path that the config gives.
 	trace's file or volume. *--report* _FILE_ also writes the page of *report*,
 	and replaces no file but a page.
 	The cache is split like the config's devices, and *--ssd-speeds* gives a
-	factor of speed for each. With *--timed* the disks take their time, so that
-	requests overlap and queue; it then gives latencies and target misses too.
+	factor of speed for each. *--disk ssd* gives the backing disks the times of
+	the model SSD; their time is still called "hdd_busy_seconds".
+
+	With *--timed* the disks take their time, so that requests overlap and queue.
+	It then also gives latencies, target misses and the waiting ("wait_seconds"),
+	which is the sum of the latencies of reads, writes and flushes. A flush is
+	sent once its client's earlier writes are answered, and is timed from then.
+	A flush after a write takes a hard disk 8 ms and an SSD 0.2 ms, also if it is
+	the cache's own. That is no part of the disk time; the JSON has the backing
+	disks' share as "hdd_flush_seconds".
+
+	A trace from a fast disk can overrun the model disks. *--spacing* _TIME_, such
+	as 15ms, first puts each client's requests off until they are at least that
+	far apart. The requests that are behind their time are kept in memory.
 
 *replay* *--overwrite* _TRACE_ _URI_
 	Plays a trace against any NBD server, DESTROYING ITS DATA, and gives latency
 	percentiles. *--force* means the same as --overwrite. *--timed* keeps the
 	trace's times, *--depth* sets the requests in flight, *--wrap* folds offsets
 	into a small disk, and *--volume* picks one volume. *--verify* checks each
-	sector against what was last written there or first read.
+	sector against what was last written there or first read. A flush is sent
+	once the earlier writes are answered. If the server lacks FUA, a flush follows
+	such a write.
 
 A trace may be "-" for standard input, gzip or zstd, UTF-8 or UTF-16, with a
 title and a header, and cells split by commas, semicolons, tabs or spaces. A
@@ -299,7 +319,8 @@ error, unless *--skip-bad-rows* counts it. The format is told by content, or by 
 
 *msr*
 	time (100 ns), host, disk, Read or Write, byte offset, bytes, latency.
-	Host and disk, and the latency, may be absent.
+	Host and disk, and the latency, may be absent. The type may also be WriteFUA,
+	or Flush with an offset and a size of 0.
 
 *spc*
 	volume, sector, bytes, r or w, seconds.
@@ -314,16 +335,19 @@ error, unless *--skip-bad-rows* counts it. The format is told by content, or by 
 	seconds, sector, sectors, 1 for a write, volume.
 
 *cloudphysics*
-	version, time (us), SCSI operation, bytes, sector.
+	version, time (us), SCSI operation, bytes, sector. SYNCHRONIZE CACHE is a
+	flush.
 
 *disksim*
 	time (ms with a fraction, or whole ns), device, sector, sectors, 1 for a read.
 
 *blkparse*
-	Its default output. Q events count, or D or C where there are none.
+	Its default output. Q events count, or D or C where there are none. An F
+	before the operation's letter is a flush, and one after a W is FUA.
 
 *fio*
-	An iolog of version 2 or 3. Requests with no time are 1 ms apart.
+	An iolog of version 2 or 3. Requests with no time are 1 ms apart. The actions
+	sync and datasync are flushes.
 
 # EXIT STATUS
 
