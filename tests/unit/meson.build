@@ -11,6 +11,7 @@ unit_tests = {
   'engine/attach': rig_dep,
   'engine/bit_tree': engine_dep,
   'engine/block_map': engine_dep,
+  'engine/bursts': engine_dep,
   'engine/defragment': rig_dep,
   'engine/engine': rig_dep,
   'engine/faults': rig_dep,

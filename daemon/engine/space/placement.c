@@ -5,16 +5,10 @@
 #include "common/memory.h"
 #include "common/random.h"
 #include "engine/schedule/port.h"
+#include "engine/space/bursts.h"
 
-#define WINDOW_NS (10 * NS_PER_MS)
-#define WINDOWS_REMEMBERED 128
-/* Poisson arrivals have an index of dispersion of 1. */
-#define BURSTY_DISPERSION 4
-
-/* Arrivals are counted in windows of time; their variance over their mean shows bursts. */
 struct placement {
-    uint64_t window, arrivals;
-    double mean, mean_square;
+    struct burst_predictor bursts;
     uint64_t random;
     unsigned last;
 };
@@ -29,20 +23,9 @@ void placement_free(struct placement *placement)
     free(placement);
 }
 
-static bool note_arrival_in_burst(struct placement *placement, uint64_t now_ns)
+unsigned placement_burst_candidates(unsigned devices)
 {
-    uint64_t window = now_ns / WINDOW_NS;
-    for (uint64_t left = min_u64(window - placement->window, 4UL * WINDOWS_REMEMBERED); left--;) {
-        double arrivals = (double)placement->arrivals;
-        placement->mean += (arrivals - placement->mean) / WINDOWS_REMEMBERED;
-        placement->mean_square +=
-            (arrivals * arrivals - placement->mean_square) / WINDOWS_REMEMBERED;
-        placement->arrivals = 0;
-    }
-    placement->window = window;
-    double variance = placement->mean_square - placement->mean * placement->mean;
-    return (double)++placement->arrivals > placement->mean + 1 &&
-           variance > BURSTY_DISPERSION * placement->mean;
+    return (devices + 1) / 2;
 }
 
 /* When a new request would be done, so that a slow device counts as loaded sooner. */
@@ -94,8 +77,9 @@ static unsigned placement_choose(struct engine *engine, unsigned blocks)
         return placement->last;
     }
     bool spreads = engine->params.settings.placement == PLACEMENT_ARA &&
-                   note_arrival_in_burst(placement, loop_now(engine->loop));
-    return ranked[spreads ? random_below(&placement->random, count / 2 + 1) : 0];
+                   bursts_note_arrival(&placement->bursts, loop_now(engine->loop));
+    return ranked[spreads ? random_below(&placement->random, placement_burst_candidates(count))
+                          : 0];
 }
 
 /*

@@ -8,5 +8,7 @@
 
 struct placement *placement_new(void);
 void placement_free(struct placement *placement);
+/* Gives ARA's K during a burst: the better half of the devices (the paper's figure 7). */
+unsigned placement_burst_candidates(unsigned devices);
 /* There must be that many free. They come in ascending order, from as few devices as can be. */
 void placement_take(struct engine *engine, slot_id *ids, unsigned count);
