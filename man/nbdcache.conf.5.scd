@@ -70,7 +70,7 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 	and empties the cache for it.
 
 *placement*
-	Which device takes new data: "ara" (the default), "least-loaded" or
+	Which device takes new data: "least-loaded" (the default), "ara" or
 	"round-robin". docs/tiers.md compares them.
 
 *scheduler*

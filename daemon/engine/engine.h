@@ -32,7 +32,8 @@ struct engine_settings {
     ((struct engine_settings){.dirty_percent = 60,                                                 \
                               .dirty_age_ns = 600 * NS_PER_S,                                      \
                               .error_limit = 32,                                                   \
-                              .is_scheduled = true})
+                              .is_scheduled = true,                                                \
+                              .placement = PLACEMENT_LEAST_LOADED})
 
 struct engine_params {
     struct store_params store; /* with `inspect`, clients cannot be attached */
