@@ -110,7 +110,8 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 
 *partitioner*
 	auto (the default), shared, static, hybrid, wss, eci, centaur, vcacheshare,
-	cloudcache, fair, slo, two-level, vfrm, g1-vfrm, g2-vfrm, grem or d-grem.
+	cloudcache, fair, slo, two-level, vfrm, g1-vfrm, g2-vfrm, grem, d-grem or
+	lmst.
 	docs/policies.md describes them.
 
 *epoch*
@@ -167,6 +168,15 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 	What an epoch leaves of a bin's count (0.9); the paper's three constants
 	(0.35, 0.6, 1.2); the least share of a zone (0.1).
 
+*lmst_strict_ms*
+	lmst: the longest latency target, in milliseconds, that keeps all of a
+	client's data on the SSD; 10.
+
+*lmst_hot*, *lmst_cold*, *lmst_alpha*
+	lmst: the requests in an epoch above which a bin of 1 MiB is cached (2), and
+	below which it is dropped (0.5); the standard deviations that are added to
+	their mean (0.3).
+
 # METRICS
 
 *listen*
@@ -200,7 +210,7 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 	How long its reads and writes should take at most. While it works, the others
 	and all background work are held back as far as that needs, which costs them
 	throughput. *nbdcachectl status* counts the misses, and the slo partitioner
-	sizes the client by it.
+	sizes the client by it. Under lmst, a short one keeps its data on the SSD.
 
 *read_only* (restart)
 	Guests cannot write. Read-only clients may share a disk.

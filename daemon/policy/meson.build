@@ -6,6 +6,6 @@ policy_dep = declare_dependency(dependencies: policy_needs,
     'auto/reader.c', 'auto/trials.c',
     'curves/curve.c', 'curves/heat.c', 'curves/reuse.c', 'curves/sizing_curve.c', 'curves/solver.c',
     'schemes/cloudcache.c', 'schemes/eci.c', 'schemes/fair.c', 'schemes/fixed.c', 'schemes/grem.c',
-    'schemes/miss_equation.c', 'schemes/slo.c', 'schemes/two_level.c', 'schemes/vcacheshare.c',
-    'schemes/vfrm.c', 'schemes/wss.c', 'schemes/zones.c',
+    'schemes/lmst.c', 'schemes/miss_equation.c', 'schemes/slo.c', 'schemes/two_level.c',
+    'schemes/vcacheshare.c', 'schemes/vfrm.c', 'schemes/wss.c', 'schemes/zones.c',
     dependencies: policy_needs))

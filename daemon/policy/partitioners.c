@@ -8,7 +8,7 @@ static const struct partitioner *const partitioners[] = {
     &wss_partitioner,        &eci_partitioner,     &centaur_partitioner, &vcacheshare_partitioner,
     &cloudcache_partitioner, &fair_partitioner,    &slo_partitioner,     &two_level_partitioner,
     &vfrm_partitioner,       &g1_vfrm_partitioner, &g2_vfrm_partitioner, &grem_partitioner,
-    &d_grem_partitioner,
+    &d_grem_partitioner,     &lmst_partitioner,
 };
 
 struct policy_settings policy_default_settings(void)

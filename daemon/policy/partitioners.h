@@ -20,3 +20,4 @@ extern const struct partitioner g1_vfrm_partitioner;
 extern const struct partitioner g2_vfrm_partitioner;
 extern const struct partitioner grem_partitioner;
 extern const struct partitioner d_grem_partitioner;
+extern const struct partitioner lmst_partitioner;

@@ -22,7 +22,11 @@
     X(grem_alpha, 0.35, 0, 1)                                                                      \
     X(grem_beta, 0.6, 0, 1e6)                                                                      \
     X(grem_gamma, 1.2, 0, 1e6)                                                                     \
-    X(grem_min_zone, 0.1, 0, 0.5)
+    X(grem_min_zone, 0.1, 0, 0.5)                                                                  \
+    X(lmst_strict_ms, 10, 0, 1e6)                                                                  \
+    X(lmst_hot, 2, 0, 1e9)                                                                         \
+    X(lmst_cold, 0.5, 0, 1e9)                                                                      \
+    X(lmst_alpha, 0.3, 0, 100)
 
 #define POLICY_FIELD(name, initial, least, most) double name;
 #define POLICY_DEFAULT(name, initial, least, most) .name = (initial),

@@ -114,7 +114,7 @@ def test_simulate_compares_every_partitioner():
                    for i in range(2000) for host in "ab")
     runs = ctl_json("simulate", "--cache-size", "2M,8M", "--partitioner", "all", "--epoch", "10s",
                     "-", input=rows)["runs"]
-    assert len(runs) == 34
+    assert len(runs) == 36
     for result in runs:
         assert len(result["epochs"]) == 19
         assert all(sum(client["quota_bytes"] for client in epoch["clients"])

@@ -29,6 +29,7 @@ unit_tests = {
 
   'frontend/guests': frontend_dep,
 
+  'policy/lmst': policy_dep,
   'policy/schemes': policy_dep,
   'policy/solver': policy_dep,
   'policy/wear': [policy_dep, rig_dep],
