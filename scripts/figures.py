@@ -10,6 +10,7 @@ from typing import Any
 
 from chart import Point, chart
 from mix import save, write_mix
+from paper_cost import bins_microseconds, lru_microseconds
 
 Run = dict[str, Any]
 
@@ -62,8 +63,7 @@ def change(ratio: float) -> str:
 def eci_against_centaur(eci: Run, centaur: Run) -> list[str]:
     speed = io_seconds(centaur) / io_seconds(eci)
     space = [sum(client["mean_quota_bytes"] for client in run["clients"]) for run in (eci, centaur)]
-    return [f"Measured, {eci['cache_bytes'] >> 20} MiB", change(speed),
-            change(speed * space[1] / space[0]),
+    return [change(speed), change(speed * space[1] / space[0]),
             change(eci["total"]["ssd_write_bytes"] / centaur["total"]["ssd_write_bytes"])]
 
 
@@ -93,6 +93,36 @@ def recorded_figures(ctl: str, recorded: Path) -> None:
            for path in sorted(recorded.glob("*.csv"))))
 
 
+def eci_figures(ctl: str, mix: Sequence[Path]) -> None:
+    # The least history lets a reuse reach into earlier epochs, but gives their own no weight.
+    variants = {"Measured": "history = 0;",
+                "URD alone": 'history = 0; write_policy = "wb";',
+                "URD alone, across epochs": 'history = 0.000001; write_policy = "wb";'}
+    rows = []
+    for name, policy in variants.items():
+        runs = simulate(ctl, mix, "256M,1G", "eci,centaur",
+                        f'epoch = "10m"; lend = false; {policy}')
+        rows += [[f"{name}, 256 MiB", *eci_against_centaur(*runs[:2])],
+                 [f"{name}, 1 GiB", *eci_against_centaur(*runs[2:])]]
+    table(["ECI against Centaur", "Speed", "Speed per cost", "SSD writes"], rows)
+
+
+def bins_against_lru(bins: Run, lru: Run) -> list[str]:
+    return [change(io_seconds(bins) / io_seconds(lru)),
+            *(change(bins_microseconds(bins, mode) / lru_microseconds(lru, mode))
+              for mode in ("random", "sequential"))]
+
+
+def bin_figures(ctl: str, mix: Sequence[Path]) -> None:
+    names = ["vfrm", "g1-vfrm", "g2-vfrm", "grem", "d-grem"]
+    runs = simulate(ctl, mix, "256M,1G", ",".join(["shared", *names]), 'epoch = "5m";')
+    small, large = runs[:len(names) + 1], runs[len(names) + 1:]
+    table(["IO cost against LRU", "Busy time", "The paper's way, random", "Sequential"],
+          ([f"`{name}`", *map(" / ".join, zip(bins_against_lru(small[index], small[0]),
+                                              bins_against_lru(large[index], large[0])))]
+           for index, name in enumerate(names, 1)))
+
+
 def main(ctl: str, traces: Path, folder: Path) -> None:
     mix = write_mix(traces, folder)
     runs = simulate(ctl, mix, "256M,1G", "all", "")
@@ -110,16 +140,8 @@ def main(ctl: str, traces: Path, folder: Path) -> None:
           ([name, hit_percent(total), f"{total['hdd_busy_seconds']:.0f}",
             f"{total['ssd_write_bytes'] / 1e9:.2f}"] for name, total in totals.items()))
 
-    runs = simulate(ctl, mix, "256M,1G", "eci,centaur", 'epoch = "10m"; lend = false; history = 0;')
-    table(["ECI against Centaur", "Speed", "Speed per cost", "SSD writes"],
-          [eci_against_centaur(*runs[:2]), eci_against_centaur(*runs[2:])])
-
-    names = ["vfrm", "g1-vfrm", "g2-vfrm", "grem", "d-grem"]
-    runs = simulate(ctl, mix, "256M,1G", ",".join(["shared", *names]), 'epoch = "5m";')
-    table(["IO cost against LRU", "256 MiB", "1 GiB"],
-          ([f"`{name}`", *(change(io_seconds(runs[base + index]) / io_seconds(runs[base]))
-                           for base in (0, len(names) + 1))]
-           for index, name in enumerate(names, 1)))
+    eci_figures(ctl, mix)
+    bin_figures(ctl, mix)
 
     quiet, rows = gaussian(folder / "c1.csv", 358.16, 50000), []
     for rate in (358.16, 607.53):
