@@ -80,6 +80,13 @@ static inline uint64_t amount_bytes(struct amount amount, uint64_t cache_bytes)
 #define BIN_BYTES MIB
 
 /*
+ * An eighth of a client's exclusive RAM is for blocks on their way to the SSD. A quarter of the
+ * rest, or of all its inclusive RAM, is for blocks that were used once.
+ */
+#define RAM_LEAVING_SHARE 8
+#define RAM_PROBATION_SHARE 4
+
+/*
  * Sizes are in cache blocks. A client may hold up to its limit, but only its quota is safe from
  * the others: when the cache is full, the client over quota whose coldest block is oldest, for
  * its weight, gives one up. So quota == limit is a fixed share, and quota == 0 a common pool.

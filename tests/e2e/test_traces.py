@@ -123,6 +123,20 @@ def test_simulate_compares_every_partitioner():
             assert result["total"]["read_hit_blocks"] > 0.9 * result["total"]["read_blocks"]
 
 
+def test_two_level_meets_a_target_with_both_levels(tmp_path):
+    """The target allows 11.8% misses, which takes all of the loop's 15.6 MiB."""
+    config = tmp_path / "conf"
+    config.write_text("""cache = { ram = "8M"; ram_mode = "exclusive"; };
+        policy = { partitioner = "two-level"; lend = false; };
+        clients = ({ name = "stdin-db_0"; backing = "/unused"; latency_target = "7ms"; });""")
+    rows = "".join(f"{i * 10**5},db,0,Read,{i % 4000 * 8192},4096,0\n" for i in range(120000))
+    rows = "0,other,0,Read,0,4096,0\n" + rows
+    result = ctl_json("-c", config, "simulate", "--cache-size", "24M", "-", input=rows)
+    db = result["clients"][1]
+    assert db["quota_bytes"] < 11 * MIB and not db["misses_latency_target"]
+    assert db["read_hit_blocks"] > 0.882 * db["read_blocks"]
+
+
 def test_what_is_replayed_is_recorded(host):
     host.add("a")
     host.start()

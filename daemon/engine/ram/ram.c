@@ -9,8 +9,6 @@
 #include "engine/limits/limits.h"
 #include "engine/schedule/pacing.h"
 
-#define PROBATION_SHARE 4
-#define LEAVING_SHARE 8
 #define SHRINK_BLOCKS_PER_TURN 1024U
 
 enum ram_area {
@@ -90,7 +88,7 @@ static bool is_on_ssd(const struct client *client, uint64_t number)
 /* Those that are not leaving; the rest of the quota is for those that are. */
 static uint64_t most_staying(const struct client *client)
 {
-    return quota_of(client) - (is_exclusive(client) ? quota_of(client) / LEAVING_SHARE : 0);
+    return quota_of(client) - (is_exclusive(client) ? quota_of(client) / RAM_LEAVING_SHARE : 0);
 }
 
 static bool evict_beyond(struct client *client, uint64_t most)
@@ -98,7 +96,8 @@ static bool evict_beyond(struct client *client, uint64_t most)
     const uint64_t *counts = client->ram->counts;
     if (counts[RAM_PROBATION] + counts[RAM_PROTECTED] <= most)
         return false;
-    bool from_probation = counts[RAM_PROBATION] > most / PROBATION_SHARE || !counts[RAM_PROTECTED];
+    bool from_probation =
+        counts[RAM_PROBATION] > most / RAM_PROBATION_SHARE || !counts[RAM_PROTECTED];
     struct ram_block *victim = oldest_in(client, from_probation ? RAM_PROBATION : RAM_PROTECTED);
     if (from_probation)
         seen_add(&client->seen_once, victim->number);

@@ -18,10 +18,14 @@ static void share_ram_fairly(struct planning *ram)
     share_fairly(ram, CURVE_READS);
 }
 
-/* An inclusive level repeats blocks of the SSD, so it adds nothing to what a client can hold. */
+/*
+ * An inclusive level repeats blocks of the SSD, so it adds nothing to what a client can hold. An
+ * exclusive one adds the part that keeps reused blocks.
+ */
 static uint64_t added_by_ram(const struct planning *planning, const struct plan_client *client)
 {
-    return planning->input->ram_is_exclusive ? client->plan->ram_blocks : 0;
+    uint64_t staying = client->plan->ram_blocks - client->plan->ram_blocks / RAM_LEAVING_SHARE;
+    return planning->input->ram_is_exclusive ? staying - staying / RAM_PROBATION_SHARE : 0;
 }
 
 static void add_ram(struct planning *planning, struct plan_client *client)
@@ -45,10 +49,9 @@ static void explain_ram(const struct planning *planning, struct plan_client *cli
 {
     char *reason = client->planned->reason;
     snprintf(reason + strlen(reason), REASON_BYTES - strlen(reason),
-             "; its fair share of RAM is %.1f MiB, %s",
+             "; its fair share of RAM is %.1f MiB, which spares the SSD %.1f MiB",
              blocks_in_mib(planning, client->plan->ram_blocks),
-             planning->input->ram_is_exclusive ? "which counts towards that"
-                                               : "which repeats blocks of the SSD");
+             blocks_in_mib(planning, added_by_ram(planning, client)));
 }
 
 static void plan_two_level(struct planning *planning)

@@ -178,11 +178,11 @@ TEST(slo)
     }
 }
 
-/* The first client loops ten times over 70 blocks, above 40 blocks of RAM and 100 of SSD. */
+/* The first client loops ten times over 70 blocks, above 64 blocks of RAM and 98 of SSD. */
 static void begin_two_levels(bool is_exclusive)
 {
-    begin("two-level", 100 * BLOCK);
-    input.ram_bytes = 40 * BLOCK;
+    begin("two-level", 98 * BLOCK);
+    input.ram_bytes = 64 * BLOCK;
     input.ram_is_exclusive = is_exclusive;
     loop(0, 0, 70, 10, false);
 }
@@ -194,8 +194,9 @@ static void expect_ram(uint64_t first, uint64_t second)
 }
 
 /*
- * Equation 4.1 gives equal clients 20 blocks of RAM each. As under slo, the target takes 70 in all
- * (4.3), so the SSD gives 70 - 20 (4.4). Only with both levels do two such targets fit.
+ * Equation 4.1 gives equal clients 32 blocks of RAM each, of which 21 keep reused blocks. As under
+ * slo, the target takes 70 in all (4.3), so the SSD gives 70 - 21 (4.4). Only with both levels do
+ * two such targets fit.
  */
 TEST(two_level_makes_up_each_target_on_the_ssd)
 {
@@ -203,34 +204,34 @@ TEST(two_level_makes_up_each_target_on_the_ssd)
         begin_two_levels(is_exclusive);
         loop(1, 0, 70, 10, false);
         clients[0].settings.latency_target_ns = clients[1].settings.latency_target_ns = 7671000;
-        expect_quotas(is_exclusive ? 50 : 70, is_exclusive ? 50 : 30);
-        expect_ram(20, 20);
+        expect_quotas(is_exclusive ? 49 : 70, is_exclusive ? 49 : 28);
+        expect_ram(32, 32);
         assert_false(clients[0].misses_target);
         assert_int_equal(clients[1].misses_target, !is_exclusive);
     }
 }
 
-/* A scan has M* = 0, so beta = 0. With no target each gets 140 / 2 in all: 40 + 30, and 0 + 70. */
+/* A scan has M* = 0, so beta = 0. With no target each gets 140 / 2 in all: 42 + 28, and 0 + 70. */
 TEST(two_level_divides_both_levels_equally_without_targets)
 {
     begin_two_levels(true);
     loop(1, 0, 500, 1, false);
-    expect_quotas(30, 70);
-    expect_ram(40, 0);
+    expect_quotas(28, 70);
+    expect_ram(64, 0);
     input.ram_bytes = 0;
-    expect_quotas(50, 50);
+    expect_quotas(49, 49);
     expect_ram(0, 0);
 }
 
-/* 70 - 80 is negative, so the SSD gives nothing. A client's min and max are about the SSD alone. */
+/* 70 - 84 is negative, so the SSD gives nothing. A client's min and max are about the SSD alone. */
 TEST(two_level_when_ram_alone_meets_the_target)
 {
     begin_two_levels(true);
-    input.ram_bytes = 80 * BLOCK;
+    input.ram_bytes = 128 * BLOCK;
     input.settings.lend = false;
     clients[0].settings.latency_target_ns = 7671000;
-    expect_quotas(0, 100);
-    expect_ram(80, 0);
+    expect_quotas(0, 98);
+    expect_ram(128, 0);
     assert_int_equal(clients[0].plan.limit_blocks, 1);
     clients[0].settings.min.bytes = 10 * BLOCK;
     clients[1].settings.max.bytes = 60 * BLOCK;
