@@ -12,8 +12,9 @@ struct seen {
     uint64_t set_count;
 };
 
-/* Sizes it for `room` numbers. A change by more than a factor of 2 empties it, and 0 frees it. */
+/* Sizes it for `room` numbers. It is emptied if it must grow by a quarter or halve; 0 frees it. */
 void seen_fit(struct seen *seen, uint64_t room);
 void seen_add(struct seen *seen, uint64_t number);
+bool seen_has(const struct seen *seen, uint64_t number);
 /* Says whether it knew the number, and forgets it. */
 bool seen_take(struct seen *seen, uint64_t number);

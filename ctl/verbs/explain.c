@@ -20,13 +20,16 @@ static const char *writes_in_words(const json_t *client)
 
 static void print_decision(FILE *stream, const json_t *decision)
 {
-    double disk = json_real_at(decision, "disk_time_gain"),
+    double wait = json_real_at(decision, "wait_gain"),
+           disk = json_real_at(decision, "disk_time_gain"),
            wear = json_real_at(decision, "ssd_write_gain");
-    char gain[96] = "";
-    if (disk != 0 || wear != 0)
-        snprintf(gain, sizeof(gain), " Expected: %.0f%% %s disk time, %.0f%% %s SSD writes.",
-                 100 * fabs(disk), disk < 0 ? "more" : "less", 100 * fabs(wear),
-                 wear < 0 ? "more" : "fewer");
+    char gain[128] = "";
+    if (wait != 0 || disk != 0 || wear != 0)
+        snprintf(
+            gain, sizeof(gain),
+            " Expected: %.0f%% %s waiting for the disk, %.0f%% %s disk time, %.0f%% %s SSD writes.",
+            100 * fabs(wait), wait < 0 ? "more" : "less", 100 * fabs(disk),
+            disk < 0 ? "more" : "less", 100 * fabs(wear), wear < 0 ? "more" : "fewer");
     print_wrapped(stream, 2, "- %s, as %s.%s", json_text_at(decision, "choice"),
                   json_text_at(decision, "reason"), gain);
 }

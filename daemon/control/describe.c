@@ -122,7 +122,7 @@ void describe_io_policy(json_t *object, const struct io_policy *io_policy)
 {
     json_put_text(object, "admission", admission_names[io_policy->admission]);
     json_put_count(object, "bypass_bytes", io_policy->bypass_bytes);
-    json_put_count(object, "read_around_bytes", io_policy->readahead_unit_bytes);
+    json_put_count(object, "read_around_bytes", io_policy->around_bytes);
     json_put_count(object, "read_ahead_bytes", io_policy->readahead_bytes);
 }
 
@@ -133,10 +133,11 @@ void describe_forecast(json_t *object, const struct forecast *forecast)
     json_t *decisions = json_array();
     for (const struct verdict *verdict = forecast->verdicts;
          verdict < forecast->verdicts + forecast->verdict_count; verdict++)
-        json_array_append_new(
-            decisions, json_pack("{s:s, s:s, s:s, s:f, s:f}", "topic", verdict->topic, "choice",
-                                 verdict->choice, "reason", verdict->reason, "disk_time_gain",
-                                 verdict->disk_gain, "ssd_write_gain", verdict->wear_gain));
+        json_array_append_new(decisions,
+                              json_pack("{s:s, s:s, s:s, s:f, s:f, s:f}", "topic", verdict->topic,
+                                        "choice", verdict->choice, "reason", verdict->reason,
+                                        "wait_gain", verdict->wait_gain, "disk_time_gain",
+                                        verdict->disk_gain, "ssd_write_gain", verdict->wear_gain));
     json_object_set_new(object, "decisions", decisions);
     json_object_set_new(
         object, "forecast",

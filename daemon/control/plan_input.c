@@ -25,4 +25,5 @@ void plan_input_take_client(const struct plan_input *input, struct planned_clien
     planned->counters = status.counters;
     planned->disk_fit = status.disk_fit;
     planned->used_blocks = status.used_bytes / input->block_bytes;
+    planned->dirty_blocks = status.dirty_bytes / input->block_bytes;
 }

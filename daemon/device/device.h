@@ -30,6 +30,7 @@ enum io_flag {
     IO_FAST = 1 << 2,       /* -ENOTSUP, with the data untouched, rather than writing zeroes */
     IO_BACKGROUND = 1 << 3, /* no guest waits for it */
     IO_WITNESS = 1 << 4,    /* a read that finds out whether this is still the same disk */
+    IO_APART = 1 << 9,      /* the request before it must not be made to wait by joining the two */
     /* Set by the device on a failed flush: a later one can still cover every completed write. */
     IO_NOTHING_LOST = 1 << 8,
     IO_AWAITED = 1 << 7, /* a guest's write waits for it */

@@ -18,8 +18,8 @@ engine_sources = store_sources + files(
   'ram/ram.c', 'ram/read_buffer.c',
   'recovery/recover.c', 'recovery/verify.c', 'recovery/warm_list.c',
   'schedule/io_queue.c', 'schedule/pacing.c', 'schedule/port.c',
-  'space/admission.c', 'space/bursts.c', 'space/line.c', 'space/overdraft.c', 'space/placement.c',
-  'space/reserve.c', 'space/throttle.c')
+  'space/admission.c', 'space/bursts.c', 'space/bypass.c', 'space/line.c', 'space/overdraft.c',
+  'space/placement.c', 'space/reserve.c', 'space/throttle.c')
 engine_needs = [device_dep, judy, libm, xxhash]
 engine_dep = declare_dependency(dependencies: engine_needs,
   link_with: static_library('engine', engine_sources, dependencies: engine_needs))

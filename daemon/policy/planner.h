@@ -22,8 +22,8 @@ struct planner;
 /* One of auto's choices. The gains are shares of what plain write-back LRU would cost. */
 struct verdict {
     const char *topic, *reason;
-    char choice[80];
-    double disk_gain, wear_gain;
+    char choice[112];
+    double wait_gain, disk_gain, wear_gain;
 };
 
 /* What auto predicts. The shares are of the disk time that there would be with no cache. */
@@ -41,7 +41,7 @@ struct planned_client {
     struct client_settings settings;
     struct client_counters counters;
     struct disk_fit disk_fit;
-    uint64_t used_blocks;
+    uint64_t used_blocks, dirty_blocks;
 
     struct client_plan plan; /* its bins are the planner's, until the next plan */
     bool misses_target;      /* no size that could be had meets its latency target */

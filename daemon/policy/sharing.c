@@ -71,8 +71,7 @@ void raise_minimums(struct planning *planning)
     free(floors);
 }
 
-/* An idle client keeps its space while there is enough, and loses it to those who work. */
-static double activity_of(const struct plan_client *client)
+double activity_of(const struct plan_client *client)
 {
     return ldexp(1, -(int)min_u64(client->profile->idle_epochs, 40));
 }

@@ -29,3 +29,5 @@ void hold_to_quotas(struct planning *planning);
 void plan_client_curve(const struct plan_client *client, enum curve_kind kind, struct curve *curve);
 /* Gives the least size whose hit ratio is within `wss_tolerance` of the curve's best. */
 uint64_t working_set_of(const struct planning *planning, const struct curve *curve);
+/* An idle client keeps its space while there is enough, and loses it to those who work. */
+double activity_of(const struct plan_client *client);

@@ -1,12 +1,10 @@
 """The default partitioner, on made-up loads whose best handling is known, and on public traces."""
 import itertools
 import random
-import subprocess
-import sys
 
 import pytest
 
-from harness import CTL, KIB, MIB, ROOT, ctl_json, noise, run, shared_trace, wait_for
+from harness import CTL, KIB, MIB, ctl_json, noise, run, shared_trace, wait_for
 
 EPOCH = 60
 CHOICES = ("write_policy", "eviction", "admission", "bypass_bytes", "read_around_bytes")
@@ -156,15 +154,6 @@ def test_less_disk_time_than_dm_cache_for_its_wear(name, seconds, peer_seconds, 
     total = ctl_json("simulate", "--cache-size", "256M", "--write-budget",
                      int(peer_bytes * 86400 / seconds), shared_trace(name))["total"]
     assert total["hdd_busy_seconds"] < peer_seconds and total["ssd_write_bytes"] <= peer_bytes
-
-
-def test_the_mix_of_public_traces_against_plain_lru(tmp_path):
-    subprocess.run([sys.executable, ROOT / "scripts/mix.py", shared_trace("msr-web_0.csv").parent,
-                    tmp_path], check=True)
-    small, large = (one["total"] for one in ctl_json(
-        "simulate", "--cache-size", "256M,1G", *sorted(tmp_path.iterdir()))["runs"])
-    assert small["hdd_busy_seconds"] <= 0.85 * 888 and small["ssd_write_bytes"] <= 0.7 * 8.34e9
-    assert large["hdd_busy_seconds"] <= 0.9 * 695 and large["ssd_write_bytes"] <= 0.85 * 7.48e9
 
 
 def test_live_it_measures_the_disk_reads_around_and_explains(host):

@@ -4,6 +4,19 @@
 #include "common/random.h"
 #include "rig.h"
 
+static inline void set_random_io_policy(struct io_policy *io_policy, uint64_t *random)
+{
+    io_policy->admission = random_below(random, ADMISSION_COUNT);
+    io_policy->bypass_bytes = random_below(random, 3) * 8 * KIB;
+    io_policy->bypass_is_gentle = random_below(random, 4) == 0;
+    io_policy->around_bytes = random_below(random, 4) * 32 * KIB;
+    io_policy->readahead_bytes = random_below(random, 2) * 32 * KIB;
+    io_policy->flood_bytes = random_below(random, 2) * 16 * KIB;
+    io_policy->bridge_bytes = random_below(random, 3) * 64 * KIB;
+    io_policy->keeps_dirty_room = random_below(random, 2);
+    io_policy->filters_writes = random_below(random, 4) == 0;
+}
+
 static inline void set_random_plan(struct rig *rig, unsigned client)
 {
     static const uint64_t bins[] = {0, 2, 3};
@@ -21,13 +34,7 @@ static inline void set_random_plan(struct rig *rig, unsigned client)
     plan.ram_blocks = random_below(random, 2) ? random_below(random, capacity) : 0;
     plan.latency_target_ns = random_below(random, 2) ? random_below(random, 2 * NS_PER_MS) : 0;
     if (random_below(random, 3))
-        plan.io_policy = (struct io_policy){random_below(random, ADMISSION_COUNT),
-                                            random_below(random, 3) * 8 * KIB,
-                                            READAHEAD_UNIT_BYTES << random_below(random, 4),
-                                            random_below(random, 2) * 32 * KIB,
-                                            random_below(random, 2) * 16 * KIB,
-                                            random_below(random, 3) * 64 * KIB,
-                                            random_below(random, 4) == 0};
+        set_random_io_policy(&plan.io_policy, random);
     rig->params.settings.write_budget.bytes = random_below(random, 8) ? 0 : TIB;
     plan.weight = 1 + (double)random_below(random, 4);
     rig->params.settings.placement = random_below(random, PLACEMENT_KINDS);

@@ -19,6 +19,7 @@
     X(with_missing_device, "recoveries with a device missing")                                     \
     X(checkpoints, "checkpoints")                                                                  \
     X(defragmented, "reads that defragmented their blocks")                                        \
+    X(read_ahead, "blocks read ahead")                                                             \
     X(witnesses, "witnesses matched")                                                              \
     X(time_bounds, "times of files within their bounds")                                           \
     X(partial_sectors, "changes to parts of sectors")                                              \

@@ -283,8 +283,10 @@ static uint64_t run(const struct scenario *scenario, uint64_t seed, uint64_t cut
     checks_drained(world);
     struct engine_status status;
     engine_status(world->rig->engine, &status);
-    for (unsigned i = 0; i < scenario->clients; i++)
+    for (unsigned i = 0; i < scenario->clients; i++) {
         tally->defragmented += rig_status(world->rig, i).counters.defragmented_reads;
+        tally->read_ahead += rig_status(world->rig, i).counters.around_blocks;
+    }
     tally->checkpoints += status.checkpoints;
     uint64_t chances = world->cut_chances;
     world_free(world);

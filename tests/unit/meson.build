@@ -12,6 +12,7 @@ unit_tests = {
   'engine/bit_tree': engine_dep,
   'engine/block_map': engine_dep,
   'engine/bursts': engine_dep,
+  'engine/bypass': rig_dep,
   'engine/defragment': rig_dep,
   'engine/engine': rig_dep,
   'engine/faults': rig_dep,
@@ -23,7 +24,9 @@ unit_tests = {
   'engine/queue': engine_dep,
   'engine/random_ops': rig_dep,
   'engine/range_lock': engine_dep,
+  'engine/readahead': rig_dep,
   'engine/read_only': rig_dep,
+  'engine/scans': rig_dep,
   'engine/stalls': rig_dep,
   'engine/sweeps': rig_dep,
 

@@ -147,11 +147,21 @@ static bool is_urgent(const struct client *client)
            loop_now(client->engine->loop) > due_by_age_ns(client) + (uint64_t)grace_ns;
 }
 
+/* Where others' quotas have lowered the limit, cleaning starts and stops so much earlier. */
+static uint64_t extra_headroom(const struct client *client, uint64_t limit)
+{
+    uint64_t unshared = client_limit(client) * client->engine->params.settings.dirty_percent / 100;
+    return client->plan.io_policy.keeps_dirty_room
+               ? min_u64(unshared - min_u64(unshared, limit), limit) / 4
+               : 0;
+}
+
 static bool needs_room(struct client *client)
 {
     struct cleaner *cleaner = client->cleaner;
     uint64_t limit = client_dirty_limit(client);
-    cleaner->hungry = client->map.dirty > (cleaner->hungry ? limit / 2 : cleaning_threshold(limit));
+    cleaner->hungry = client->map.dirty + extra_headroom(client, limit) >
+                      (cleaner->hungry ? limit / 2 : cleaning_threshold(limit));
     return client->map.dirty > client->map.lost &&
            (cleaner->hungry || cleaner->pressed ||
             client->map.queues.of[QUEUE_EVICTION_PENDING].count > client->map.used / PENDING_SHARE);

@@ -20,6 +20,7 @@
 #include "engine/ram/ram.h"
 #include "engine/schedule/pacing.h"
 #include "engine/schedule/port.h"
+#include "engine/space/bypass.h"
 #include "engine/space/line.h"
 #include "engine/space/overdraft.h"
 #include "engine/space/throttle.h"
@@ -76,6 +77,7 @@ static void free_parts(struct client *client)
     cleaner_free(client->cleaner);
     dispatcher_free(client->dispatcher);
     space_line_free(client->space_line);
+    bypass_free(client->bypass);
     throttle_free(client->throttle);
     ram_free(client->ram);
     flusher_free(client->flusher);
@@ -223,6 +225,7 @@ struct client *client_new(struct engine *engine, uint16_t id, const struct disk_
     client->journal = journal_new(client, record);
     client->flusher = flusher_new(client);
     client->ram = ram_new();
+    client->bypass = bypass_new();
     client->throttle = throttle_new(client);
     client->space_line = space_line_new(client);
     client->dispatcher = dispatcher_new(client);

@@ -98,6 +98,7 @@ struct client {
     struct ram *ram;
     struct overdraft *overdraft;
     struct throttle *throttle;
+    struct bypass *bypass;
     struct space_line *space_line;
     struct dispatcher *dispatcher;
     struct cleaner *cleaner;

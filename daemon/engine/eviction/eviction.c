@@ -78,15 +78,37 @@ bool eviction_evict_one(struct evictor *evictor, bool *has_deferred)
     return true;
 }
 
+bool eviction_next_is_reused(const struct evictor *evictor)
+{
+    const struct queue *queues = evictor->map->queues.of;
+    slot_id next = queues[QUEUE_MAIN].coldest;
+    return evictor->policy == &eviction_lru && !queues[QUEUE_EVICTION_READY].count &&
+           !queues[QUEUE_PROBATION].count && next && slot_of(evictor->map, next)->uses;
+}
+
+/* -1 if the queue is empty. */
+static int age_of(const struct evictor *evictor, unsigned kind)
+{
+    slot_id id = evictor->map->queues.of[kind].coldest;
+    return id ? (uint16_t)(evictor->clock->now - slot_of(evictor->map, id)->last_use) : -1;
+}
+
+static int older(int age, int other)
+{
+    return age > other ? age : other;
+}
+
+/*
+ * A policy that evicts from probation keeps its main blocks however old they are. If their age
+ * counted in full, its client would lose every new block to the neighbours. So it counts only as
+ * far as the client's new blocks would last if they had all of its space.
+ */
 int eviction_coldest_age(const struct evictor *evictor)
 {
-    int oldest = -1;
-    for (unsigned kind = 0; kind < QUEUE_COUNT; kind++) {
-        slot_id id = evictor->map->queues.of[kind].coldest;
-        if (!id || kind == QUEUE_EVICTION_PENDING)
-            continue;
-        int age = (uint16_t)(evictor->clock->now - slot_of(evictor->map, id)->last_use);
-        oldest = age > oldest ? age : oldest;
-    }
-    return oldest;
+    const struct queue *queues = evictor->map->queues.of;
+    int probation = age_of(evictor, QUEUE_PROBATION), rest = age_of(evictor, QUEUE_MAIN);
+    if (probation >= 0 && rest > probation)
+        rest = (int)min_u64((uint64_t)rest, (uint64_t)(probation + 1) * evictor->map->used /
+                                                queues[QUEUE_PROBATION].count);
+    return older(older(probation, rest), age_of(evictor, QUEUE_EVICTION_READY));
 }

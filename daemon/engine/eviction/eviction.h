@@ -35,5 +35,7 @@ void eviction_touch(struct evictor *evictor, slot_id id);
 /* False if it found no block that can go. `has_deferred` says if any now waits to be written back.
  */
 bool eviction_evict_one(struct evictor *evictor, bool *has_deferred);
+/* Under LRU, the block that goes next has had a hit. The other policies resist a scan by design. */
+bool eviction_next_is_reused(const struct evictor *evictor);
 /* Ticks since the use of the coldest block that could go, or -1 if there is none. */
 int eviction_coldest_age(const struct evictor *evictor);

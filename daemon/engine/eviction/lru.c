@@ -9,6 +9,7 @@ static void insert(struct evictor *evictor, slot_id id)
 static void promote(struct evictor *evictor, slot_id id)
 {
     slot_of(evictor->map, id)->last_use = evictor->clock->now;
+    slot_of(evictor->map, id)->uses = 1;
     queue_move(&evictor->map->queues, QUEUE_MAIN, id);
 }
 

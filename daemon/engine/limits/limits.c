@@ -2,6 +2,8 @@
 
 #include "engine/durability/journal.h"
 
+#define ASSURED_DIRTY_PERCENT 85
+
 static bool can_journal(const struct client *client)
 {
     return journal_has_record(client) && client->engine->info->journal != JOURNAL_UNWRITABLE;
@@ -50,7 +52,11 @@ uint64_t client_dirty_limit(const struct client *client)
     uint64_t common =
         engine->map.slots.capacity - min_u64(engine->map.slots.capacity, engine->promised);
     uint64_t assured = min_u64(client_limit(client), client->plan.quota_blocks + common);
-    return assured * engine->params.settings.dirty_percent / 100;
+    unsigned percent = engine->params.settings.dirty_percent;
+    if (!client->plan.io_policy.keeps_dirty_room)
+        return assured * percent / 100;
+    return min_u64(client_limit(client) * percent / 100,
+                   assured * max_u64(percent, ASSURED_DIRTY_PERCENT) / 100);
 }
 
 bool client_may_overdraw(const struct client *client)

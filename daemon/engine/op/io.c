@@ -22,15 +22,11 @@ void op_promote(struct op *op)
     port_promote(op->client, op, flags_of(op), op->io.pending > 0);
 }
 
-static void backing_io_done(struct io *io)
+void backing_io_note_done(struct client *client, const struct io *io, uint64_t started_ns)
 {
-    struct op *op = io->owner;
-    struct client *client = op->client;
     struct client_counters *counters = &client->counters;
     uint64_t now_ns = loop_now(client->engine->loop);
-    port_disk_done(client, io, op->io.started_ns);
-    if (op->request && io->result == 0)
-        flusher_note_disk_io(client, io);
+    port_disk_done(client, io, started_ns);
     if (io->result < 0 && io->result != -ENOTSUP) {
         counters->backing_errors++;
         if (log_limit_allows(&client->log_limit, now_ns))
@@ -40,12 +36,20 @@ static void backing_io_done(struct io *io)
     } else if (io->type == IO_READ) {
         counters->backing_reads++;
         counters->backing_read_bytes += io->length;
-        counters->backing_read_ns += now_ns - op->io.started_ns;
+        counters->backing_read_ns += now_ns - started_ns;
     } else if (io->type == IO_WRITE) {
         counters->backing_writes++;
         counters->backing_write_bytes += io->length;
-        counters->backing_write_ns += now_ns - op->io.started_ns;
+        counters->backing_write_ns += now_ns - started_ns;
     }
+}
+
+static void backing_io_done(struct io *io)
+{
+    struct op *op = io->owner;
+    backing_io_note_done(op->client, io, op->io.started_ns);
+    if (op->request && io->result == 0)
+        flusher_note_disk_io(op->client, io);
     op_resume(op, io->result);
 }
 

@@ -13,6 +13,7 @@
 #include "engine/path/read.h"
 #include "engine/path/write.h"
 #include "engine/ram/ram.h"
+#include "engine/space/bypass.h"
 #include "engine/space/throttle.h"
 
 #define DISCARD_PIECE_BYTES GIB
@@ -73,21 +74,29 @@ static bool needs_flush(const struct request *request)
            (request_changes_data(request) && (request->flags & REQUEST_FUA));
 }
 
-static void observe(struct client *client, const struct request *request)
+static void observe(struct client *client, struct request *request)
 {
     const struct engine_params *params = &client->engine->params;
+    struct dispatcher *dispatcher = client->dispatcher;
     bool is_write = request->type == REQUEST_WRITE;
-    params->observe(
-        params->observe_context,
-        &(struct sample){.time_ns = request->submitted_ns,
-                         .offset = request->offset,
-                         .length = request->length,
-                         .client = client->id,
-                         .is_write = is_write,
-                         .follows_flush = client->dispatcher->has_flushed,
-                         .is_cached = !is_write && is_cached(client, request->offset) &&
-                                      is_cached(client, request->offset + request->length - 1),
-                         .pattern = request->pattern});
+    bool is_hit = !is_write && is_cached(client, request->offset) &&
+                  is_cached(client, request->offset + request->length - 1);
+    request->pattern = pattern_of(&dispatcher->patterns, is_write, request->offset, request->length,
+                                  dispatcher->unanswered > 0);
+    if (!is_write)
+        pattern_note_read(&dispatcher->patterns, &request->pattern, request->length, is_hit,
+                          client->plan.io_policy.flood_bytes);
+    if (!params->observe)
+        return;
+    params->observe(params->observe_context,
+                    &(struct sample){.time_ns = request->submitted_ns,
+                                     .offset = request->offset,
+                                     .length = request->length,
+                                     .client = client->id,
+                                     .is_write = is_write,
+                                     .follows_flush = client->dispatcher->has_flushed,
+                                     .is_cached = is_hit,
+                                     .pattern = request->pattern});
     client->dispatcher->has_flushed = false;
 }
 
@@ -102,6 +111,8 @@ static void note_flushing(struct dispatcher *dispatcher, const struct request *r
     }
     dispatcher->has_flushed_write |= request->type == REQUEST_FLUSH;
     dispatcher->has_flushed |= needs_flush(request);
+    if (needs_flush(request))
+        pattern_note_flush(&dispatcher->patterns);
 }
 
 void engine_submit(struct client *client, struct request *request)
@@ -114,13 +125,8 @@ void engine_submit(struct client *client, struct request *request)
     list_append(&client->dispatcher->queued, &request->link);
     admit_soon(client);
     if ((request->type == REQUEST_READ || request->type == REQUEST_WRITE) && request->length &&
-        refusal_of(client, request) == 0) {
-        request->pattern =
-            pattern_of(&client->dispatcher->patterns, request->type == REQUEST_WRITE,
-                       request->offset, request->length, client->dispatcher->unanswered > 0);
-        if (client->engine->params.observe)
-            observe(client, request);
-    }
+        refusal_of(client, request) == 0)
+        observe(client, request);
     if (client->engine->params.trace && refusal_of(client, request) == 0)
         client->engine->params.trace(client->engine->params.observe_context, client, request);
     note_flushing(client->dispatcher, request);
@@ -141,6 +147,7 @@ static void answer(struct op *op)
     } else if (request->type == REQUEST_WRITE) {
         counters->write_requests++;
         counters->write_ns += elapsed_ns;
+        bypass_note_answer(op);
     } else if (request->type == REQUEST_FLUSH) {
         counters->flush_requests++;
         counters->flush_ns += elapsed_ns;
@@ -228,7 +235,7 @@ static void next_piece(struct op *op)
     request->progress += (uint32_t)(op->piece.end - op->piece.offset);
     op->piece.is_last = request->progress == request->length;
 
-    op->may_widen = false;
+    op->may_read_ahead = false;
     op->reads_ram = op->piece.type == REQUEST_READ || op->piece.type == REQUEST_CACHE;
     if (op->reads_ram)
         read_begin(op);
@@ -295,7 +302,7 @@ void dispatch_admit(struct client *client)
         op->expects_flush =
             needs_flush(request) || client->dispatcher->flushed_writes == FLUSHED_WRITES_MIN;
         op->losses = flusher_losses(client);
-        op->io.is_awaited = op->locks.has_waited = false;
+        op->went_around = op->io.is_awaited = op->locks.has_waited = false;
         op->io.is_background = request->flags & REQUEST_BACKGROUND;
         op->result = refusal_of(client, request);
         next_piece(op);
@@ -307,9 +314,14 @@ static void admit_task(struct task *task)
     dispatch_admit(CONTAINER_OF(task, struct dispatcher, admission)->client);
 }
 
+static bool uses_arena(const struct client *client)
+{
+    return client->dispatcher->active_ops || !list_is_empty(&client->readaheads);
+}
+
 bool dispatch_is_idle(const struct client *client)
 {
-    return client->dispatcher->active_ops == 0 && list_is_empty(&client->dispatcher->queued);
+    return !uses_arena(client) && list_is_empty(&client->dispatcher->queued);
 }
 
 bool dispatch_take_activity(struct client *client)
@@ -321,7 +333,7 @@ bool dispatch_take_activity(struct client *client)
 
 void dispatch_rest(struct client *client)
 {
-    if (client->dispatcher->active_ops == 0)
+    if (!uses_arena(client))
         arena_rest(&client->arena);
 }
 

@@ -140,10 +140,7 @@ void load_unpin(struct op *op)
 static void copy_missing(struct op *op, uint64_t index)
 {
     uint32_t block_bytes = op->client->engine->block_bytes;
-    const uint8_t *from =
-        op->readahead ? (uint8_t *)op->io.backing.data +
-                            ((op->piece.first + index) * block_bytes - op->io.backing.offset)
-                      : op->buffer.shadow + index * block_bytes;
+    const uint8_t *from = op->buffer.shadow + index * block_bytes;
     sector_mask have = op->buffer.blocks[index].have;
     size_t step = have ? SECTOR_BYTES : block_bytes;
     for (size_t at = 0; at < block_bytes; at += step)
@@ -156,7 +153,7 @@ static void load_again(struct op *op);
 static void fetched(struct op *op)
 {
     const struct engine *engine = op->client->engine;
-    bool is_apart = op->readahead || (uint8_t *)op->io.backing.data >= op->buffer.shadow;
+    bool is_apart = (uint8_t *)op->io.backing.data >= op->buffer.shadow;
     for (uint64_t i = 0; i < op->piece.count && op->result == 0; i++) {
         struct op_block *block = &op->buffer.blocks[i];
         if (!block->fetched)
@@ -165,17 +162,7 @@ static void fetched(struct op *op)
             copy_missing(op, i);
         block->have = engine->whole_block & ~block->lost;
     }
-    /* The fault may lie outside of what the guest asked for. */
-    bool tries_narrowly = op->readahead && op->result < 0;
-    if (op->readahead)
-        readahead_end(op);
-    if (!tries_narrowly) {
-        op->then(op);
-        return;
-    }
-    op->result = 0;
-    op->may_widen = false;
-    load_again(op);
+    op->then(op);
 }
 
 /* One request from the first miss to the last: a disk reads a gap faster than it seeks past it. */
@@ -183,14 +170,8 @@ static void fetch(struct op *op, uint64_t first, uint64_t last)
 {
     const struct engine *engine = op->client->engine;
     uint8_t *buffer = op->buffer.data;
-    struct io wider;
-    if (op->may_widen && readahead_await(op, op->piece.first + first, load_again))
+    if (op->may_read_ahead && readahead_await(op, op->piece.first + first, load_again))
         return;
-    if (op->may_widen &&
-        readahead_begin(op, op->piece.first + first, op->piece.first + last + 1, &wider)) {
-        op_backing_io(op, wider, fetched);
-        return;
-    }
     for (uint64_t i = first; i <= last; i++)
         if (op->buffer.blocks[i].have)
             buffer = op->buffer.shadow;
@@ -210,6 +191,8 @@ static void fetch(struct op *op, uint64_t first, uint64_t last)
                               .length = (uint32_t)(end - start),
                               .data = buffer + (start - base)},
                   fetched);
+    if (op->may_read_ahead && op->piece.is_last)
+        readahead_after_miss(op);
 }
 
 static void cached_read(struct op *op)

@@ -6,6 +6,7 @@
 #include "engine/path/defragment.h"
 #include "engine/path/install.h"
 #include "engine/path/load.h"
+#include "engine/path/readahead.h"
 #include "engine/schedule/pacing.h"
 #include "engine/space/admission.h"
 
@@ -30,6 +31,10 @@ static void loaded(struct op *op)
         return;
     }
     bool stores = false;
+    const struct op_block *last = &op->buffer.blocks[op->piece.count - 1];
+    if (op->may_read_ahead && op->piece.is_last && last->from_buffer)
+        readahead_continue(op);
+    enum read_entry entry = op->may_cache ? admission_judge_read(op) : ENTRY_NOT_YET;
     for (uint64_t i = 0; i < op->piece.count; i++) {
         struct op_block *block = &op->buffer.blocks[i];
         slot_id hit =
@@ -39,7 +44,7 @@ static void loaded(struct op *op)
         if (op->piece.type == REQUEST_READ)
             count_block(op, i);
         block->to_store = op->piece.type == REQUEST_READ
-                              ? op->may_cache && admits_read(op, i)
+                              ? op->may_cache && admits_read(op, i, entry)
                               : block->fetched || block->from_ram || block->from_buffer;
         stores |= block->to_store;
     }
@@ -79,7 +84,7 @@ static bool hint_is_useful(const struct op *op, uint64_t block, sector_mask sect
 static void locked(struct op *op)
 {
     op->may_cache = client_may_cache(op->client, op->piece.first);
-    op->may_widen = op->may_cache && op->piece.type == REQUEST_READ;
+    op->may_read_ahead = op->may_cache && op->piece.type == REQUEST_READ;
     op_clear_blocks(op);
     for (uint64_t i = 0; i < op->piece.count; i++) {
         sector_mask sectors = op_touched(op, op->piece.first + i);

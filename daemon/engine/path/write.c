@@ -7,6 +7,7 @@
 #include "engine/path/readahead.h"
 #include "engine/path/write_around.h"
 #include "engine/space/admission.h"
+#include "engine/space/bypass.h"
 #include "engine/space/line.h"
 #include "engine/space/reserve.h"
 #include "store/rules.h"
@@ -83,6 +84,7 @@ void write_locked(struct op *op)
     } else if (verdict == SPACE_NONE) {
         op->client->counters.bypassed_blocks +=
             op->piece.count * engine->block_bytes / COUNTED_BLOCK_BYTES;
+        bypass_note_around(op);
         write_around_begin(op);
     }
     if (verdict != SPACE_TAKEN)

@@ -4,6 +4,11 @@
 #include "engine/limits/limits.h"
 #include "engine/ram/ram.h"
 #include "engine/ram/read_buffer.h"
+#include "engine/space/bypass.h"
+#include "engine/space/reserve.h"
+
+#define CHANCE_BLOCKS_MIN 16U
+#define CHANCE_SHARE 6U
 
 /* The blocks stay in memory, because a write that waits for room is judged again. */
 static bool note_write(const struct op *op)
@@ -23,13 +28,35 @@ bool admits_write(const struct op *op)
     const struct client *client = op->client;
     if (!budget_allows(client->engine, op->piece.count))
         return false;
-    if (client->plan.io_policy.filters_writes && !note_write(op))
+    const struct io_policy *io_policy = &client->plan.io_policy;
+    if (io_policy->filters_writes && !note_write(op))
         return op_overlaps_dirty(op);
-    return !io_policy_bypass(&client->plan.io_policy, op->request->pattern) ||
-           op_overlaps_dirty(op);
+    return !io_policy_bypass(io_policy, op->request->pattern) || op_overlaps_dirty(op) ||
+           (io_policy->bypass_is_gentle && !bypass_is_harmless(op));
 }
 
-static bool has_earned_ssd(struct op *op, uint64_t index)
+/* The memory of first uses errs now and then, which would let single blocks of every scan in. */
+static bool is_seen_by_chance(const struct op *op)
+{
+    uint64_t known = 0;
+    if (op->piece.count < CHANCE_BLOCKS_MIN)
+        return false;
+    for (uint64_t i = 0; i < op->piece.count; i++)
+        known += seen_has(&op->client->seen_once, op->piece.first + i);
+    return known * CHANCE_SHARE < op->piece.count;
+}
+
+enum read_entry admission_judge_read(const struct op *op)
+{
+    const struct io_policy *io_policy = &op->client->plan.io_policy;
+    if (io_policy_admit_at_once(io_policy, op->request->pattern) &&
+        !(io_policy_is_flood(io_policy, op->request->pattern) &&
+          space_would_evict_reused(op->client, op->piece.count)))
+        return ENTRY_AT_ONCE;
+    return is_seen_by_chance(op) ? ENTRY_NOT_YET : ENTRY_IF_SEEN;
+}
+
+static bool has_earned_ssd(struct op *op, uint64_t index, enum read_entry entry)
 {
     struct client *client = op->client;
     const struct io_policy *io_policy = &client->plan.io_policy;
@@ -37,18 +64,19 @@ static bool has_earned_ssd(struct op *op, uint64_t index)
     uint64_t number = op->piece.first + index;
     if (io_policy->admission == ADMISSION_NEVER)
         return false;
-    if (io_policy_admit_at_once(io_policy, op->request->pattern) || map_find(&client->map, number))
+    if (entry == ENTRY_AT_ONCE || map_find(&client->map, number))
         return true;
     bool is_a_use =
         index > 0 || !pattern_resumes_block(op->request->pattern, op->piece.offset,
                                             op->request->length, client->engine->block_bytes);
-    if (is_a_use && (seen_take(&client->seen_once, number) || block->was_used))
+    if (is_a_use &&
+        ((seen_take(&client->seen_once, number) && entry == ENTRY_IF_SEEN) || block->was_used))
         return true;
     seen_add(&client->seen_once, number);
     return false;
 }
 
-bool admits_read(struct op *op, uint64_t index)
+bool admits_read(struct op *op, uint64_t index, enum read_entry entry)
 {
     struct client *client = op->client;
     const struct op_block *block = &op->buffer.blocks[index];
@@ -60,7 +88,7 @@ bool admits_read(struct op *op, uint64_t index)
                                block->from_ram) &&
                  client->plan.io_policy.admission != ADMISSION_NEVER;
     else
-        admits = is_new && has_earned_ssd(op, index);
+        admits = is_new && has_earned_ssd(op, index, entry);
     if (!is_new)
         return admits;
     if (admits || ram_has(client, op->piece.first + index))

@@ -40,6 +40,14 @@ static struct client *choose_victim(struct client *asker, uint64_t growth)
     return best ? best : asker;
 }
 
+bool space_would_evict_reused(struct client *client, uint64_t count)
+{
+    if (client->map.used + client->reserved.blocks + count > client_limit(client))
+        return eviction_next_is_reused(&client->evictor);
+    return slots_free(&client->engine->map.slots) < count &&
+           eviction_next_is_reused(&choose_victim(client, count)->evictor);
+}
+
 static bool keep_to_limit(struct client *client, uint64_t growth)
 {
     /* One that is over a new limit only keeps level here; shrink_advance brings it down. */

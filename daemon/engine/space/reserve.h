@@ -14,5 +14,7 @@ bool space_take(struct op *op, bool overdraws);
 /* Says how many of them will be dirty, which takes room in the journal. */
 void space_reserve_dirty(struct op *op, uint64_t blocks);
 void space_return(struct op *op);
+/* Room for so many more blocks would first cost one that has been used again. */
+bool space_would_evict_reused(struct client *client, uint64_t count);
 /* False if it found only blocks that have to be written back first. */
 bool space_evict_one(struct client *client);

@@ -1,27 +1,43 @@
 /*
- * The cost of a way of caching is counted in seeks, KiB to or from the backing disk, and bytes to
- * the SSD. These hold for any disk, and become a time only when multiplied by a disk's measured
- * speed.
+ * The cost of a way of caching is what its guest waits for the backing disk, all that this disk
+ * does, and the bytes to the SSD. The first two are counted in seeks and KiB. These hold for any
+ * disk, and become a time only when multiplied by a disk's measured speed.
  */
 #pragma once
 
-#include "common/plan/plan.h"
+#include "common/plan/disk_speed.h"
+
+struct disk_work {
+    double seeks; /* as many as a read's */
+    double kib;
+};
 
 struct cost {
-    double seeks; /* as many as a read's */
-    double kib;   /* to and from the backing disk */
+    struct disk_work waited, disk;
     double ssd_bytes;
 };
 
-/* What one seek and one KiB take on a client's disk. */
-struct disk_speed {
-    double seek_ns, kib_ns;
-};
+static inline void work_add(struct disk_work *sum, struct disk_work work, double factor)
+{
+    sum->seeks += work.seeks * factor;
+    sum->kib += work.kib * factor;
+}
+
+static inline double work_ns(struct disk_work work, struct disk_speed speed)
+{
+    return work.seeks * speed.seek_ns + work.kib * speed.kib_ns;
+}
+
+/* Work that the guest waits for. */
+static inline struct cost cost_awaited(struct disk_work work)
+{
+    return (struct cost){.waited = work, .disk = work};
+}
 
 static inline void cost_add(struct cost *sum, struct cost cost, double factor)
 {
-    sum->seeks += cost.seeks * factor;
-    sum->kib += cost.kib * factor;
+    work_add(&sum->waited, cost.waited, factor);
+    work_add(&sum->disk, cost.disk, factor);
     sum->ssd_bytes += cost.ssd_bytes * factor;
 }
 
@@ -29,10 +45,3 @@ static inline void cost_fade(struct cost *cost, double factor)
 {
     cost_add(cost, *cost, factor - 1);
 }
-
-static inline double cost_disk_ns(struct cost cost, struct disk_speed speed)
-{
-    return cost.seeks * speed.seek_ns + cost.kib * speed.kib_ns;
-}
-
-struct disk_speed disk_speed_of(const struct disk_fit *fit);

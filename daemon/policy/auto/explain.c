@@ -9,6 +9,8 @@ static void describe_writes(const struct client_plan *plan, char *text, size_t r
 {
     if (plan->write_policy == WRITE_POLICY_RO)
         snprintf(text, room, "writes go around the cache");
+    else if (plan->io_policy.bypass_is_gentle)
+        snprintf(text, room, "writes are cached, but long streams go around if that is no slower");
     else if (plan->io_policy.bypass_bytes)
         snprintf(text, room, "writes are cached, but streams go around from %s on",
                  size_text(plan->io_policy.bypass_bytes).text);
@@ -18,11 +20,15 @@ static void describe_writes(const struct client_plan *plan, char *text, size_t r
 
 static void describe_readahead(const struct io_policy *io_policy, char *text, size_t room)
 {
-    if (io_policy->readahead_bytes)
+    if (io_policy->readahead_bytes && !io_policy->around_bytes)
         snprintf(text, room, "a miss reads %s ahead", size_text(io_policy->readahead_bytes).text);
-    else if (io_policy->readahead_unit_bytes)
-        snprintf(text, room, "a miss reads the %s around it",
-                 size_text(io_policy->readahead_unit_bytes).text);
+    else if (io_policy->readahead_bytes)
+        snprintf(text, room, "a miss reads %s ahead, and near other reads %s around it",
+                 size_text(io_policy->readahead_bytes).text,
+                 size_text(io_policy->around_bytes).text);
+    else if (io_policy->around_bytes)
+        snprintf(text, room, "a miss near other reads gets the %s around it",
+                 size_text(io_policy->around_bytes).text);
     else
         snprintf(text, room, "a miss reads nothing more");
 }
@@ -44,21 +50,28 @@ static void describe(const struct client_plan *plan, enum knob knob, char *text,
 }
 
 static const char *why(const struct planning *planning, const struct plan_client *client,
-                       enum knob knob)
+                       enum knob knob, struct terms terms)
 {
     const struct client_settings *settings = &client->planned->settings;
     if ((knob == KNOB_WRITES && settings->write_policy != WRITE_POLICY_AUTO) ||
         (knob == KNOB_EVICTION && settings->eviction != EVICTION_AUTO) ||
         (knob != KNOB_WRITES && knob != KNOB_EVICTION && planning->settings->plain))
         return "the config says so";
-    if (knob <= KNOB_ADMISSION && auto_is_new(planning, client) &&
-        !planning->input->write_budget_bytes)
+    const struct trials *trials = trials_of(client);
+    if (trials->choices[knob] > (knob == KNOB_ADMISSION ? ADMIT_ALL_BUT_FLOODS : 0))
+        return terms.may_cost_wait && knob <= KNOB_ADMISSION ? "the write budget needs that"
+                                                             : "that costs least";
+    if (knob <= KNOB_ADMISSION && auto_lacks_evidence(trials) && !terms.may_cost_wait)
         return "it has not filled its share of the cache yet";
-    return trials_of(client)->choices[knob] ? "that costs least"
-                                            : "nothing else costs clearly less";
+    return "nothing else is as fast and costs clearly less";
 }
 
-void auto_explain(const struct planning *planning, struct plan_client *client, double price)
+static double gain(double usual, double chosen)
+{
+    return usual > 0 ? 1 - chosen / usual : 0;
+}
+
+void auto_explain(const struct planning *planning, struct plan_client *client, struct terms terms)
 {
     static const char *const topics[KNOBS] = {"writes", "admission", "eviction", NULL,
                                               "read_around"};
@@ -67,26 +80,26 @@ void auto_explain(const struct planning *planning, struct plan_client *client, d
     struct forecast *forecast = &client->planned->forecast;
     struct client_plan plan = *client->plan;
     const struct cost *sizes = trials->costs[KNOB_SIZE];
-    double uncached_ns = fmax(cost_disk_ns(trials->uncached, speed), 1);
+    double uncached_ns = fmax(work_ns(trials->uncached.disk, speed), 1);
     plan.eviction = client->planned->settings.eviction ?: plan.eviction;
     *forecast =
-        (struct forecast){.disk_share = cost_disk_ns(sizes[SIZE_SAME], speed) / uncached_ns,
-                          .half_disk_share = cost_disk_ns(sizes[SIZE_HALF], speed) / uncached_ns,
-                          .twice_disk_share = cost_disk_ns(sizes[SIZE_TWICE], speed) / uncached_ns,
+        (struct forecast){.disk_share = work_ns(sizes[SIZE_SAME].disk, speed) / uncached_ns,
+                          .half_disk_share = work_ns(sizes[SIZE_HALF].disk, speed) / uncached_ns,
+                          .twice_disk_share = work_ns(sizes[SIZE_TWICE].disk, speed) / uncached_ns,
                           .seek_ns = speed.seek_ns,
-                          .price_ns = price};
+                          .price_ns = terms.price};
     for (enum knob knob = 0; knob < KNOBS; knob++) {
         if (!topics[knob])
             continue;
         struct cost usual = trials->costs[knob][0],
                     chosen = trials->costs[knob][trials->choices[knob]];
         struct verdict *verdict = &forecast->verdicts[forecast->verdict_count++];
-        double usual_ns = cost_disk_ns(usual, speed);
         *verdict = (struct verdict){
             .topic = topics[knob],
-            .reason = why(planning, client, knob),
-            .disk_gain = usual_ns > 0 ? 1 - cost_disk_ns(chosen, speed) / usual_ns : 0,
-            .wear_gain = usual.ssd_bytes > 0 ? 1 - chosen.ssd_bytes / usual.ssd_bytes : 0};
+            .reason = why(planning, client, knob, terms),
+            .wait_gain = gain(work_ns(usual.waited, speed), work_ns(chosen.waited, speed)),
+            .disk_gain = gain(work_ns(usual.disk, speed), work_ns(chosen.disk, speed)),
+            .wear_gain = gain(usual.ssd_bytes, chosen.ssd_bytes)};
         describe(&plan, knob, verdict->choice, sizeof(verdict->choice));
     }
 }

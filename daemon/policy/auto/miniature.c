@@ -60,26 +60,40 @@ static void evict(struct miniature *mini, const struct mini_rules *rules)
         if (from_small && !stays)
             block->ghost = count_on(&mini->ghosts);
         miniature_move(mini, id, stays ? MINI_MAIN : MINI_ABSENT);
+        mini->evictions += !stays;
     }
 }
 
 static void use(struct miniature *mini, const struct mini_rules *rules, mini_id id)
 {
     struct mini_block *block = &mini->blocks[id];
-    if (rules->eviction != EVICTION_S3FIFO)
+    if (rules->eviction != EVICTION_S3FIFO) {
+        block->uses = block->queue != MINI_ABSENT;
         miniature_move(mini, id, MINI_MAIN);
-    else if (block->queue == MINI_ABSENT)
+    } else if (block->queue == MINI_ABSENT) {
         miniature_move(mini, id,
                        take_recent(&block->ghost, mini->ghosts, rules->size) ? MINI_MAIN
                                                                              : MINI_SMALL);
-    else
+    } else {
         block->uses += block->uses < USES_MAX;
+    }
+}
+
+static bool would_evict_reused(const struct miniature *mini, const struct mini_rules *rules,
+                               unsigned count)
+{
+    const struct mini_list *large = &mini->queues[MINI_MAIN];
+    return rules->eviction != EVICTION_S3FIFO && !mini->queues[MINI_SMALL].count && large->count &&
+           large->count + count > rules->size && mini->blocks[large->oldest].uses;
 }
 
 struct cost miniature_read(struct miniature *mini, const struct mini_rules *rules,
                            const struct mini_request *request)
 {
-    bool admits_all = io_policy_admit_at_once(&rules->io_policy, request->sample->pattern);
+    struct pattern pattern = request->sample->pattern;
+    bool admits_all = io_policy_admit_at_once(&rules->io_policy, pattern) &&
+                      !(io_policy_is_flood(&rules->io_policy, pattern) &&
+                        would_evict_reused(mini, rules, request->count));
     unsigned missed = 0, stored = 0;
     for (unsigned i = 0; i < request->count; i++) {
         struct mini_block *block = &mini->blocks[request->ids[i]];
@@ -95,9 +109,11 @@ struct cost miniature_read(struct miniature *mini, const struct mini_rules *rule
         use(mini, rules, request->ids[i]);
     }
     evict(mini, rules);
-    return (struct cost){missed ? request->miss.seeks : 0,
-                         request->miss.kib * missed / request->count,
-                         (double)stored * rules->block_bytes};
+    double share = (double)missed / request->count;
+    const struct cost *miss = &request->miss;
+    return (struct cost){.waited = {(missed > 0) * miss->waited.seeks, share * miss->waited.kib},
+                         .disk = {(missed > 0) * miss->disk.seeks, share * miss->disk.kib},
+                         .ssd_bytes = (double)stored * rules->block_bytes};
 }
 
 static bool is_dirty(const struct miniature *mini, mini_id id)
@@ -136,6 +152,6 @@ struct cost miniature_write(struct miniature *mini, const struct mini_rules *rul
     }
     mini->dirty += (unsigned)blocks;
     evict(mini, rules);
-    return (struct cost){runs * WRITE_SEEK_SHARE * CLEANER_SEEK_SHARE,
-                         (double)blocks * rules->block_bytes / KIB, 0};
+    return (struct cost){.disk = {runs * WRITE_SEEK_SHARE * CLEANER_SEEK_SHARE,
+                                  (double)blocks * rules->block_bytes / KIB}};
 }

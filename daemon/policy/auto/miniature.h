@@ -47,7 +47,7 @@ struct miniature {
     } queues[MINI_QUEUES];
     uint16_t seen, ghosts, passes;
     unsigned dirty;
-    uint64_t pass_ns;
+    uint64_t pass_ns, evictions;
 };
 
 struct mini_request {

@@ -19,23 +19,32 @@
 #define EVIDENCE_MIN 2000
 #define FULL_EPOCH_SHARE 8
 
-const unsigned knob_options[KNOBS] = {WRITE_OPTIONS, ADMISSION_COUNT, 2, 3, READAHEAD_OPTIONS};
+const unsigned knob_options[KNOBS] = {WRITE_OPTIONS, ADMISSION_OPTIONS, 2, 3, READAHEAD_OPTIONS};
 
 struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsigned option)
 {
-    static const uint32_t bypass_bytes[WRITE_OPTIONS] = {0,        4 * MIB,  MIB, 256 * KIB,
-                                                         64 * KIB, 16 * KIB, 1};
-    static const uint32_t readahead_kib[READAHEAD_OPTIONS][2] = {
-        {0, 0}, {16, 32}, {64, 0}, {16, 96}, {128, 0}, {256, 0}, {512, 0}, {1024, 0}};
+    static const uint32_t bypass_bytes[WRITE_OPTIONS] = {0,         4 * MIB,  4 * MIB,  MIB,
+                                                         256 * KIB, 64 * KIB, 16 * KIB, 1};
+    static const enum admission admissions[ADMISSION_OPTIONS] = {
+        ADMISSION_AT_ONCE, ADMISSION_AT_ONCE, ADMISSION_RANDOM, ADMISSION_SECOND_USE,
+        ADMISSION_NEVER};
+    static const struct {
+        uint32_t ahead_kib, around_kib;
+    } readaheads[READAHEAD_OPTIONS] = {{0, 0},    {0, 64},    {0, 256},   {32, 0},
+                                       {32, 128}, {96, 0}, {96, 256},  {128, 512},
+                                       {256, 0},  {256, 256}, {512, 1024}};
     static const double sizes[] = {[SIZE_SAME] = 1, [SIZE_HALF] = 0.5, [SIZE_TWICE] = 2};
     struct mini_rules rules = trials->scale.rules;
     unsigned choices[KNOBS];
     memcpy(choices, trials->choices, sizeof(choices));
     choices[knob] = option;
-    rules.io_policy.admission = choices[KNOB_ADMISSION];
+    rules.io_policy.admission = admissions[choices[KNOB_ADMISSION]];
+    if (choices[KNOB_ADMISSION] == ADMIT_ALL)
+        rules.io_policy.flood_bytes = 0;
     rules.io_policy.bypass_bytes = bypass_bytes[choices[KNOB_WRITES]];
-    rules.io_policy.readahead_unit_bytes = readahead_kib[choices[KNOB_READAHEAD]][0] * KIB;
-    rules.io_policy.readahead_bytes = readahead_kib[choices[KNOB_READAHEAD]][1] * KIB;
+    rules.io_policy.bypass_is_gentle = choices[KNOB_WRITES] == WRITES_GENTLY_AROUND;
+    rules.io_policy.readahead_bytes = readaheads[choices[KNOB_READAHEAD]].ahead_kib * KIB;
+    rules.io_policy.around_bytes = readaheads[choices[KNOB_READAHEAD]].around_kib * KIB;
     rules.eviction = choices[KNOB_EVICTION] ? EVICTION_S3FIFO : EVICTION_LRU;
     rules.size *= sizes[choices[KNOB_SIZE]];
     return rules;
@@ -43,7 +52,9 @@ struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsi
 
 struct trials *trials_new(void)
 {
-    return must_calloc(1, sizeof(struct trials));
+    struct trials *trials = must_calloc(1, sizeof(*trials));
+    trials->choices[KNOB_ADMISSION] = ADMIT_ALL_BUT_FLOODS;
+    return trials;
 }
 
 void trials_free(struct trials *trials)
@@ -134,7 +145,7 @@ static struct cost pass_to_disk(uint64_t *head, const struct sample *sample)
 {
     double seeks = *head == sample->offset ? 0 : sample->is_write ? WRITE_SEEK_SHARE : 1;
     *head = sample->offset + sample->length;
-    return (struct cost){seeks, (double)sample->length / KIB, 0};
+    return cost_awaited((struct disk_work){seeks, (double)sample->length / KIB});
 }
 
 static struct miss_tally *tally_of(struct trials *trials, const struct sample *sample)
@@ -151,10 +162,13 @@ static void observe_miss(struct trials *trials, const struct sample *sample)
     memset(trials->write_heads, 0, sizeof(trials->write_heads));
     for (unsigned option = 0; option < READAHEAD_OPTIONS; option++) {
         struct mini_rules rules = trials_rules(trials, KNOB_READAHEAD, option);
-        struct cost cost = reader_miss(&trials->readers[option], &rules.io_policy, sample);
+        struct cost cost =
+            reader_miss(&trials->readers[option], &rules.io_policy, trials->scale.speed, sample);
         cost_add(&trials->costs[KNOB_READAHEAD][option], cost, 1);
         if (option == trials->choices[KNOB_READAHEAD])
             cost_add(&tally->cost, cost, 1);
+        if (option == 0)
+            cost_add(&tally->plain, cost, 1);
     }
 }
 
@@ -162,6 +176,8 @@ static void observe_miss(struct trials *trials, const struct sample *sample)
 static void charge_writes(struct trials *trials, unsigned option, struct cost cost)
 {
     cost_add(&trials->costs[KNOB_WRITES][option], cost, 1);
+    if (option == 0)
+        cost_add(&trials->plain, cost, 1);
     for (enum knob knob = KNOB_ADMISSION;
          knob <= KNOB_SIZE && option == trials->choices[KNOB_WRITES]; knob++)
         for (unsigned other = 0; other < knob_options[knob]; other++)
@@ -171,11 +187,12 @@ static void charge_writes(struct trials *trials, unsigned option, struct cost co
 /* A flush after a write-around waits for the disk to turn, which costs as much as a seek. */
 static void observe_flush(struct trials *trials)
 {
-    trials->uncached.seeks += trials->uncached_is_unflushed;
+    struct cost turn = cost_awaited((struct disk_work){.seeks = 1});
+    cost_add(&trials->uncached, turn, trials->uncached_is_unflushed);
     trials->uncached_is_unflushed = false;
     for (unsigned option = 0; option < WRITE_OPTIONS; option++) {
         if (trials->is_unflushed[option])
-            charge_writes(trials, option, (struct cost){.seeks = 1});
+            charge_writes(trials, option, turn);
         trials->is_unflushed[option] = false;
     }
 }
@@ -189,12 +206,45 @@ static void observe_write(struct trials *trials, const struct sample *sample, ui
                                 (double)(blocks * (rules.block_bytes + JOURNAL_BYTES_PER_BLOCK))};
         if (io_policy_bypass(&rules.io_policy, sample->pattern))
             cost = pass_to_disk(&trials->write_heads[option], sample);
+        /* The engine sees to it that such a write takes no longer than a cached one. */
+        if (rules.io_policy.bypass_is_gentle)
+            cost.waited = (struct disk_work){0};
         charge_writes(trials, option, cost);
-        trials->is_unflushed[option] |= cost.kib > 0;
+        trials->is_unflushed[option] |= cost.disk.kib > 0;
         for (unsigned i = 0;
-             i < READAHEAD_OPTIONS && cost.kib > 0 && option == trials->choices[KNOB_WRITES]; i++)
+             i < READAHEAD_OPTIONS && cost.disk.kib > 0 && option == trials->choices[KNOB_WRITES];
+             i++)
             trials->readers[i].head = 0;
     }
+}
+
+/* What a miss of that length has cost lately. Only a read's first piece pays for its seek. */
+static struct cost usual_miss(const struct miss_tally *tally, struct cost sum, bool is_first,
+                              double kib)
+{
+    double seeks = is_first / (tally->requests + 1), share = kib / (tally->kib + 1);
+    return (struct cost){.waited = {seeks * (sum.waited.seeks + 1), share * (sum.waited.kib + 1)},
+                         .disk = {seeks * (sum.disk.seeks + 1), share * (sum.disk.kib + 1)}};
+}
+
+static void play(struct miniature *mini, struct mini_rules rules,
+                 const struct mini_request *request, double weight, struct cost *sum)
+{
+    rules.size /= weight;
+    cost_add(sum,
+             (request->sample->is_write ? miniature_write : miniature_read)(mini, &rules, request),
+             weight);
+}
+
+static void play_plain(struct trials *trials, const struct mini_request *request, double weight)
+{
+    struct miniature *mini = &trials->miniatures[MINIATURES - 1];
+    struct mini_rules rules = trials->scale.rules;
+    uint64_t evictions = mini->evictions;
+    rules.io_policy = (struct io_policy){0};
+    rules.eviction = EVICTION_LRU;
+    play(mini, rules, request, weight, &trials->plain);
+    trials->plain_turnovers += (double)(mini->evictions - evictions) * weight / fmax(rules.size, 1);
 }
 
 static void observe_blocks(struct trials *trials, const struct sample *sample, uint64_t first,
@@ -209,20 +259,16 @@ static void observe_blocks(struct trials *trials, const struct sample *sample, u
            weight = ldexp(1, (int)trials->shift);
     /* A read that spans regions is one request, which its first piece pays for. */
     bool is_first = first <= sample->offset / trials->scale.rules.block_bytes + 1;
-    request.miss = (struct cost){is_first * (tally->cost.seeks + 1) / (tally->requests + 1),
-                                 kib * (tally->cost.kib + 1) / (tally->kib + 1), 0};
+    request.miss = usual_miss(tally, tally->cost, is_first, kib);
     for (unsigned i = 0; i < count; i++)
         request.ids[i] = take_id(trials, first + i);
     struct miniature *mini = trials->miniatures;
-    for (enum knob knob = 0; knob <= KNOB_SIZE; knob++) {
-        for (unsigned option = 0; option < knob_options[knob]; option++, mini++) {
-            struct mini_rules rules = trials_rules(trials, knob, option);
-            rules.size /= weight;
-            cost_add(&trials->costs[knob][option],
-                     (sample->is_write ? miniature_write : miniature_read)(mini, &rules, &request),
-                     weight);
-        }
-    }
+    for (enum knob knob = 0; knob <= KNOB_SIZE; knob++)
+        for (unsigned option = 0; option < knob_options[knob]; option++)
+            play(mini++, trials_rules(trials, knob, option), &request, weight,
+                 &trials->costs[knob][option]);
+    request.miss = usual_miss(tally, tally->plain, is_first, kib);
+    play_plain(trials, &request, weight);
 }
 
 void trials_observe(struct trials *trials, const struct sample *sample)
@@ -266,11 +312,13 @@ void trials_end_epoch(struct trials *trials, double history)
     double factor = fade(&trials->all, history), miss_factor = fade(&trials->misses, history);
     trials->written.requests *= factor;
     cost_fade(&trials->uncached, factor);
+    cost_fade(&trials->plain, factor);
     for (enum knob knob = 0; knob < KNOBS; knob++)
         for (unsigned option = 0; option < knob_options[knob]; option++)
             cost_fade(&trials->costs[knob][option], knob == KNOB_READAHEAD ? miss_factor : factor);
     for (size_t i = 0; i < ARRAY_LENGTH(trials->tallies); i++) {
         cost_fade(&trials->tallies[i].cost, miss_factor);
+        cost_fade(&trials->tallies[i].plain, miss_factor);
         trials->tallies[i].requests *= miss_factor;
         trials->tallies[i].kib *= miss_factor;
     }

@@ -1,6 +1,7 @@
 /*
  * Tries every option of every knob on one client's requests, each with the other knobs as they are
  * set. Options of one knob thus differ in nothing else, and their costs can be compared.
+ * One more trial is plain write-back LRU, whatever the knobs say.
  */
 #pragma once
 
@@ -17,11 +18,23 @@ enum knob {
 };
 
 /* The first option of each knob is what plain write-back LRU does. */
-#define WRITE_OPTIONS 7U
+#define WRITE_OPTIONS 8U
+#define WRITES_GENTLY_AROUND 1U /* those after it may make the guest wait */
 #define WRITES_RO (WRITE_OPTIONS - 1)
-#define READAHEAD_OPTIONS 8U
-#define OPTIONS_MAX 8U
-#define MINIATURES (WRITE_OPTIONS + ADMISSION_COUNT + 2 + 3)
+#define READAHEAD_OPTIONS 11U
+#define OPTIONS_MAX 11U
+
+enum admission_option {
+    ADMIT_ALL,
+    ADMIT_ALL_BUT_FLOODS,
+    ADMIT_RANDOM,
+    ADMIT_SECOND_USE,
+    ADMIT_NONE,
+    ADMISSION_OPTIONS,
+};
+
+/* The last is the plain one. */
+#define MINIATURES (WRITE_OPTIONS + ADMISSION_OPTIONS + 2 + 3 + 1)
 
 enum size_option {
     SIZE_SAME,
@@ -35,6 +48,7 @@ struct trial_scale {
     struct mini_rules rules; /* with the size in real blocks */
     size_t most_blocks;
     double least_rate;
+    struct disk_speed speed;
 };
 
 /* How many requests the costs stand for. */
@@ -46,12 +60,14 @@ struct trials {
     unsigned choices[KNOBS];
     struct trial_scale scale;
 
-    struct cost costs[KNOBS][OPTIONS_MAX], uncached;
+    struct cost costs[KNOBS][OPTIONS_MAX], plain, uncached;
     struct evidence all, misses, written; /* the last in MiB */
+    double plain_turnovers;               /* how often plain LRU has evicted all that it holds */
+    /* Of lone reads and of streams: with the read-ahead that is set, and with none. */
     struct miss_tally {
-        struct cost cost;
+        struct cost cost, plain;
         double requests, kib;
-    } tallies[2]; /* of lone reads and of streams, with the read-ahead that is set */
+    } tallies[2];
     uint64_t write_heads[WRITE_OPTIONS], uncached_head;
     bool is_unflushed[WRITE_OPTIONS], uncached_is_unflushed;
     struct reader readers[READAHEAD_OPTIONS];

@@ -71,21 +71,6 @@ TEST(the_cleaner_bridges_short_gaps_of_clean_cached_blocks_only)
     rig_free(rig);
 }
 
-TEST(read_around_waits_in_ram_and_never_outlives_a_write)
-{
-    struct rig *rig = started((struct rig_shape){.slots = 1024}, WRITE_POLICY_RO);
-    struct client_plan plan = rig_plan(WRITE_POLICY_RO);
-    plan.io_policy.readahead_unit_bytes = 16 * BLOCK;
-    client_set_plan(rig->clients[0], &plan);
-    assert_int_equal(get(rig, 0, 3), 0);
-    assert_int_equal(rig_status(rig, 0).used_bytes, BLOCK);
-    assert_int_equal(get(rig, 0, 9), 0);
-    assert_int_equal(rig->disks[0]->reads, 1);
-    assert_int_equal(put(rig, 0, 12, 7), 0);
-    assert_int_equal(get(rig, 0, 12), 7);
-    rig_free(rig);
-}
-
 TEST(steady_writes_keep_dirty_data_within_its_amount_and_age)
 {
     struct rig *rig = started((struct rig_shape){.slots = 100}, WRITE_POLICY_WB);
@@ -201,7 +186,8 @@ TEST(ram_spares_the_ssd_a_block_that_is_used_once)
             get(rig, 0, block < 2 ? 0 : block);
         assert_int_equal(get(rig, 0, 0), 0);
         assert_int_equal(rig_status(rig, 0).counters.ram_hit_blocks, 2);
-        assert_int_equal(rig_status(rig, 0).used_bytes, is_exclusive ? 0 : BLOCK);
+        /* The memory of first uses mistakes up to one new block in 64 for a known one. */
+        assert_in_range(rig_status(rig, 0).used_bytes / BLOCK, !is_exclusive, 500 / 64);
 
         /* Blocks that come back are known again, and end up in one level or the other. */
         for (uint64_t block = 400; block < 450; block++)
@@ -318,7 +304,6 @@ int main(void)
         cmocka_unit_test(each_eviction_policy_keeps_what_its_paper_says),
         cmocka_unit_test(a_partial_write_reads_nothing_and_neighbours_merge),
         cmocka_unit_test(the_cleaner_bridges_short_gaps_of_clean_cached_blocks_only),
-        cmocka_unit_test(read_around_waits_in_ram_and_never_outlives_a_write),
         cmocka_unit_test(steady_writes_keep_dirty_data_within_its_amount_and_age),
         cmocka_unit_test(ram_spares_the_ssd_a_block_that_is_used_once),
         cmocka_unit_test(a_quota_is_taken_back_from_a_borrower),

@@ -1,4 +1,4 @@
-#include "policy/auto/cost.h"
+#include "common/plan/disk_speed.h"
 
 #include <math.h>
 
