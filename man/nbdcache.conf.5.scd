@@ -84,7 +84,8 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 *dirty_limit*
 	The share of a client's space that may be dirty; "60%". Writes slow down
 	evenly in the last eighth of it. To spare small writes a long wait, it may
-	be exceeded by 256 blocks.
+	be exceeded by 256 blocks. Under auto, a client's space is all that it may
+	use, but its dirty data stays out of other clients' quotas.
 
 *dirty_age*
 	Write-back starts in time to keep dirty data younger than this; "10m".
@@ -124,11 +125,13 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 	What the cache may write to its devices in a day: a size ("200G") or drive
 	writes ("0.5 DWPD"). The default is no limit. What is not spent is saved, for
 	a day at most and not across a restart. When it is used up, IO goes around
-	the cache; auto spends it where it saves most disk time.
+	the cache; auto spends it where it saves most waiting.
 
 *wear_price*
-	auto: how many seeks of a backing disk a MiB to the SSD must save; 6. Raise it
-	to spare the SSD. A write_budget moves it as needed.
+	auto: how many seeks of a backing disk a MiB to the SSD must save; 6. That
+	holds from three drive writes a day on, and wear is free up to one. Raise it
+	to spare the SSD. It never makes a guest slower than plain LRU would; only a
+	write_budget does, which moves the price as needed.
 
 *plain*
 	true asks for the textbook behaviour: no admission filter, bypass or

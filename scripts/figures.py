@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import waiting
 from chart import Point, chart
 from mix import save, write_mix
 from paper_cost import bins_microseconds, lru_microseconds
@@ -87,10 +88,9 @@ def auto_figures(ctl: str, traces: Path, mix: Sequence[Path], runs: Sequence[Run
                     for wear in wears)] for name, seconds, *wears in KERNEL_WEAR))
 
 
-def recorded_figures(ctl: str, recorded: Path) -> None:
-    table(["Recorded", "LRU, 64 MiB", "`auto`", "LRU, 256 MiB", "`auto`"],
-          ([path.stem, *map(both_figures, simulate(ctl, [path], "64M,256M", "shared,auto", ""))]
-           for path in sorted(recorded.glob("*.csv"))))
+def waiting_figures(ctl: str, mix: Sequence[Path], recorded: Sequence[Path]) -> None:
+    table(["The mix", *waiting.HEAD], waiting.rows_of_mix(ctl, mix))
+    table(["Alone", *waiting.HEAD], waiting.rows_alone(ctl, [*mix, *recorded]))
 
 
 def eci_figures(ctl: str, mix: Sequence[Path]) -> None:
@@ -123,8 +123,9 @@ def bin_figures(ctl: str, mix: Sequence[Path]) -> None:
            for index, name in enumerate(names, 1)))
 
 
-def main(ctl: str, traces: Path, folder: Path) -> None:
+def main(ctl: str, traces: Path, folder: Path, recorded: Sequence[Path]) -> None:
     mix = write_mix(traces, folder)
+    waiting_figures(ctl, mix, recorded)
     runs = simulate(ctl, mix, "256M,1G", "all", "")
     half = len(runs) // 2
     table(["Partitioner", "256 MiB", "1 GiB"],
@@ -154,6 +155,5 @@ def main(ctl: str, traces: Path, folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(sys.argv[1], Path(sys.argv[2]), Path(scratch))
-    if sys.argv[3:]:
-        recorded_figures(sys.argv[1], Path(sys.argv[3]))
+        main(sys.argv[1], Path(sys.argv[2]), Path(scratch),
+             sorted(Path(sys.argv[3]).glob("*.csv")) if sys.argv[3:] else [])
