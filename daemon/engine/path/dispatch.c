@@ -363,6 +363,8 @@ void dispatch_detach(struct client *client)
     free(dispatcher->ops);
     dispatcher->ops = NULL;
     list_init(&dispatcher->idle_ops);
+    /* A closing engine leaves its read-aheads on this list, and they lie in the arena. */
+    list_init(&client->readaheads);
     arena_destroy(&client->arena);
 }
 

@@ -90,6 +90,18 @@ TEST(a_disk_is_detached_only_after_its_read_ahead)
     rig_free(rig);
 }
 
+TEST(an_engine_can_be_freed_after_a_read_ahead_has_ended_in_its_close)
+{
+    struct rig *rig = reading_ahead(AHEAD_BLOCKS, 0);
+    time_to_answer(rig, 3);
+    assert_int_equal(engine_close(rig->engine, &rig->error), 0);
+    while (!list_is_empty(&rig->disks[0]->in_flight))
+        rig->sim.loop.turn(&rig->sim.loop);
+    engine_free(rig->engine);
+    rig->engine = NULL;
+    rig_free(rig);
+}
+
 TEST(a_long_stream_misses_no_more)
 {
     struct rig *rig = reading_ahead(0, AHEAD_BLOCKS);
@@ -120,6 +132,7 @@ int main(void)
         cmocka_unit_test(what_is_read_ahead_never_outlives_a_write),
         cmocka_unit_test(a_read_ahead_that_fails_fails_no_request),
         cmocka_unit_test(a_disk_is_detached_only_after_its_read_ahead),
+        cmocka_unit_test(an_engine_can_be_freed_after_a_read_ahead_has_ended_in_its_close),
         cmocka_unit_test(a_long_stream_misses_no_more),
         cmocka_unit_test(only_reads_near_each_other_are_read_around),
     };
