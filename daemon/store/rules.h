@@ -43,6 +43,10 @@
     X(requests_in_order)                                                                           \
     /* Copies in memory are dropped before their block changes. */                                 \
     X(copies_go_before_change)                                                                     \
+    /* A read-ahead leaves out the blocks that are being changed when it begins. */                \
+    X(readahead_skips_changes)                                                                     \
+    /* A read-ahead gives up the blocks that a change reaches meanwhile. */                        \
+    X(readahead_yields_to_changes)                                                                 \
     /* Clean copies are dropped even if a change to the disk fails. */                             \
     X(failed_change_drops_copies)                                                                  \
     /* Each block that is read from a cache device is checked. */                                  \

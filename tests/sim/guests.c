@@ -126,21 +126,37 @@ static uint32_t choose_length(struct world *world, uint64_t room_bytes)
                              room_bytes);
 }
 
+/* Three in four reads and writes go on where the last one of their kind has ended. */
+static void join_stream(struct world *world, unsigned client, struct request *request)
+{
+    uint64_t *end = &world->stream_ends[client][request->type == REQUEST_WRITE];
+    uint64_t disk_bytes = world_disk_bytes(world, client);
+    if (random_below(&world->random, 4) == 0)
+        return;
+    request->offset = *end;
+    request->length = (uint32_t)min_u64(request->length, disk_bytes - *end);
+    *end = (*end + request->length) % disk_bytes;
+}
+
 static struct request choose_request(struct world *world, unsigned client)
 {
     const struct scenario *scenario = world->scenario;
     uint64_t *random = &world->random, dice = random_below(random, 100);
-    if (dice < scenario->flush_percent)
+    /* No write of a guest that flushes goes around the cache gently. */
+    unsigned flush_percent = scenario->has_streams && client == 0 ? 0 : scenario->flush_percent;
+    if (dice < flush_percent)
         return (struct request){.type = REQUEST_FLUSH};
     struct request request = {.offset = guests_choose_offset(world, client)};
     request.length = choose_length(world, world_disk_bytes(world, client) - request.offset);
     request.type = random_below(random, 3) ? REQUEST_WRITE : REQUEST_READ;
-    request.flags = random_below(random, 200) < scenario->flush_percent ? REQUEST_FUA : 0;
-    if (dice < scenario->flush_percent + scenario->discard_percent) {
+    request.flags = random_below(random, 200) < flush_percent ? REQUEST_FUA : 0;
+    if (dice < flush_percent + scenario->discard_percent) {
         request.type = random_below(random, 2) ? REQUEST_ZERO : REQUEST_TRIM;
         request.flags |= random_below(random, 4) ? 0 : REQUEST_FAST_ZERO;
     } else if (dice == 99) {
         request.type = REQUEST_CACHE;
+    } else if (scenario->has_streams) {
+        join_stream(world, client, &request);
     }
     if (request.type != REQUEST_READ && scenario->write_bytes)
         request.length = 1 + (request.length - 1) % scenario->write_bytes;
@@ -174,6 +190,8 @@ static void note_change(struct guest_request *guest)
     struct world *world = guest->world;
     struct model *model = &world->models[guest->client];
     enum request_type type = guest->request.type;
+    world->tally->raced_read_ahead += sim_disk_reads_ahead(
+        world->rig->disks[guest->client], guest->request.offset, guest->request.length);
     model_begin_change(model, guest->range);
     if (type == REQUEST_WRITE)
         model_fill(model, guest->range, guest->number, guest->data);

@@ -57,7 +57,10 @@ struct scenario {
     uint64_t disk_bytes;
     uint64_t cache_bytes; /* for data, on all devices together */
     uint64_t journal_bytes;
+    struct io_policy io_policy; /* until the first EVENT_PLAN */
     bool has_unequal_rings;
+    bool has_streams;       /* most reads and writes go on from the last; client 0 never flushes */
+    bool has_slow_ssds;     /* slower than the disks */
     bool starts_dirty;      /* the guests first write their whole disks, and an SSD fails */
     bool resends;           /* a resender stands between each guard and its disk */
     bool failed_sync_drops; /* an SSD whose flush fails loses what was not flushed */

@@ -309,6 +309,17 @@ void sim_disk_set_hung(struct sim_disk *disk, bool hung)
         schedule(flight_of(node));
 }
 
+bool sim_disk_reads_ahead(const struct sim_disk *disk, uint64_t offset, uint64_t length)
+{
+    LIST_FOR_EACH (node, &disk->in_flight) {
+        const struct io *io = flight_of(node)->io;
+        if ((io->flags & IO_APART) && io->offset < offset + length &&
+            offset < io->offset + io->length)
+            return true;
+    }
+    return false;
+}
+
 void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes)
 {
     uint64_t old_bytes = disk->device.size_bytes;

@@ -43,6 +43,8 @@ struct sim_disk *sim_disk_after(const struct sim_disk *disk, enum crash crash, s
                                 uint64_t seed);
 void sim_disk_free(struct sim_disk *disk);
 void sim_disk_set_hung(struct sim_disk *disk, bool hung);
+/* Whether a read-ahead of any of these bytes is in flight. */
+bool sim_disk_reads_ahead(const struct sim_disk *disk, uint64_t offset, uint64_t length);
 void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes);
 /* As a server: drops what is not flushed, and fails those in flight or the next with -ECONNRESET.
  */

@@ -20,6 +20,8 @@
     X(checkpoints, "checkpoints")                                                                  \
     X(defragmented, "reads that defragmented their blocks")                                        \
     X(read_ahead, "blocks read ahead")                                                             \
+    X(raced_read_ahead, "changes to blocks that were being read ahead")                            \
+    X(gently_around, "blocks that went around the cache gently")                                   \
     X(witnesses, "witnesses matched")                                                              \
     X(time_bounds, "times of files within their bounds")                                           \
     X(partial_sectors, "changes to parts of sectors")                                              \

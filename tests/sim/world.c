@@ -18,6 +18,7 @@
 #define GO_ON_REQUESTS 12U
 #define ROOM_TO_GROW_BYTES (UINT64_C(49) * SECTOR_BYTES)
 #define RING_SPREAD_PAGES 12U
+#define SLOW_SSD_FACTOR 16U
 /* A checkpoint lists so many blocks in one turn, and the engine admits so many of one client. */
 #define CHECKPOINT_TURN_BLOCKS 2048U
 #define ADMITTED_REQUESTS 64U
@@ -70,6 +71,7 @@ static void watch_disks(struct world *world)
 bool world_start(struct world *world)
 {
     struct client_plan plan = rig_plan(world->scenario->write_policy);
+    plan.io_policy = world->scenario->io_policy;
     guards_install(world);
     int result = rig_start(world->rig);
     if (result == -EUCLEAN && world->may_refuse_journal)
@@ -253,6 +255,8 @@ static struct rig *build_rig(const struct scenario *scenario, uint64_t seed)
         .ring_spread_pages = scenario->has_unequal_rings ? RING_SPREAD_PAGES : 0,
         .has_rescue = scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES | EVENT_LIVE_DEVICES),
     });
+    for (unsigned i = 0; i < scenario->caches && scenario->has_slow_ssds; i++)
+        rig->caches[i]->latency_ns *= SLOW_SSD_FACTOR;
     rig->disks[1]->faults.no_trim = random_below(&rig->random, 2);
     rig->disks[0]->device.medium = rig->disks[1]->device.medium = random_below(&rig->random, 2);
     return rig;
@@ -286,6 +290,8 @@ static uint64_t run(const struct scenario *scenario, uint64_t seed, uint64_t cut
     for (unsigned i = 0; i < scenario->clients; i++) {
         tally->defragmented += rig_status(world->rig, i).counters.defragmented_reads;
         tally->read_ahead += rig_status(world->rig, i).counters.around_blocks;
+        if (scenario->io_policy.bypass_is_gentle)
+            tally->gently_around += rig_status(world->rig, i).counters.bypassed_blocks;
     }
     tally->checkpoints += status.checkpoints;
     uint64_t chances = world->cut_chances;

@@ -73,6 +73,7 @@ struct world {
     struct model models[RIG_CLIENTS];
     struct guest_request *requests;
     unsigned in_flight;
+    uint64_t stream_ends[RIG_CLIENTS][2]; /* of reads and of writes */
     struct outcome drains[RIG_CLIENTS];
     enum backup_stage backup;
     struct frozen_disk frozen[RIG_CLIENTS];

@@ -43,6 +43,8 @@ void copies_drop(struct client *client, uint64_t first, uint64_t count)
         return;
     ram_drop(client, first, count);
     read_buffer_drop(client->engine->read_buffer, client->id, first, count);
+    if (count != UINT64_MAX && !RULE(readahead_yields_to_changes))
+        return;
     LIST_FOR_EACH (node, &client->readaheads)
         give_up(readahead_of(node), first, count);
 }
@@ -79,7 +81,7 @@ static void find_wanted(struct client *client, struct readahead *readahead)
         readahead->is_wanted[i] = !is_at_hand(client, readahead->first + i);
     LIST_FOR_EACH (node, &client->locks) {
         const struct range_lock *lock = CONTAINER_OF(node, struct range_lock, link);
-        if (lock->exclusive && lock->granted)
+        if (lock->exclusive && lock->granted && RULE(readahead_skips_changes))
             give_up(readahead, lock->first, lock->last + 1 - lock->first);
     }
     LIST_FOR_EACH (node, &client->readaheads)
