@@ -105,9 +105,9 @@ TEST(an_engine_can_be_freed_after_a_read_ahead_has_ended_in_its_close)
 TEST(a_long_stream_misses_no_more)
 {
     struct rig *rig = reading_ahead(0, AHEAD_BLOCKS);
-    for (uint64_t block = 0; block < 3 * AHEAD_BLOCKS; block++)
+    for (uint64_t block = 0; block < UINT64_C(3) * AHEAD_BLOCKS; block++)
         get(rig, 0, block);
-    for (uint64_t block = 3 * AHEAD_BLOCKS; block < 900; block++)
+    for (uint64_t block = UINT64_C(3) * AHEAD_BLOCKS; block < 900; block++)
         assert_true(hits(rig, block));
     rig_free(rig);
 }
