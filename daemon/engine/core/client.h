@@ -73,14 +73,15 @@ struct client {
     struct device *backing;
     bool was_attached; /* since the cache was opened */
 
-    enum client_state state;          /* client_enter */
-    struct client_plan plan;          /* client/plan.c */
-    struct disk_record record;        /* durability/journal.c */
-    struct reservation reserved;      /* space/reserve.c */
-    struct cleaner_progress cleaning; /* background/cleaner.c */
-    struct purge purge;               /* background/purge.c */
-    struct list locks, backing_locks; /* op/locks.c */
-    struct list readaheads;           /* path/readahead.c */
+    enum client_state state;            /* client_enter */
+    struct client_plan plan;            /* client/plan.c */
+    struct disk_record record;          /* durability/journal.c */
+    struct reservation reserved;        /* space/reserve.c */
+    struct cleaner_progress cleaning;   /* background/cleaner.c */
+    struct purge purge;                 /* background/purge.c */
+    struct list locks, backing_locks;   /* op/locks.c */
+    struct list readaheads;             /* path/readahead.c */
+    struct byte_range failed_readahead; /* the latest */
 
     /* Every part reports here. */
     struct client_counters counters;

@@ -101,6 +101,8 @@ static void ended(struct io *io)
     backing_io_note_done(client, io, readahead->started_ns);
     if (client->engine->closing)
         return;
+    if (io->result < 0)
+        client->failed_readahead = (struct byte_range){io->offset, io->length};
     bool is_sound = io->result == 0 && readahead->purge_count == client->purge.count;
     for (uint64_t i = 0; i < readahead->count && is_sound; i++) {
         if (!readahead->is_wanted[i])
@@ -121,6 +123,14 @@ static bool has_too_many(const struct client *client)
     LIST_FOR_EACH (node, &client->readaheads)
         count++;
     return count >= READAHEADS_MAX;
+}
+
+/* A disk can take seconds over a bad sector, and each miss before it would run into it again. */
+static bool has_failed_in(const struct client *client, uint64_t first, uint64_t end)
+{
+    struct byte_range failed = client->failed_readahead;
+    uint32_t block_bytes = client->engine->block_bytes;
+    return first * block_bytes < failed.offset + failed.length && failed.offset < end * block_bytes;
 }
 
 /* One request, from the first block of this range that is wanted to the last. */
@@ -144,7 +154,7 @@ static void begin(struct client *client, uint64_t first, uint64_t end)
         low++;
     while (low < high && !readahead->is_wanted[high - 1])
         high--;
-    if (low == high) {
+    if (low == high || has_failed_in(client, first + low, first + high)) {
         arena_give(&client->arena, readahead, bytes);
         return;
     }

@@ -79,6 +79,22 @@ TEST(a_read_ahead_that_fails_fails_no_request)
     rig_free(rig);
 }
 
+TEST(what_could_not_be_read_ahead_is_not_tried_again_at_every_miss)
+{
+    struct rig *rig = reading_ahead(AHEAD_BLOCKS, 0);
+    time_to_answer(rig, 3);
+    rig->disks[0]->faults.read_error = -EIO;
+    rig_pass_time(rig, 2 * AHEAD_NS);
+    rig->disks[0]->faults.read_error = 0;
+    for (uint64_t block = 4; block < 4 + AHEAD_BLOCKS - 1; block++)
+        assert_int_equal(get(rig, 0, block), 0);
+    assert_int_equal(rig_status(rig, 0).counters.around_blocks, 0);
+    /* Beyond that range it goes on. */
+    assert_false(hits(rig, 3 + AHEAD_BLOCKS));
+    assert_true(hits(rig, 4 + AHEAD_BLOCKS));
+    rig_free(rig);
+}
+
 TEST(a_disk_is_detached_only_after_its_read_ahead)
 {
     struct rig *rig = reading_ahead(AHEAD_BLOCKS, 0);
@@ -131,6 +147,7 @@ int main(void)
         cmocka_unit_test(a_miss_is_answered_before_its_read_ahead_which_waits_in_ram),
         cmocka_unit_test(what_is_read_ahead_never_outlives_a_write),
         cmocka_unit_test(a_read_ahead_that_fails_fails_no_request),
+        cmocka_unit_test(what_could_not_be_read_ahead_is_not_tried_again_at_every_miss),
         cmocka_unit_test(a_disk_is_detached_only_after_its_read_ahead),
         cmocka_unit_test(an_engine_can_be_freed_after_a_read_ahead_has_ended_in_its_close),
         cmocka_unit_test(a_long_stream_misses_no_more),
