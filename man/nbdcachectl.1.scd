@@ -288,7 +288,7 @@ the config lists, it writes only to the path that the config gives.
 	trace's file or volume. *--report* _FILE_ also writes the page of *report*,
 	and replaces no file but a page.
 	The cache is split like the config's devices, and *--ssd-speeds* gives a
-	factor of speed for each. *--disk ssd* gives the backing disks the times of
+	factor of speed for each. *--disk* _ssd_ gives the backing disks the times of
 	the model SSD; their time is still called "hdd_busy_seconds".
 
 	With *--timed* the disks take their time, so that requests overlap and queue.
