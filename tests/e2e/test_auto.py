@@ -65,6 +65,7 @@ VICTIMS = {
 }
 
 
+@pytest.mark.long_simulation
 @pytest.mark.parametrize("victim", VICTIMS)
 @pytest.mark.parametrize("bully", BULLIES)
 def test_a_bully_costs_a_neighbour_at_most_two_points(bully, victim):
@@ -74,6 +75,7 @@ def test_a_bully_costs_a_neighbour_at_most_two_points(bully, victim):
     assert hits(ours, "victim") >= hits(static, "victim") - 0.02
 
 
+@pytest.mark.long_simulation
 def test_an_idle_clients_space_is_lent_and_kept_until_it_is_needed():
     sleeper = load("sleeper", among(6 * MIB), 6000, 0, 2)
     sleeper += load("sleeper", among(6 * MIB), 999, 12, 1)
@@ -81,6 +83,7 @@ def test_an_idle_clients_space_is_lent_and_kept_until_it_is_needed():
     assert late_hits(sleeper[:12000] + load("b", among(15 * MIB), 8000, 0, 12), "b", 8) > 0.97
 
 
+@pytest.mark.long_simulation
 def test_a_change_of_phase_is_followed_in_three_epochs():
     def scattered(count, seed):
         return itertools.cycle(random.Random(seed).sample(range(0, 1 << 36, 4096), count))
@@ -148,6 +151,7 @@ def test_a_budget_that_could_be_misread_is_refused(budget):
     assert "DWPD" in run(CTL, "simulate", f"--write-budget={budget}", "-", status=2).stderr
 
 
+@pytest.mark.long_simulation
 @pytest.mark.parametrize("name, seconds, peer_seconds, peer_bytes", [
     ("msr-web_0.csv", 13818, 413, 0.47e9), ("cloudphysics-sample.csv", 7200, 428, 0.57e9)])
 def test_less_disk_time_than_dm_cache_for_its_wear(name, seconds, peer_seconds, peer_bytes):

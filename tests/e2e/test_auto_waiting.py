@@ -10,6 +10,8 @@ import pytest
 
 from harness import KIB, MIB, ROOT, ctl_json, shared_trace
 
+pytestmark = pytest.mark.long_simulation
+
 GIB = 1024 * MIB
 LRU = ("--partitioner", "shared", "--write-policy", "wb", "--plain")
 
@@ -94,7 +96,8 @@ def test_a_hot_set_is_kept_in_a_cache_whose_sample_cannot_see_it():
 
 def test_wear_has_a_price_only_at_a_rate_that_wears_the_ssd():
     requests = scattered(30000, 4 * GIB)
-    slow, fast = (simulate(paced("vm", requests, gap), "32M")["clients"][0] for gap in (120, 0.015))
+    slow = simulate(paced("vm", requests, 120), "32M", "--epoch", "1h")["clients"][0]
+    fast = simulate(paced("vm", requests), "32M")["clients"][0]
     assert slow["forecast"]["price_seconds_per_gb"] == 0 < fast["forecast"]["price_seconds_per_gb"]
     assert fast["ssd_write_bytes"] < 0.5 * slow["ssd_write_bytes"]
 
