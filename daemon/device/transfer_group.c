@@ -40,7 +40,8 @@ static bool is_small(const struct io *io)
 bool transfer_join(struct transfer_joiner *joiner, struct io *io)
 {
     if (!joiner->sqe || joiner->submissions != joiner->real->submissions || !is_small(io) ||
-        (io->flags & IO_APART) || io->type != joiner->last->type || io->offset != joiner->last->offset + joiner->last->length)
+        (io->flags & IO_APART) || io->type != joiner->last->type ||
+        io->offset != joiner->last->offset + joiner->last->length)
         return false;
     if (!joiner->group) {
         joiner->group = must_calloc(1, sizeof(*joiner->group));

@@ -36,7 +36,7 @@ struct op {
     /* What one step leaves for a later one. */
     uint64_t cursor;
     bool may_cache, may_read_ahead, reads_ram;
-    bool went_around; /* a piece of this write did not stay in the cache */
+    bool went_around;       /* a piece of this write did not stay in the cache */
     bool expects_flush;     /* it has FUA, or its guest has been flushing after every write */
     bool flushes_over_loss; /* a write that mends the loss later is not covered by this flush */
     bool is_throttled;      /* a write that adds to the work of a cleaner or a crowded disk */

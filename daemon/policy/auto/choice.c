@@ -13,8 +13,9 @@
 #define READAHEAD_HYSTERESIS 0.015
 #define EVIDENCE_TO_CHOOSE 256
 /*
- * A wrong choice costs up to a cache full of misses. So the cache must have turned over first, which
- * shows what LRU evicts unused, and that it misses enough for such a loss to be small beside that.
+ * A wrong choice costs up to a cache full of misses. So the cache must have turned over first,
+ * which shows what LRU evicts unused, and that it misses enough for such a loss to be small beside
+ * that.
  */
 #define TURNOVERS_TO_FILTER 0.5
 #define TURNOVERS_TO_REORDER 2.0
@@ -93,7 +94,8 @@ unsigned auto_choose(const struct planning *planning, const struct plan_client *
     bool knows_enough =
         (knob == KNOB_READAHEAD ? &trials->misses : &trials->all)->requests >= EVIDENCE_TO_CHOOSE;
     unsigned usual = knob == KNOB_ADMISSION ? ADMIT_ALL_BUT_FLOODS : 0, best = 0;
-    double least = INFINITY, hysteresis = knob == KNOB_READAHEAD ? READAHEAD_HYSTERESIS : HYSTERESIS;
+    double least = INFINITY,
+           hysteresis = knob == KNOB_READAHEAD ? READAHEAD_HYSTERESIS : HYSTERESIS;
     for (unsigned i = 0; i < knob_options[knob]; i++) {
         unsigned option = (usual + i) % knob_options[knob];
         if (!is_allowed(planning, client, knob, option, terms))

@@ -31,7 +31,7 @@ struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsi
     static const struct {
         uint32_t ahead_kib, around_kib;
     } readaheads[READAHEAD_OPTIONS] = {{0, 0},    {0, 64},    {0, 256},   {32, 0},
-                                       {32, 128}, {96, 0}, {96, 256},  {128, 512},
+                                       {32, 128}, {96, 0},    {96, 256},  {128, 512},
                                        {256, 0},  {256, 256}, {512, 1024}};
     static const double sizes[] = {[SIZE_SAME] = 1, [SIZE_HALF] = 0.5, [SIZE_TWICE] = 2};
     struct mini_rules rules = trials->scale.rules;

@@ -2,7 +2,7 @@
 #include "common/seen.h"
 #include "guest_io.h"
 
-#define SLOTS 2048U
+#define SLOTS UINT64_C(2048)
 #define READ_BLOCKS 64U
 #define DISK_BLOCKS 32768U
 #define HOT_BLOCKS (SLOTS * 6 / 10)
