@@ -2,12 +2,14 @@
 share one file system, whose disk then drops all that was not flushed."""
 import os
 import random
+import signal
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
-from harness import CTL, DAEMON, MIB, noise, wait_for
+from harness import CTL, DAEMON, MIB, is_gone, noise, wait_for
 from modelled_guest import BrokenPromise, Guest
 from volatile_disk import VolatileDisk
 
@@ -44,9 +46,20 @@ class Machine:
     def power_off(self):
         if self.disk.bridge:
             self.disk.cut_power()
-        if self.host.daemon:
-            self.host.kill()
+        if self.host.daemon and self.host.daemon.poll() is None:
+            self.kill_everything()
         self.disk.unmount()
+
+    def kill_everything(self):
+        """The daemon's nbdkits would outlive it, and send their writes to the next one."""
+        daemon = self.host.daemon
+        daemon.send_signal(signal.SIGSTOP)
+        children = [int(pid) for task in Path(f"/proc/{daemon.pid}/task").iterdir()
+                    for pid in (task / "children").read_text().split()]
+        for pid in children:
+            os.kill(pid, signal.SIGKILL)
+        self.host.kill()
+        wait_for(lambda: all(map(is_gone, children)))
 
     def reboot(self, **options):
         self.power_off()
