@@ -11,6 +11,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "cli/signals.h"
 #include "common/clock.h"
 #include "common/memory.h"
 
@@ -21,16 +22,9 @@
 #define LOOK_INTERVAL_US 10000
 #define CHILDREN_MAX 256U
 
-/* A signal that our caller ignores, as nohup does, stays ignored. */
 static int watch_signals(sigset_t *before)
 {
-    static const int quitting[] = {SIGINT, SIGTERM, SIGHUP};
-    sigset_t watched;
-    struct sigaction action;
-    sigemptyset(&watched);
-    for (size_t i = 0; i < ARRAY_LENGTH(quitting); i++)
-        if (sigaction(quitting[i], NULL, &action) == 0 && action.sa_handler != SIG_IGN)
-            sigaddset(&watched, quitting[i]);
+    sigset_t watched = quitting_signals();
     signal(SIGCHLD, SIG_DFL);
     sigaddset(&watched, SIGCHLD);
     sigprocmask(SIG_BLOCK, &watched, before);

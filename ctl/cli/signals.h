@@ -3,8 +3,7 @@
 
 #include <signal.h>
 
-/*
- * Blocks them, and gives a descriptor that has input while one is pending. Ignored ones stay
- * ignored.
- */
+/* Those of the three that are not ignored. */
+sigset_t quitting_signals(void);
+/* Blocks them, and gives a descriptor that has input while one is pending. */
 int hold_quitting_signals(sigset_t *before);
