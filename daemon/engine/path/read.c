@@ -23,6 +23,14 @@ static void count_block(struct op *op, uint64_t index)
         op->client->counters.read_hit_blocks += counted;
 }
 
+static bool has_new_blocks(const struct op *op)
+{
+    for (uint64_t i = 0; i < op->piece.count; i++)
+        if (op->buffer.blocks[i].fetched || op->buffer.blocks[i].from_buffer)
+            return true;
+    return false;
+}
+
 static void loaded(struct op *op)
 {
     struct client *client = op->client;
@@ -34,7 +42,8 @@ static void loaded(struct op *op)
     const struct op_block *last = &op->buffer.blocks[op->piece.count - 1];
     if (op->may_read_ahead && op->piece.is_last && last->from_buffer)
         readahead_continue(op);
-    enum read_entry entry = op->may_cache ? admission_judge_read(op) : ENTRY_NOT_YET;
+    enum read_entry entry =
+        op->may_cache && has_new_blocks(op) ? admission_judge_read(op) : ENTRY_NOT_YET;
     for (uint64_t i = 0; i < op->piece.count; i++) {
         struct op_block *block = &op->buffer.blocks[i];
         slot_id hit =
