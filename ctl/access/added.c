@@ -8,6 +8,7 @@
 
 #include "access/added_files.h"
 #include "access/daemon_call.h"
+#include "access/drain_progress.h"
 #include "access/new_image.h"
 #include "access/offline.h"
 #include "cli/signals.h"
@@ -42,10 +43,7 @@ static bool let_daemon_finish(struct daemon_call *call)
 static bool on_message(struct daemon_call *call, json_t *message)
 {
     struct change *change = CONTAINER_OF(call, struct change, call);
-    uint64_t left = json_count_at(json_object_get(message, "progress"), "dirty_bytes");
-    uint64_t most = change->most_dirty_bytes = max_u64(change->most_dirty_bytes, left);
-    if (most)
-        progress_show(&change->progress, most - left, most);
+    drain_progress_show(&change->progress, &change->most_dirty_bytes, message);
     if (!json_object_get(message, "ready"))
         return true;
     change->is_written =

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "access/daemon_call.h"
+#include "access/drain_progress.h"
 #include "cli/output.h"
 #include "common/progress.h"
 #include "common/units.h"
@@ -16,10 +17,7 @@ struct draining {
 static bool show_drain(struct daemon_call *call, json_t *message)
 {
     struct draining *draining = CONTAINER_OF(call, struct draining, call);
-    uint64_t left = json_count_at(json_object_get(message, "progress"), "dirty_bytes");
-    draining->most_bytes = max_u64(draining->most_bytes, left);
-    if (draining->most_bytes)
-        progress_show(&draining->progress, draining->most_bytes - left, draining->most_bytes);
+    drain_progress_show(&draining->progress, &draining->most_bytes, message);
     return true;
 }
 

@@ -11,6 +11,7 @@
 
 #include "access/added.h"
 #include "access/daemon_call.h"
+#include "access/drain_progress.h"
 #include "cli/output.h"
 #include "cli/signals.h"
 #include "common/progress.h"
@@ -93,10 +94,7 @@ struct write_back {
 static bool show_progress(struct daemon_call *call, json_t *message)
 {
     struct write_back *work = CONTAINER_OF(call, struct write_back, call);
-    uint64_t left = json_count_at(json_object_get(message, "progress"), "dirty_bytes");
-    work->most_bytes = max_u64(work->most_bytes, left);
-    if (work->most_bytes)
-        progress_show(&work->progress, work->most_bytes - left, work->most_bytes);
+    drain_progress_show(&work->progress, &work->most_bytes, message);
     return true;
 }
 

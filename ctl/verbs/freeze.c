@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "access/daemon_call.h"
+#include "access/drain_progress.h"
 #include "cli/command.h"
 #include "cli/output.h"
 #include "common/progress.h"
@@ -62,14 +63,12 @@ static void start_command(struct freeze *freeze)
 static bool on_message(struct daemon_call *call, json_t *message)
 {
     struct freeze *freeze = CONTAINER_OF(call, struct freeze, call);
-    uint64_t left = json_count_at(json_object_get(message, "progress"), "dirty_bytes");
     if (freeze->stage != FREEZE_PREPARING)
         return true;
-    freeze->most_dirty_bytes = max_u64(freeze->most_dirty_bytes, left);
     if (json_object_get(message, "frozen"))
         start_command(freeze);
-    else if (freeze->most_dirty_bytes)
-        progress_show(&freeze->progress, freeze->most_dirty_bytes - left, freeze->most_dirty_bytes);
+    else
+        drain_progress_show(&freeze->progress, &freeze->most_dirty_bytes, message);
     return true;
 }
 

@@ -10,6 +10,7 @@
 #include <sys/stat.h>
 
 #include "access/daemon_call.h"
+#include "access/drain_progress.h"
 #include "access/find_config.h"
 #include "access/offline.h"
 #include "cli/output.h"
@@ -138,10 +139,8 @@ struct asking {
 static bool show_progress(struct daemon_call *call, json_t *message)
 {
     struct asking *asking = CONTAINER_OF(call, struct asking, call);
-    uint64_t left = json_count_at(json_object_get(message, "progress"), "dirty_bytes");
-    asking->total_bytes = max_u64(asking->total_bytes, left);
-    if (asking->total_bytes && !call->request.discard)
-        progress_show(&asking->progress, asking->total_bytes - left, asking->total_bytes);
+    if (!call->request.discard)
+        drain_progress_show(&asking->progress, &asking->total_bytes, message);
     return true;
 }
 
