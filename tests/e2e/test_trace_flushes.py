@@ -33,9 +33,11 @@ def record(host, *options):
     return recorder
 
 
-def finish(recorder):
+def finish(recorder, is_suspended=False):
+    """A SIGCONT that reaches a process at its exit hangs the sanitizer's search for leaks."""
     recorder.send_signal(signal.SIGINT)
-    recorder.send_signal(signal.SIGCONT)
+    if is_suspended:
+        recorder.send_signal(signal.SIGCONT)
     output, log = recorder.communicate()
     assert recorder.returncode == 0
     return output, log
@@ -187,7 +189,7 @@ def test_a_recorder_that_lags_still_gets_the_last_flush(host):
     for _ in range(5000):
         guest.pread(4096, 4096)
     guest.flush()
-    assert requests_in(finish(recorder)[0]) == [READ] * 5000 + [FLUSH]
+    assert requests_in(finish(recorder, is_suspended=True)[0]) == [READ] * 5000 + [FLUSH]
 
 
 def test_a_daemon_that_cannot_record_flushes_is_noticed(host, tmp_path):
