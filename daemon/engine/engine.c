@@ -132,7 +132,8 @@ uint64_t engine_device_bytes_for(uint64_t data_bytes, uint32_t block_bytes)
     uint64_t slots = data_bytes / block_bytes, bytes = slots * block_bytes;
     for (;;) {
         struct geometry geometry = geometry_for(bytes, bytes, block_bytes, 0);
-        uint64_t needed = geometry.data_offset + slots * block_bytes;
+        uint64_t needed =
+            geometry.data_offset + slots * block_bytes + index_bytes_for(slots, block_bytes);
         if (needed <= bytes)
             return bytes;
         bytes = needed;

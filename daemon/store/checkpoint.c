@@ -20,7 +20,7 @@
 
 static uint64_t bytes_beside_entries(const struct store *store)
 {
-    return store->client_bytes + UINT64_C(3) * PAGE_BYTES;
+    return store->client_bytes + notes_bytes(store) + UINT64_C(3) * PAGE_BYTES;
 }
 
 /* Padding wastes at most one entry in a page. */
@@ -56,6 +56,13 @@ static bool is_due(const struct store *store)
                                        used >= LOG_TO_CHECKPOINT_RATIO * checkpoint_bytes(store));
 }
 
+static void list_record(struct store *store, const struct record *record)
+{
+    uint64_t before = store->log.end;
+    log_append(store, record);
+    store->checkpoint.own_bytes += store->log.end - before;
+}
+
 void checkpoint_begin(struct store *store)
 {
     /* Only a rewrite may abandon a checkpoint. */
@@ -63,19 +70,17 @@ void checkpoint_begin(struct store *store)
     log_pad(store);
     store->checkpoint = (struct checkpoint){.stage = CHECKPOINT_CLIENTS, .start = store->log.end};
     store->hooks.snapshot_begin(store->hooks.context, store->rewrite.active);
+    /* Each attempt at a rewrite has to write the same bytes, so its notes were taken before. */
+    if (!store->rewrite.active)
+        notes_take(store);
+    for (unsigned i = 0; i < store->note_count; i++)
+        list_record(store, &store->notes[i]);
 }
 
 /* Half the buffer stays free for new records. */
 static bool may_list_more(const struct store *store)
 {
     return store->log.end - store->log.base < LOG_BUFFER_BYTES / 2;
-}
-
-static void list_record(struct store *store, const struct record *record)
-{
-    uint64_t before = store->log.end;
-    log_append(store, record);
-    store->checkpoint.own_bytes += store->log.end - before;
 }
 
 static void list_clients(struct store *store)
@@ -87,9 +92,11 @@ static void list_clients(struct store *store)
             continue;
         if (!may_list_more(store))
             return;
-        list_record(store, &(struct record){.type = RECORD_CLIENT,
-                                            .entry.client = (uint16_t)checkpoint->next_client,
-                                            .disk = disk});
+        list_record(store,
+                    &(struct record){.type = RECORD_CLIENT,
+                                     .entry.client = (uint16_t)checkpoint->next_client,
+                                     .disk = disk,
+                                     .is_settled = store->is_settled[checkpoint->next_client]});
     }
     checkpoint->stage = CHECKPOINT_ENTRIES;
 }

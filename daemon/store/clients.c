@@ -30,6 +30,7 @@ void store_note_client(struct store *store, const struct record *record)
         store->client_bytes -= checkpoint_client_bytes(*known);
     free(*known);
     *known = NULL;
+    store->is_settled[record->entry.client] = record->is_settled;
     if (record->type == RECORD_CLIENT) {
         *known = must_calloc(1, sizeof(**known));
         **known = *record->disk;

@@ -65,8 +65,11 @@ static void sync_members(struct store *store)
     uint32_t mirrors = store->log.mirrors;
     /* The result of every earlier sync has been dealt with. */
     INVARIANT(commit->sync.pending == 0 && commit->sync.failed == 0);
-    fanout_sync(&commit->sync, (RULE(commit_syncs_journal) ? mirrors : 0) |
-                                   (RULE(commit_syncs_data) ? commit->syncing & ~mirrors : 0));
+    fanout_sync(&commit->sync,
+                (RULE(commit_syncs_journal) ? mirrors : 0) |
+                    (RULE(commit_syncs_data) ? commit->syncing & ~mirrors : 0) |
+                    (commit->with_new_index & store_present_members(store) & ~mirrors));
+    commit->with_new_index = 0;
     commit->stage = COMMIT_SYNCING;
 }
 

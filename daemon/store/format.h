@@ -5,7 +5,8 @@
 #include "common/sectors.h"
 #include "store/disk_record.h"
 
-#define FORMAT_VERSION 1U
+#define FORMAT_VERSION 2U
+#define FORMAT_VERSION_OLDEST 1U /* that can still be read */
 #define SUPERBLOCK_COPIES 2U
 #define SUPERBLOCK_STRIDE (64 * KIB)
 #define JOURNAL_OFFSET (SUPERBLOCK_COPIES * SUPERBLOCK_STRIDE)
@@ -27,6 +28,7 @@ struct geometry {
     uint64_t journal_bytes;
     uint64_t data_offset;
     uint32_t slots;
+    uint64_t index_bytes; /* of the index area, which follows the slots; 0 if there is none */
 };
 
 /* A stretch of records. Positions only grow, and each lies at position % journal_bytes. */
@@ -48,7 +50,7 @@ struct superblock {
     uint32_t block_bytes;
     uint32_t mirrors;      /* a bit for each member that holds the log */
     struct log_range log;  /* its end is only the least that must be there */
-    struct log_range warm; /* KEEP records */
+    struct log_range warm; /* KEEP records, in version 1 */
     uint32_t reach_bytes;  /* no marker further beyond log.end vouches for more; 0 if unknown */
     uint64_t rebound;      /* just past the last record that took a client id from its disk */
     struct member_record members[CACHE_DEVICES_MAX];
@@ -65,6 +67,8 @@ enum record_type {
     RECORD_PUT,
     RECORD_CLEAR,
     RECORD_KEEP,
+    RECORD_MEMBER,
+    RECORD_BUDGET,
 };
 
 struct entry {
@@ -75,18 +79,48 @@ struct entry {
     uint16_t client;
     uint8_t member;
     bool bad;
+    /* A PUT of a mirrored block also names its second copy, on another member. */
+    bool has_copy;
+    uint8_t copy_member;
+    uint32_t copy_slot;
+};
+
+/* Which pages of a device's index area hold its saved index. A zeroed one names none. */
+struct index_extent {
+    uint64_t end;        /* the position after the newest page */
+    uint64_t hash;       /* of the newest page, which holds that of the page before it */
+    uint32_t pages;      /* before `end` */
+    uint32_t slots_used; /* no entry names a slot from this one on */
+};
+
+struct member_note {
+    struct index_extent index;
+    uint64_t written_bytes; /* since the device joined the cache */
+};
+
+struct budget_note {
+    int64_t saved_bytes;
+    uint64_t age_ns; /* for how long the budget has been in force */
 };
 
 struct record {
     enum record_type type;
-    struct entry entry;       /* CLIENT and FORGET use only its client */
+    struct entry entry;       /* CLIENT and FORGET use only its client, MEMBER its member */
     uint64_t committed;       /* COMMIT: everything before this position is on stable storage */
     struct disk_record *disk; /* CLIENT; the decoder fills what it points at */
+    bool is_settled;          /* CLIENT: the saved index is true of this client's disk */
+    struct member_note member;
+    struct budget_note budget;
 };
 
 /* `pool_bytes` is the size of all devices together, as any journal may list all their blocks. */
 struct geometry geometry_for(uint64_t device_bytes, uint64_t pool_bytes, uint32_t block_bytes,
                              uint64_t journal_bytes);
+/* The index area that a device with so many slots needs, in whole blocks. */
+uint64_t index_bytes_for(uint64_t slots, uint32_t block_bytes);
+/* Divides `room_bytes` between slots and an index area. It changes no other field. */
+void geometry_divide(struct geometry *geometry, uint64_t room_bytes, uint32_t block_bytes);
+uint64_t geometry_index_offset(const struct geometry *geometry, uint32_t block_bytes);
 uint64_t geometry_device_bytes(const struct geometry *geometry, uint32_t block_bytes);
 
 void superblock_encode(const struct superblock *super, uint8_t page[PAGE_BYTES]);

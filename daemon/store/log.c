@@ -109,8 +109,7 @@ static uint64_t zero_ahead(struct store *store, uint64_t pages_end)
         pages_end >= end)
         return pages_end;
     memset(log->staging + (pages_end - log->base), 0, end - pages_end);
-    store->info.metadata_write_bytes +=
-        (end - pages_end) * (unsigned)__builtin_popcount(log->mirrors);
+    store_count_written(store, log->mirrors, end - pages_end);
     log->zeroed = end;
     return end;
 }
@@ -144,7 +143,7 @@ void log_start_write(struct store *store)
                                   .offset = JOURNAL_OFFSET + log->base % journal_bytes,
                                   .length = (uint32_t)length,
                                   .data = log->staging});
-        store->info.metadata_write_bytes += pages_end - log->counted;
+        store_count_written(store, MEMBER_BIT(i), pages_end - log->counted);
     }
     log->counted = pages_end;
 }

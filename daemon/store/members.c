@@ -29,6 +29,14 @@ void store_fail_members(struct store *store, uint32_t members, const char *what)
     }
 }
 
+void store_count_written(struct store *store, uint32_t members, uint64_t bytes)
+{
+    for (; members; members &= members - 1) {
+        store->info.members[__builtin_ctz(members)].note.written_bytes += bytes;
+        store->info.metadata_write_bytes += bytes;
+    }
+}
+
 static void fanout_done(struct io *io)
 {
     struct fanout *fanout = io->owner;

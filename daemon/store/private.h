@@ -15,6 +15,7 @@
 #define MEMBER_BIT(index) (UINT32_C(1) << (index))
 #define LOG_BUFFER_BYTES (256 * KIB)
 #define MIRRORS_MAX 2
+#define NOTES_MAX (CACHE_DEVICES_MAX + 1)
 #define JOURNAL_SHARES 5
 /* A burst of records, and the padding of the commits and the checkpoint that may follow it. */
 #define LOG_SLACK_BYTES (UINT64_C(8) * PAGE_BYTES)
@@ -67,6 +68,7 @@ struct commit {
     uint64_t sequence, position, marker_end, sealed_ns;
     uint64_t done_position;
     uint32_t unsynced, syncing; /* members with data that records name */
+    uint32_t with_new_index;    /* members with pages of their saved index to sync */
     struct fanout sync;
     struct task timer;
 };
@@ -118,7 +120,10 @@ struct store {
     uint64_t random;
 
     struct disk_record *clients[CLIENTS_MAX];
+    bool is_settled[CLIENTS_MAX];
     uint64_t client_bytes;
+    struct record notes[NOTES_MAX]; /* as the next checkpoint lists them */
+    unsigned note_count;
 
     struct task pump;
     bool resting; /* the pump does not run */
@@ -143,6 +148,7 @@ static inline void store_wake(struct store *store)
 /* members.c */
 uint32_t store_present_members(const struct store *store);
 void store_fail_members(struct store *store, uint32_t members, const char *what);
+void store_count_written(struct store *store, uint32_t members, uint64_t bytes);
 void fanout_submit(struct fanout *fanout, unsigned member, struct io io);
 void fanout_sync(struct fanout *fanout, uint32_t members);
 uint32_t fanout_take_failed(struct fanout *fanout);
@@ -153,6 +159,11 @@ uint32_t store_sync_now(struct store *store, uint32_t members);
 uint64_t checkpoint_client_bytes(const struct disk_record *disk);
 bool store_rebinds(const struct store *store, const struct record *record);
 void store_note_client(struct store *store, const struct record *record);
+
+/* notes.c */
+void notes_take(struct store *store);
+uint64_t notes_bytes(const struct store *store);
+void notes_replay(struct store *store, const struct record *record);
 
 /* rewrite_request.c */
 void rewrite_request(struct store *store, uint32_t failed);

@@ -101,6 +101,7 @@ static int replay_all(struct reader *reader, struct error *error)
     bool expendable = super->flags & SUPERBLOCK_NO_DIRTY;
     store->log.end = super->log.end;
     bool whole = reader->copy_count && replay_log(reader);
+    store->info.was_damaged = !whole;
     if (whole && !replay_range(reader, &super->warm, UINT64_MAX, true))
         log_warning("the list of clean blocks is damaged; the cache starts partly cold");
     if (!whole && expendable)

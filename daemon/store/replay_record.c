@@ -9,11 +9,19 @@ bool replay_record(struct store *store, const struct record *record, bool commit
     const struct entry *entry = &record->entry;
     if (record->type == RECORD_PAD || record->type == RECORD_COMMIT)
         return true;
+    if (record->type == RECORD_MEMBER || record->type == RECORD_BUDGET) {
+        notes_replay(store, record);
+        return true;
+    }
     if (entry->client >= CLIENTS_MAX || entry->block >= DISK_BYTES_MAX / store->info.block_bytes)
         return false;
     if ((record->type == RECORD_PUT || record->type == RECORD_KEEP) &&
         (entry->member >= CACHE_DEVICES_MAX || entry->sectors == 0 ||
          entry->slot >= store->info.members[entry->member].geometry.slots))
+        return false;
+    if (entry->has_copy &&
+        (entry->copy_member >= CACHE_DEVICES_MAX || entry->copy_member == entry->member ||
+         entry->copy_slot >= store->info.members[entry->copy_member].geometry.slots))
         return false;
     if (!store->hooks.replay(store->hooks.context, record, committed))
         return false;

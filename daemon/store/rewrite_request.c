@@ -32,8 +32,10 @@ void rewrite_request(struct store *store, uint32_t failed)
         rewrite->nonce = RULE(new_log_new_nonce) ? random_next(&store->random) : 1;
         rewrite->excluded = 0;
     }
-    if (!rewrite->active)
+    if (!rewrite->active) {
         size_rescue(store);
+        notes_take(store);
+    }
     rewrite->wanted = true;
     store_wake(store);
 }

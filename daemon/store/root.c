@@ -111,7 +111,7 @@ static void write_copy(struct store *store, unsigned index, unsigned turn)
                               .offset = (member->stale_copy ^ turn) * SUPERBLOCK_STRIDE,
                               .length = PAGE_BYTES,
                               .data = page});
-    store->info.metadata_write_bytes += PAGE_BYTES;
+    store_count_written(store, MEMBER_BIT(index), PAGE_BYTES);
 }
 
 /* The mirrors go first, so that no other device ever points at a log that they do not know. */

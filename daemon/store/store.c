@@ -129,6 +129,8 @@ uint64_t store_append(struct store *store, const struct record *record)
     log_append(store, record);
     if (store_rebinds(store, record))
         store->log.rebound = store->log.end;
+    if (record->entry.has_copy)
+        store->commit.unsynced |= MEMBER_BIT(record->entry.copy_member);
     if (record->type == RECORD_PUT)
         store->commit.unsynced |= MEMBER_BIT(record->entry.member);
     else if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)
@@ -140,6 +142,19 @@ uint64_t store_append(struct store *store, const struct record *record)
         loop_schedule(loop, &store->commit.timer, loop_now(loop) + COMMIT_AFTER_NS);
     store_wake(store);
     return store->info.appended;
+}
+
+uint64_t store_append_notes(struct store *store)
+{
+    notes_take(store);
+    for (unsigned i = 0; i < store->note_count; i++)
+        store_append(store, &store->notes[i]);
+    return store->info.appended;
+}
+
+void store_note_index_write(struct store *store, unsigned index)
+{
+    store->commit.with_new_index |= MEMBER_BIT(index);
 }
 
 static void enlist(struct store *store, struct list *waiters, uint64_t mark, struct waiter *waiter)

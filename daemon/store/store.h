@@ -81,6 +81,10 @@ struct member {
     bool is_abandoned;       /* about to count as missing, so a new log leaves it alone */
     uint64_t errors;
     unsigned stale_copy; /* the superblock to overwrite first */
+
+    struct member_note note; /* others keep it up to date, and store_append_notes saves it */
+    bool is_index_busy; /* its index area is in use, so the device and its geometry must stay */
+    bool is_resizing;   /* no new use of its index area may begin */
 };
 
 /* A device that is blank or a former member, with superblocks of at most that generation. */
@@ -95,7 +99,7 @@ enum journal_state {
     JOURNAL_UNWRITABLE,
 };
 
-/* What the store shows of itself. Others may change only a member's errors and state. */
+/* What the store shows of itself. Others may change only the notes and a member's state. */
 struct store_info {
     uint64_t cache_id;
     uint32_t block_bytes;
@@ -105,7 +109,9 @@ struct store_info {
     unsigned newcomer_count;
     uint64_t appended, written, committed; /* sequence numbers */
     uint64_t metadata_write_bytes, checkpoints;
+    struct budget_note budget;
     enum journal_state journal;
+    bool was_damaged; /* the replay lacked some records */
     bool was_formatted, was_stopped_cleanly;
 };
 
@@ -158,6 +164,10 @@ uint64_t store_client_cost(const struct store *store, const struct disk_record *
 /* Append only after this said yes, in the same turn: one client record or a burst of entries. */
 bool store_has_room(const struct store *store);
 uint64_t store_append(struct store *store, const struct record *record);
+/* The notes of all members and of the budget. They count as a burst. */
+uint64_t store_append_notes(struct store *store);
+/* The next commit also syncs this member. Its failure loses no guest's data. */
+void store_note_index_write(struct store *store, unsigned index);
 
 /* What a device would get as a new member. */
 struct geometry store_geometry_for(const struct store *store, const struct device *device);

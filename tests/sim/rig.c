@@ -64,7 +64,9 @@ struct rig *rig_new(struct rig_shape shape)
     uint64_t metadata_bytes =
         JOURNAL_OFFSET + shape.journal_bytes + (uint64_t)shape.ring_spread_pages * PAGE_BYTES;
     for (unsigned i = 0; i < shape.caches; i++)
-        rig->caches[i] = sim_disk_new(loop, "ssd", metadata_bytes + shape.slots * shape.block_bytes,
+        rig->caches[i] = sim_disk_new(loop, "ssd",
+                                      metadata_bytes + shape.slots * shape.block_bytes +
+                                          index_bytes_for(shape.slots, shape.block_bytes),
                                       random_next(&rig->random));
     if (shape.has_rescue)
         rig->rescue = sim_disk_new(loop, "rescue", metadata_bytes, random_next(&rig->random));
