@@ -81,6 +81,7 @@ struct cache_device_status {
     uint64_t size_bytes; /* as formatted */
     uint64_t capacity_bytes, used_bytes;
     uint64_t errors;
+    uint64_t written_bytes; /* since it joined the cache, metadata included */
 };
 
 struct engine_status {

@@ -52,6 +52,39 @@ void bit_tree_remove(struct bit_tree *tree, uint64_t number)
             return;
 }
 
+bool bit_tree_has(const struct bit_tree *tree, uint64_t number)
+{
+    return number < tree->size && (tree->levels[0][number / WORD_BITS] & bit_of(number));
+}
+
+void bit_tree_include(struct bit_tree *tree, uint64_t number)
+{
+    if (!bit_tree_has(tree, number))
+        bit_tree_add(tree, number);
+}
+
+void bit_tree_exclude(struct bit_tree *tree, uint64_t number)
+{
+    if (tree->count && bit_tree_has(tree, number))
+        bit_tree_remove(tree, number);
+}
+
+void bit_tree_invert(struct bit_tree *tree, uint32_t end)
+{
+    INVARIANT(end <= tree->size && bit_tree_next(tree, end) == BIT_TREE_NONE);
+    uint64_t words = div_round_up(end, WORD_BITS);
+    for (uint64_t i = 0; i < words; i++)
+        tree->levels[0][i] ^= i < end / WORD_BITS ? UINT64_MAX : bit_of(end) - 1;
+    for (unsigned level = 1; level < BIT_TREE_LEVELS; level++) {
+        for (uint64_t i = 0; i < words; i++) {
+            uint64_t *above = &tree->levels[level][i / WORD_BITS];
+            *above = tree->levels[level - 1][i] ? *above | bit_of(i) : *above & ~bit_of(i);
+        }
+        words = div_round_up(words, WORD_BITS);
+    }
+    tree->count = end - tree->count;
+}
+
 uint64_t bit_tree_next(const struct bit_tree *tree, uint64_t from)
 {
     if (from >= tree->size)

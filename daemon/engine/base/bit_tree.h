@@ -20,5 +20,11 @@ void bit_tree_destroy(struct bit_tree *tree);
 /* The number must be absent for the first, and present for the second. */
 void bit_tree_add(struct bit_tree *tree, uint64_t number);
 void bit_tree_remove(struct bit_tree *tree, uint64_t number);
+/* Either does nothing if the set is as wanted already. */
+void bit_tree_include(struct bit_tree *tree, uint64_t number);
+void bit_tree_exclude(struct bit_tree *tree, uint64_t number);
+bool bit_tree_has(const struct bit_tree *tree, uint64_t number);
+/* Swaps members and others among the numbers below `end`. It must have none from there on. */
+void bit_tree_invert(struct bit_tree *tree, uint32_t end);
 /* The lowest member that is at least `from`, or BIT_TREE_NONE. */
 uint64_t bit_tree_next(const struct bit_tree *tree, uint64_t from);

@@ -19,14 +19,14 @@ static bool walk_ram(const struct client *client, uint64_t *cursor, cached_visit
     return true;
 }
 
-/* The lowest pool that has used slots from there on. */
-static const struct slot_pool *pool_from(const struct slot_table *table, uint64_t id)
+/* The lowest run that has used slots from there on. */
+static const struct slot_run *run_from(const struct slot_table *table, uint64_t id)
 {
-    const struct slot_pool *found = NULL;
-    for (const struct slot_pool *pool = table->pools; pool < table->pools + table->pool_count;
-         pool++)
-        if (max_u64(id, pool->base) < pool->fresh && (!found || pool->base < found->base))
-            found = pool;
+    const struct slot_run *found = NULL;
+    for (const struct slot_run *run = table->runs; run < table->runs + table->run_count; run++)
+        if (max_u64(id, run->base) < run->base + slot_run_used(table, run) &&
+            (!found || run->base < found->base))
+            found = run;
     return found;
 }
 
@@ -34,13 +34,13 @@ bool client_walk_cached(const struct client *client, uint64_t *cursor, cached_vi
                         void *context)
 {
     const struct engine *engine = client->engine;
-    const struct slot_pool *pool = pool_from(&engine->map.slots, *cursor);
-    if (!pool) {
+    const struct slot_run *run = run_from(&engine->map.slots, *cursor);
+    if (!run) {
         *cursor = max_u64(*cursor, RAM_CURSOR);
         return walk_ram(client, cursor, visit, context);
     }
-    uint64_t first = max_u64(*cursor, pool->base);
-    *cursor = min_u64(first + STEPS_PER_TURN, pool->fresh);
+    uint64_t first = max_u64(*cursor, run->base);
+    *cursor = min_u64(first + STEPS_PER_TURN, run->base + slot_run_used(&engine->map.slots, run));
     for (uint64_t id = first; id < *cursor; id++) {
         const struct slot *slot = slot_of(&client->map, (slot_id)id);
         if (slot->mapped && slot->client == client->id)

@@ -21,7 +21,7 @@ struct device_change {
     struct device *device;
     uint64_t generation;
     unsigned member;
-    slot_id cursor;
+    uint32_t cursor; /* a place */
     bool accepts_loss;
 };
 
@@ -108,7 +108,7 @@ static void abandoned(struct waiter *waiter, int result)
         finish(waiter, result);
         return;
     }
-    engine->change->cursor = engine->map.slots.pools[engine->change->member].base;
+    engine->change->cursor = 0;
     loop_defer(engine->loop, &engine->change->task);
 }
 
@@ -151,10 +151,11 @@ static int vacate(struct engine *engine, slot_id id)
 static bool is_vacant(const struct engine *engine, const struct slot_pool *pool)
 {
     uint64_t staying = engine->change->accepts_loss ? pool->mapped : 0;
-    if (pool_freed(pool) + staying < pool->fresh - pool->base)
+    if (pool_freed(pool) + staying < pool->fresh)
         return false;
-    for (slot_id id = pool->base; staying; id++) {
-        const struct slot *slot = slot_at(&engine->map.slots, id);
+    for (uint32_t place = 0; staying; place++) {
+        const struct slot_table *table = &engine->map.slots;
+        const struct slot *slot = slot_at(table, slot_in(table, engine->change->member, place));
         if (slot->mapped && (!slot->lost || slot->pins))
             return false;
         staying -= slot->mapped;
@@ -173,14 +174,14 @@ static void scan(struct task *task)
         return;
     for (unsigned work = 0;
          work < SCAN_SLOTS_PER_TURN && change->cursor < pool->fresh && result == 0; work++)
-        result = vacate(engine, change->cursor++);
+        result = vacate(engine, slot_in(&engine->map.slots, change->member, change->cursor++));
     if (result < 0) {
         member->is_leaving = member->is_abandoned = false;
         finish(&change->waiter, result);
     } else if (change->cursor < pool->fresh) {
         loop_defer(engine->loop, task);
-    } else if (!is_vacant(engine, pool)) {
-        change->cursor = pool->base;
+    } else if (member->is_index_busy || !is_vacant(engine, pool)) {
+        change->cursor = 0;
         store_request_commit(engine->store);
         loop_schedule(engine->loop, task, loop_now(engine->loop) + RESCAN_NS);
     } else if (member->is_abandoned && store_has_room(engine->store)) {
@@ -198,10 +199,8 @@ void engine_remove_device(struct engine *engine, const struct device *device, cl
     while (engine->info->members[member].device != device)
         member++;
     INVARIANT(!completion_is_pending(&engine->change->completion) && member < CACHE_DEVICES_MAX);
-    *engine->change = (struct device_change){.engine = engine,
-                                             .completion = {.done = done, .context = context},
-                                             .member = member,
-                                             .cursor = engine->map.slots.pools[member].base};
+    *engine->change = (struct device_change){
+        .engine = engine, .completion = {.done = done, .context = context}, .member = member};
     engine->info->members[member].is_leaving = true;
     engine->wakeups->health_changed(engine);
     task_init(&engine->change->task, scan);

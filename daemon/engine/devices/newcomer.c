@@ -9,8 +9,7 @@
 
 static bool has_ids_for(const struct slot_table *table, unsigned member, uint32_t count)
 {
-    const struct slot_pool *pool = &table->pools[member];
-    return count <= pool->end - pool->base || count <= UINT32_MAX - 1 - table->end;
+    return count <= slots_reusable_ids(table, member) || count <= UINT32_MAX - 1 - table->end;
 }
 
 /* A free place is best, since a missing device may yet come back; then the one that loses least. */
@@ -31,10 +30,10 @@ static int choose_place(const struct engine *engine, uint32_t count)
     return best;
 }
 
-static bool is_pinned(const struct slot_table *table, const struct slot_pool *pool)
+static bool is_pinned(const struct slot_table *table, unsigned member)
 {
-    for (slot_id id = pool->base; id < pool->fresh; id++)
-        if (slot_at(table, id)->pins)
+    for (uint32_t place = 0; place < table->pools[member].fresh; place++)
+        if (slot_at(table, slot_in(table, member, place))->pins)
             return true;
     return false;
 }
@@ -44,7 +43,8 @@ static uint64_t take_lost(struct engine *engine, unsigned member, struct entry *
 {
     const struct slot_pool *pool = &engine->map.slots.pools[member];
     uint64_t count = 0;
-    for (slot_id id = pool->base; pool->mapped; id++) {
+    for (uint32_t place = 0; pool->mapped; place++) {
+        slot_id id = slot_in(&engine->map.slots, member, place);
         struct slot *slot = slot_at(&engine->map.slots, id);
         if (!slot->mapped)
             continue;
@@ -75,7 +75,7 @@ int newcomer_admit(struct engine *engine, const struct newcomer *newcomer)
         return place;
     unsigned member = (unsigned)place;
     struct slot_pool *pool = &engine->map.slots.pools[member];
-    if (is_pinned(&engine->map.slots, pool))
+    if (is_pinned(&engine->map.slots, member))
         return -EBUSY;
     struct entry *lost = must_calloc(pool->mapped + 1, sizeof(*lost));
     uint64_t lost_count = take_lost(engine, member, lost);

@@ -37,13 +37,15 @@ static void audit_chain(struct audit *audit, const struct slot_chain *chain)
     }
 }
 
-static void audit_sorted(struct audit *audit, const struct slot_pool *pool)
+static void audit_sorted(struct audit *audit, unsigned member)
 {
+    const struct slot_table *table = &audit->shared->slots;
+    const struct slot_pool *pool = &table->pools[member];
     uint64_t count = 0;
     for (uint64_t place = 0; (place = bit_tree_next(&pool->sorted, place)) != BIT_TREE_NONE;
          place++, count++) {
-        slot_id id = pool->base + (slot_id)place;
-        REQUIRE(id < pool->fresh);
+        slot_id id = slot_in(table, member, (uint32_t)place);
+        REQUIRE(place < pool->fresh);
         audit_chain(audit, &(struct slot_chain){id, id, 1});
     }
     REQUIRE(pool->sorted.count == count);
@@ -90,15 +92,18 @@ void audit_map(struct audit *audit, const struct block_map *map)
 }
 
 /* A slot that was unmapped while it was pinned is on no list until its last pin goes. */
-static void audit_pool(struct audit *audit, const struct slot_pool *pool)
+static void audit_pool(struct audit *audit, unsigned member)
 {
+    const struct slot_table *table = &audit->shared->slots;
+    const struct slot_pool *pool = &table->pools[member];
     uint64_t mapped = 0;
-    audit_sorted(audit, pool);
+    audit_sorted(audit, member);
     audit_chain(audit, &pool->unsorted);
     audit_chain(audit, &pool->awaiting_commit);
     audit_chain(audit, &pool->committing);
-    for (slot_id id = pool->base; id < pool->fresh; id++) {
-        const struct slot *slot = slot_at(&audit->shared->slots, id);
+    for (uint32_t place = 0; place < pool->fresh; place++) {
+        slot_id id = slot_in(table, member, place);
+        const struct slot *slot = slot_at(table, id);
         REQUIRE(slot->pins == audit->slots[id].pins);
         REQUIRE(audit->slots[id].places == (slot->mapped || slot->pins == 0));
         mapped += slot->mapped;
@@ -121,7 +126,7 @@ const char *audit_end(struct audit *audit)
 {
     const struct slot_table *table = &audit->shared->slots;
     for (unsigned i = 0; i < table->pool_count; i++)
-        audit_pool(audit, &table->pools[i]);
+        audit_pool(audit, i);
     REQUIRE(audit->shared->dirty == audit->dirty);
     free(audit->slots);
     return audit->fault;

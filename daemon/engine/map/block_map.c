@@ -49,6 +49,7 @@ static void count_dirty(struct block_map *map, uint64_t block, bool was_dirty, b
 void map_set_valid(struct block_map *map, slot_id id, sector_mask valid)
 {
     sectors_store(slot_of(map, id)->masks, map->shared->slots.mask_bytes, valid);
+    slot_note_changed(&map->shared->slots, id);
 }
 
 static void store_dirty(struct block_map *map, slot_id id, sector_mask dirty)
@@ -174,7 +175,7 @@ struct entry slot_entry(const struct slot_table *table, slot_id id, sector_mask 
     unsigned member = slot_member(table, id);
     return (struct entry){.sectors = sectors,
                           .block = slot->block,
-                          .slot = id - table->pools[member].base,
+                          .slot = slot_place(table, id),
                           .checksum = slot->checksum,
                           .client = slot->client,
                           .member = (uint8_t)member,

@@ -73,11 +73,11 @@ void index_remove(struct index *index, slot_id id)
 static void add_all(struct index *index, bool with_dirty)
 {
     const struct slot_table *table = index->slots;
-    for (const struct slot_pool *pool = table->pools; pool < table->pools + table->pool_count;
-         pool++) {
-        for (slot_id id = pool->base; id < pool->fresh; id++) {
+    for (const struct slot_run *run = table->runs; run < table->runs + table->run_count; run++) {
+        slot_id end = run->base + slot_run_used(table, run);
+        for (slot_id id = run->base; id < end; id++) {
             const struct slot *slot = slot_at(table, id);
-            if (pool->fresh - id > PREFETCH_SLOTS) {
+            if (end - id > PREFETCH_SLOTS) {
                 const struct slot *later = slot_at(table, id + PREFETCH_SLOTS);
                 __builtin_prefetch(bucket_of(index, later->client, later->block), 1);
             }
@@ -97,7 +97,7 @@ void index_fit(struct index *index)
     const struct slot_table *table = index->slots;
     uint64_t slots = 0;
     for (unsigned i = 0; i < table->pool_count; i++)
-        slots += table->pools[i].end - table->pools[i].base;
+        slots += table->pools[i].size;
     if (slots <= index->bucket_count * SLOTS_PER_BUCKET * 2)
         return;
     free(index->buckets);

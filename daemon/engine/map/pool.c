@@ -10,12 +10,53 @@
 #define AWAITING_SHARE 32
 #define SORTED_PER_TAKE 64U
 
-static void open_pool(struct slot_pool *pool, slot_id base, uint32_t count)
+static void close_pool(struct slot_pool *pool)
 {
     bit_tree_destroy(&pool->sorted);
-    *pool = (struct slot_pool){.base = base, .fresh = base, .end = base + count};
-    if (count)
-        bit_tree_init(&pool->sorted, count);
+    bit_tree_destroy(&pool->changed);
+    bit_tree_destroy(&pool->unproven);
+    *pool = (struct slot_pool){0};
+}
+
+static void drop_runs(struct slot_table *table, unsigned member)
+{
+    for (unsigned i = table->run_count; i-- > 0;)
+        if (table->runs[i].member == member)
+            table->runs[i] = table->runs[--table->run_count];
+}
+
+static void add_run(struct slot_table *table, struct slot_run run)
+{
+    table->runs = must_realloc(table->runs, table->run_count + 1, sizeof(run));
+    table->runs[table->run_count++] = run;
+}
+
+static void open_pool(struct slot_table *table, unsigned member, slot_id base, uint32_t count)
+{
+    struct slot_pool *pool = &table->pools[member];
+    close_pool(pool);
+    drop_runs(table, member);
+    if (count == 0)
+        return;
+    pool->size = count;
+    bit_tree_init(&pool->sorted, count);
+    bit_tree_init(&pool->changed, count);
+    bit_tree_init(&pool->unproven, count);
+    add_run(table, (struct slot_run){.base = base, .count = count, .member = member});
+}
+
+static const struct slot_run *run_of(const struct slot_table *table, slot_id id)
+{
+    const struct slot_run *run = table->runs;
+    while (id - run->base >= run->count)
+        run++;
+    return run;
+}
+
+static void wake_index(const struct slot_table *table)
+{
+    if (table->index_task)
+        loop_defer(table->loop, table->index_task);
 }
 
 void slots_init(struct slot_table *table, const struct store_info *info,
@@ -25,7 +66,7 @@ void slots_init(struct slot_table *table, const struct store_info *info,
     *table = (struct slot_table){.info = info, .wants_commit = wants_commit, .context = context};
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
         uint32_t count = info->members[i].geometry.slots;
-        open_pool(&table->pools[i], next, count);
+        open_pool(table, i, next, count);
         next += count;
         if (count)
             table->pool_count = i + 1;
@@ -37,16 +78,20 @@ void slots_init(struct slot_table *table, const struct store_info *info,
     slots_count_capacity(table);
 }
 
+uint32_t slots_reusable_ids(const struct slot_table *table, unsigned member)
+{
+    return table->pools[member].size ? slot_neighbours(table, slot_in(table, member, 0)) : 0;
+}
+
 /* The ids of a device that has left are used again only by one that takes its place. */
 void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
 {
-    struct slot_pool *pool = &table->pools[member];
-    INVARIANT(pool->mapped == 0);
-    if (count <= pool->end - pool->base) {
-        open_pool(pool, pool->base, count);
+    INVARIANT(table->pools[member].mapped == 0 && count > 0);
+    if (count <= slots_reusable_ids(table, member)) {
+        open_pool(table, member, slot_in(table, member, 0), count);
         return;
     }
-    open_pool(pool, table->end, count);
+    open_pool(table, member, table->end, count);
     table->pool_count = (unsigned)max_u64(table->pool_count, member + 1);
     table->end += count;
     table->memory = must_realloc(table->memory, table->end, table->stride);
@@ -55,7 +100,7 @@ void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
 void slots_remove_pool(struct slot_table *table, unsigned member)
 {
     INVARIANT(table->pools[member].mapped == 0);
-    open_pool(&table->pools[member], 0, 0);
+    open_pool(table, member, 0, 0);
 }
 
 void slots_count_capacity(struct slot_table *table)
@@ -64,12 +109,14 @@ void slots_count_capacity(struct slot_table *table)
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
         if (member_is_online(table, i))
             table->capacity += table->info->members[i].geometry.slots;
+    wake_index(table);
 }
 
 void slots_destroy(struct slot_table *table)
 {
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        bit_tree_destroy(&table->pools[i].sorted);
+        close_pool(&table->pools[i]);
+    free(table->runs);
     free(table->memory);
 }
 
@@ -91,35 +138,76 @@ static void chain_push(struct slot_table *table, struct slot_chain *chain, slot_
     chain_join(table, chain, &(struct slot_chain){id, id, 1});
 }
 
+void slots_recover_used(struct slot_table *table, unsigned member, uint32_t count)
+{
+    struct slot_pool *pool = &table->pools[member];
+    INVARIANT(!table->ready);
+    pool->fresh = (uint32_t)max_u64(pool->fresh, min_u64(count, pool->size));
+}
+
 void slot_recover(struct slot_table *table, slot_id id)
 {
-    struct slot_pool *pool = &table->pools[slot_member(table, id)];
-    INVARIANT(!table->ready);
-    pool->fresh = (slot_id)max_u64(pool->fresh, id + 1);
+    unsigned member = slot_member(table, id);
+    slots_recover_used(table, member, slot_place(table, id) + 1);
+    bit_tree_include(&table->pools[member].sorted, slot_place(table, id));
+}
+
+void slots_cut_pool(struct slot_table *table, unsigned member, uint32_t count)
+{
+    struct slot_pool *pool = &table->pools[member];
+    INVARIANT(!table->ready && bit_tree_next(&pool->sorted, count) == BIT_TREE_NONE);
+    for (struct slot_run *run = table->runs; run < table->runs + table->run_count; run++)
+        if (run->member == member)
+            run->count = count;
+    pool->size = count;
+    pool->fresh = (uint32_t)min_u64(pool->fresh, count);
+    slots_count_capacity(table);
 }
 
 void slots_finish_recovery(struct slot_table *table)
 {
-    for (struct slot_pool *pool = table->pools; pool < table->pools + table->pool_count; pool++)
-        for (slot_id id = pool->base; id < pool->fresh; id++)
-            if (!slot_at(table, id)->mapped)
-                bit_tree_add(&pool->sorted, id - pool->base);
+    for (struct slot_pool *pool = table->pools; pool < table->pools + table->pool_count; pool++) {
+        /* The journal may be older than the saved index, which then knows what a slot holds. */
+        for (uint64_t place = 0; (place = bit_tree_next(&pool->changed, place)) != BIT_TREE_NONE;
+             place++)
+            if (!bit_tree_has(&pool->sorted, place))
+                bit_tree_remove(&pool->changed, place);
+        if (pool->size)
+            bit_tree_invert(&pool->sorted, pool->fresh);
+    }
     table->ready = true;
 }
 
 unsigned slot_member(const struct slot_table *table, slot_id id)
 {
-    unsigned member = 0;
-    while (id < table->pools[member].base || id >= table->pools[member].end)
-        member++;
-    return member;
+    return run_of(table, id)->member;
+}
+
+uint32_t slot_place(const struct slot_table *table, slot_id id)
+{
+    const struct slot_run *run = run_of(table, id);
+    return run->first_place + (id - run->base);
+}
+
+slot_id slot_in(const struct slot_table *table, unsigned member, uint32_t place)
+{
+    const struct slot_run *run = table->runs;
+    INVARIANT(place < table->pools[member].size);
+    while (run->member != member || place - run->first_place >= run->count)
+        run++;
+    return run->base + (place - run->first_place);
+}
+
+uint32_t slot_neighbours(const struct slot_table *table, slot_id id)
+{
+    const struct slot_run *run = run_of(table, id);
+    return run->count - (id - run->base);
 }
 
 uint64_t slot_offset(const struct slot_table *table, slot_id id)
 {
-    unsigned member = slot_member(table, id);
-    return table->info->members[member].geometry.data_offset +
-           (uint64_t)(id - table->pools[member].base) * table->info->block_bytes;
+    return table->info->members[slot_member(table, id)].geometry.data_offset +
+           (uint64_t)slot_place(table, id) * table->info->block_bytes;
 }
 
 bool member_is_online(const struct slot_table *table, unsigned member)
@@ -131,7 +219,7 @@ bool member_is_online(const struct slot_table *table, unsigned member)
 uint64_t slots_free_in(const struct slot_table *table, unsigned member)
 {
     const struct slot_pool *pool = &table->pools[member];
-    return member_is_online(table, member) ? pool_freed(pool) + (pool->end - pool->fresh) : 0;
+    return member_is_online(table, member) ? pool_freed(pool) + (pool->size - pool->fresh) : 0;
 }
 
 uint64_t slots_free(const struct slot_table *table)
@@ -153,7 +241,7 @@ bool slots_await_commit(const struct slot_table *table)
 static void sort_freed(struct slot_table *table, struct slot_pool *pool, uint64_t most)
 {
     for (; most && pool->unsorted.count; most--, pool->unsorted.count--) {
-        bit_tree_add(&pool->sorted, pool->unsorted.first - pool->base);
+        bit_tree_add(&pool->sorted, slot_place(table, pool->unsorted.first));
         pool->unsorted.first = slot_at(table, pool->unsorted.first)->hotter;
     }
 }
@@ -169,22 +257,49 @@ slot_id slots_take(struct slot_table *table, unsigned member, bool is_alone)
 {
     struct slot_pool *pool = &table->pools[member];
     sort_freed(table, pool, SORTED_PER_TAKE);
-    if (pool->fresh < pool->end && !(is_alone && pool->sorted.count)) {
-        memset(slot_at(table, pool->fresh), 0, table->stride);
-        return pool->fresh++;
+    if (pool->fresh < pool->size && !(is_alone && pool->sorted.count && !table->is_loading)) {
+        slot_id id = slot_in(table, member, pool->fresh++);
+        memset(slot_at(table, id), 0, table->stride);
+        return id;
     }
     uint64_t place = next_sorted(pool, pool->cursor);
-    bit_tree_remove(&pool->sorted, place);
     pool->cursor = place + 1;
-    slot_id id = pool->base + (slot_id)place;
+    slot_id id = slot_claim(table, member, (uint32_t)place);
+    if (table->is_loading)
+        slot_note_changed(table, id);
+    return id;
+}
+
+slot_id slot_claim(struct slot_table *table, unsigned member, uint32_t place)
+{
+    struct slot_pool *pool = &table->pools[member];
+    if (!bit_tree_has(&pool->sorted, place))
+        return 0;
+    bit_tree_remove(&pool->sorted, place);
+    bit_tree_exclude(&pool->unproven, place);
+    slot_id id = slot_in(table, member, place);
     slot_at(table, id)->journalled = false;
     return id;
+}
+
+void slot_note_changed(struct slot_table *table, slot_id id)
+{
+    unsigned member = slot_member(table, id);
+    struct bit_tree *changed = &table->pools[member].changed;
+    bit_tree_include(changed, slot_place(table, id));
+    if (changed->count == table->changed_marks[member])
+        wake_index(table);
+}
+
+bool slot_is_unproven(const struct slot_table *table, slot_id id)
+{
+    return bit_tree_has(&table->pools[slot_member(table, id)].unproven, slot_place(table, id));
 }
 
 unsigned slots_runs_ahead(struct slot_table *table, unsigned member, unsigned count)
 {
     struct slot_pool *pool = &table->pools[member];
-    uint64_t unused = min_u64(count, pool->end - pool->fresh), from = pool->cursor;
+    uint64_t unused = min_u64(count, pool->size - pool->fresh), from = pool->cursor;
     unsigned runs = unused > 0;
     sort_freed(table, pool, (uint64_t)count * SORTED_PER_TAKE);
     for (uint64_t taken = unused; taken < count; taken++) {
@@ -198,8 +313,10 @@ unsigned slots_runs_ahead(struct slot_table *table, unsigned member, unsigned co
 void slot_release(struct slot_table *table, slot_id id)
 {
     struct slot_pool *pool = &table->pools[slot_member(table, id)];
-    if (!table->ready)
+    if (!table->ready) {
+        bit_tree_exclude(&pool->sorted, slot_place(table, id));
         return;
+    }
     if (!slot_at(table, id)->journalled || !RULE(commit_before_reuse)) {
         chain_push(table, &pool->unsorted, id);
         return;
@@ -213,6 +330,7 @@ void slot_set_mapped(struct slot_table *table, slot_id id, bool mapped)
 {
     slot_at(table, id)->mapped = mapped;
     table->pools[slot_member(table, id)].mapped += mapped ? 1 : UINT64_MAX;
+    slot_note_changed(table, id);
 }
 
 void slot_pin(struct slot_table *table, slot_id id)

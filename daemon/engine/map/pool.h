@@ -2,6 +2,9 @@
  * The table of all slots, and for each cache device a pool that knows which of them are free.
  * A cursor sweeps each pool and takes the free slots in the order of their places, so blocks that
  * are written together lie together wherever there is room. slot.h has the states.
+ *
+ * A slot's place is its number on its device, as records give it. Its id is its number in the
+ * table.
  */
 #pragma once
 
@@ -14,13 +17,22 @@ struct slot_chain {
     uint64_t count;
 };
 
+/* Slots whose ids and places both follow one another. A pool has one run, until it grows. */
+struct slot_run {
+    slot_id base;
+    uint32_t first_place, count;
+    unsigned member;
+};
+
 struct slot_pool {
-    slot_id base, end;
-    slot_id fresh; /* from here on none was ever used, so their memory is untouched */
+    uint32_t size;
+    uint32_t fresh; /* from this place on none was ever used, so their memory is untouched */
     struct slot_chain awaiting_commit, committing;
     /* Free slots are first chained, which is quick for many at once, and sorted bit by bit. */
     struct slot_chain unsorted;
-    struct bit_tree sorted; /* by their distance from `base` */
+    struct bit_tree sorted; /* by place, like the next two; in recovery, the slots that are taken */
+    struct bit_tree changed;  /* the saved index does not say what these hold */
+    struct bit_tree unproven; /* these outlived a crash, so a wrong checksum is no device's fault */
     uint64_t cursor;
     uint64_t mapped;
 };
@@ -31,14 +43,21 @@ struct slot_table {
     uint32_t stride, mask_bytes;
     struct slot_pool pools[CACHE_DEVICES_MAX];
     unsigned pool_count;
+    struct slot_run *runs;
+    unsigned run_count;
     slot_id end;
     uint64_t capacity; /* of the devices that are online */
     uint64_t awaiting_count;
-    bool ready; /* false during recovery, when there are no free lists yet */
+    bool ready;      /* false during recovery, when there are no free lists yet */
+    bool is_loading; /* the saved index is being read, so a free slot may still hold a block */
 
     /* Called when so many slots await a commit that one is worth its cost. */
     void (*wants_commit)(void *context);
     void *context;
+    /* Optional: deferred when a pool's `changed` count reaches its mark, or a device changes. */
+    struct task *index_task;
+    struct loop *loop;
+    uint32_t changed_marks[CACHE_DEVICES_MAX];
 };
 
 static inline struct slot *slot_at(const struct slot_table *table, slot_id id)
@@ -62,21 +81,38 @@ static inline uint64_t pool_freed(const struct slot_pool *pool)
     return pool->unsorted.count + pool->sorted.count;
 }
 
+/* How many of its slots were ever used. They come first. */
+static inline uint32_t slot_run_used(const struct slot_table *table, const struct slot_run *run)
+{
+    uint32_t fresh = table->pools[run->member].fresh;
+    return (uint32_t)min_u64(run->count, fresh - min_u64(fresh, run->first_place));
+}
+
 void slots_init(struct slot_table *table, const struct store_info *info,
                 void (*wants_commit)(void *context), void *context);
 void slots_destroy(struct slot_table *table);
-/* For a slot that a record names, during recovery. */
+/* Takes a slot that a record names, during recovery. It may be taken already. */
 void slot_recover(struct slot_table *table, slot_id id);
-/* Puts every slot that was used and is not mapped on a free list. */
+/* During recovery: the places before this one were used, even if no record names them. */
+void slots_recover_used(struct slot_table *table, unsigned member, uint32_t count);
+/* During recovery: gives up the slots from that place on. None of them may be taken. */
+void slots_cut_pool(struct slot_table *table, unsigned member, uint32_t count);
+/* Puts every slot that was used and is not taken on a free list. */
 void slots_finish_recovery(struct slot_table *table);
 
 /* Gives a member a pool of unused slots, in place of the one that it had. None may be mapped. */
 void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count);
+/* The largest pool that slots_renew_pool could give that member without new ids. */
+uint32_t slots_reusable_ids(const struct slot_table *table, unsigned member);
 void slots_remove_pool(struct slot_table *table, unsigned member);
 /* Call it when a device has joined, left or failed. */
 void slots_count_capacity(struct slot_table *table);
 
 unsigned slot_member(const struct slot_table *table, slot_id id);
+uint32_t slot_place(const struct slot_table *table, slot_id id);
+slot_id slot_in(const struct slot_table *table, unsigned member, uint32_t place);
+/* How many slots from this one on are neighbours both by id and on the device. */
+uint32_t slot_neighbours(const struct slot_table *table, slot_id id);
 /* Where its data lies on its device. */
 uint64_t slot_offset(const struct slot_table *table, slot_id id);
 bool member_is_online(const struct slot_table *table, unsigned member);
@@ -87,6 +123,11 @@ uint64_t slots_free(const struct slot_table *table);
 slot_id slots_take(struct slot_table *table, unsigned member, bool is_alone);
 /* Into how many runs of neighbours the next `count` slots fall. There must be that many free. */
 unsigned slots_runs_ahead(struct slot_table *table, unsigned member, unsigned count);
+/* Reserves the slot at that place for the block that the saved index names. 0 if it is in use. */
+slot_id slot_claim(struct slot_table *table, unsigned member, uint32_t place);
+/* Notes that the saved index no longer says what it holds. */
+void slot_note_changed(struct slot_table *table, slot_id id);
+bool slot_is_unproven(const struct slot_table *table, slot_id id);
 /* For one that is neither mapped nor pinned. */
 void slot_release(struct slot_table *table, slot_id id);
 void slot_pin(struct slot_table *table, slot_id id);

@@ -84,6 +84,7 @@ static void cache_io_done(struct io *io)
     } else {
         counters->ssd_write_bytes += io->length;
         engine->data_write_bytes += io->length;
+        engine->info->members[member].note.written_bytes += io->length;
     }
     if (--op->io.pending == 0)
         op_resume(op, 0);
@@ -106,14 +107,14 @@ void op_cache_io(struct op *op, enum io_type type, op_step *step)
         if (!id)
             continue;
         unsigned member = slot_member(&engine->map.slots, id);
-        const struct slot_pool *pool = &engine->map.slots.pools[member];
         struct io *io = &op->buffer.blocks[i].io;
         if (!engine->info->members[member].device) {
             io->result = -ENODEV;
             continue;
         }
         uint64_t most = port_ssd_most_bytes(op->client, member, flags_of(op)) / engine->block_bytes;
-        while (i + length < op->piece.count && id + length < pool->end && length < most &&
+        most = min_u64(most, slot_neighbours(&engine->map.slots, id));
+        while (i + length < op->piece.count && length < most &&
                slot_for(op, type, i + length) == id + length)
             length++;
         *io = (struct io){.type = type,

@@ -33,6 +33,12 @@ static void note_unreadable(struct op *op, struct op_block *block)
     if (slot->lost || !slot->mapped)
         return;
 
+    if (!block->lost && block->io.result == 0 &&
+        slot_is_unproven(&engine->map.slots, block->slot)) {
+        map_remove(&client->map, block->slot);
+        return;
+    }
+
     const char *cause = block->io.result < 0 ? strerror(-block->io.result) : "wrong checksum";
     const char *device = engine->info->members[member].device->name;
     if (block->lost) {

@@ -11,10 +11,8 @@
 
 static slot_id slot_named(const struct engine *engine, const struct entry *entry)
 {
-    const struct slot_pool *pool = &engine->map.slots.pools[entry->member];
     /* The store refuses a record that names a slot which does not exist. */
-    INVARIANT(entry->slot < pool->end - pool->base);
-    return pool->base + entry->slot;
+    return slot_in(&engine->map.slots, entry->member, entry->slot);
 }
 
 int recover_check_entry(struct engine *engine, const struct entry *entry)

@@ -32,7 +32,7 @@ static void verify_slots(struct engine *engine, slot_id first, uint32_t count, u
             map_set_lost(&client->map, first + i, bad);
             report->bad_dirty_blocks += bad;
         } else {
-            report->bad_clean_blocks += bad;
+            report->bad_clean_blocks += bad && !slot_is_unproven(&engine->map.slots, first + i);
         }
     }
 }
@@ -47,11 +47,13 @@ void engine_verify(struct engine *engine, struct verify_report *report,
     for (unsigned i = 0; i < table->pool_count; i++)
         report->total_blocks += table->pools[i].mapped;
     for (unsigned i = 0; i < table->pool_count; i++) {
-        for (slot_id id = table->pools[i].base; id < table->pools[i].fresh;) {
-            uint32_t count =
-                (uint32_t)min_u64(PIECE_BYTES / engine->block_bytes, table->pools[i].fresh - id);
+        for (uint32_t place = 0; place < table->pools[i].fresh;) {
+            slot_id id = slot_in(table, i, place);
+            uint32_t count = (uint32_t)min_u64(
+                min_u64(PIECE_BYTES / engine->block_bytes, table->pools[i].fresh - place),
+                slot_neighbours(table, id));
             verify_slots(engine, id, count, buffer, report);
-            id += count;
+            place += count;
             if (progress)
                 progress(report, context);
         }

@@ -271,8 +271,8 @@ TEST(a_new_device_of_any_size_gets_blank_slots_and_disturbs_no_other)
             assert_int_equal(slots_free(&table), count);
             take_all(member, count);
             for (unsigned i = 0; i < table.pool_count; i++)
-                for (slot_id id = table.pools[i].base; id < table.pools[i].end; id++)
-                    assert_int_equal(slot_at(&table, id)->checksum, 1 + i);
+                for (uint32_t place = 0; place < table.pools[i].size; place++)
+                    assert_int_equal(slot_at(&table, slot_in(&table, i, place))->checksum, 1 + i);
         }
         slots_destroy(&table);
     }
