@@ -11,6 +11,9 @@
 #include "common/log.h"
 
 #define HUGE_TABLE_BYTES (16 * MIB)
+/* From this size on, stretchy memory is a mapping of its own. */
+#define MAPPED_BYTES_MIN MIB
+#define HUGE_PAGE_BYTES (2 * MIB)
 
 void out_of_memory(void)
 {
@@ -88,4 +91,72 @@ void *must_alloc_aligned(size_t alignment, size_t bytes)
 void *must_alloc_pages(size_t bytes)
 {
     return must_alloc_aligned(PAGE_BYTES, bytes);
+}
+
+/* Between aligned addresses the kernel moves whole page tables, and splits no huge page. */
+static uint8_t *map_aligned(size_t bytes)
+{
+    uint8_t *area = mmap(NULL, bytes + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
+                         MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (area == MAP_FAILED)
+        out_of_memory();
+    size_t before = round_up((uintptr_t)area, HUGE_PAGE_BYTES) - (uintptr_t)area;
+    if (before)
+        munmap(area, before);
+    munmap(area + before + bytes, HUGE_PAGE_BYTES - before);
+    return area + before;
+}
+
+void stretchy_grow(struct stretchy *memory, size_t bytes, bool wants_huge_pages)
+{
+    struct stretchy old = *memory;
+    if (bytes <= old.bytes)
+        return;
+    memory->bytes = bytes < MAPPED_BYTES_MIN ? bytes : round_up(bytes, HUGE_PAGE_BYTES);
+    memory->start = bytes < MAPPED_BYTES_MIN ? must_calloc(bytes, 1) : map_aligned(memory->bytes);
+    if (old.bytes >= MAPPED_BYTES_MIN) {
+        if (mremap(old.start, old.bytes, memory->bytes, MREMAP_MAYMOVE | MREMAP_FIXED,
+                   memory->start) == MAP_FAILED)
+            out_of_memory();
+    } else if (old.start) {
+        memcpy(memory->start, old.start, old.bytes);
+        free(old.start);
+    }
+    if (wants_huge_pages && bytes >= HUGE_TABLE_BYTES)
+        madvise(memory->start, memory->bytes, MADV_HUGEPAGE);
+}
+
+void stretchy_release(struct stretchy *memory, size_t offset, size_t bytes)
+{
+    size_t start = round_up(offset, memory_page_bytes());
+    size_t end = round_down(offset + bytes, memory_page_bytes());
+    if (memory->bytes >= MAPPED_BYTES_MIN && start < end)
+        madvise((uint8_t *)memory->start + start, end - start, MADV_DONTNEED);
+}
+
+/* In steps, as other threads cannot map or move memory during one. */
+static void *unmap_and_free(void *copy)
+{
+    struct stretchy *memory = copy;
+    for (size_t at = 0; at < memory->bytes; at += HUGE_TABLE_BYTES)
+        munmap((uint8_t *)memory->start + at, min_u64(HUGE_TABLE_BYTES, memory->bytes - at));
+    free(memory);
+    return NULL;
+}
+
+void stretchy_free(struct stretchy *memory)
+{
+    if (memory->bytes < MAPPED_BYTES_MIN) {
+        free(memory->start);
+    } else {
+        pthread_t thread;
+        struct stretchy *copy = must_calloc(1, sizeof(*copy));
+        *copy = *memory;
+        if (copy->bytes >= HUGE_TABLE_BYTES &&
+            pthread_create(&thread, NULL, unmap_and_free, copy) == 0)
+            pthread_detach(thread);
+        else
+            unmap_and_free(copy);
+    }
+    *memory = (struct stretchy){0};
 }

@@ -22,4 +22,17 @@ void *must_alloc_pages(size_t bytes) __attribute__((returns_nonnull));
 /* The same, at a multiple of `alignment` too, which is a power of two. */
 void *must_alloc_aligned(size_t alignment, size_t bytes) __attribute__((returns_nonnull));
 
+/* Zeroed memory that can grow without a large copy. A zeroed one is empty. */
+struct stretchy {
+    void *start;
+    size_t bytes;
+};
+
+/* What it held stays, but may move. Huge pages suit memory that is used throughout. */
+void stretchy_grow(struct stretchy *memory, size_t bytes, bool wants_huge_pages);
+/* Hands the pages within that range back to the kernel. They may read as zeroes afterwards. */
+void stretchy_release(struct stretchy *memory, size_t offset, size_t bytes);
+/* A large one is freed on another thread. */
+void stretchy_free(struct stretchy *memory);
+
 _Noreturn void out_of_memory(void);

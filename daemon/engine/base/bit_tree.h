@@ -4,18 +4,20 @@
  */
 #pragma once
 
-#include "common/util.h"
+#include "common/memory.h"
 
 #define BIT_TREE_LEVELS 6U
 #define BIT_TREE_NONE UINT64_MAX
 
 /* A zeroed one has room for nothing. */
 struct bit_tree {
-    uint64_t *levels[BIT_TREE_LEVELS];
+    struct stretchy levels[BIT_TREE_LEVELS];
     uint32_t size, count;
 };
 
 void bit_tree_init(struct bit_tree *tree, uint32_t size);
+/* Gives it room for the numbers below `size`, if it has less. */
+void bit_tree_grow(struct bit_tree *tree, uint32_t size);
 void bit_tree_destroy(struct bit_tree *tree);
 /* The number must be absent for the first, and present for the second. */
 void bit_tree_add(struct bit_tree *tree, uint64_t number);
@@ -24,6 +26,9 @@ void bit_tree_remove(struct bit_tree *tree, uint64_t number);
 void bit_tree_include(struct bit_tree *tree, uint64_t number);
 void bit_tree_exclude(struct bit_tree *tree, uint64_t number);
 bool bit_tree_has(const struct bit_tree *tree, uint64_t number);
+/* These two take the numbers from `first` up to, but without, `end`. */
+void bit_tree_set_range(struct bit_tree *tree, uint64_t first, uint64_t end, bool are_members);
+bool bit_tree_has_range(const struct bit_tree *tree, uint64_t first, uint64_t end);
 /* Swaps members and others among the numbers below `end`. It must have none from there on. */
 void bit_tree_invert(struct bit_tree *tree, uint32_t end);
 /* The lowest member that is at least `from`, or BIT_TREE_NONE. */

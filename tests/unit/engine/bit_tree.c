@@ -45,9 +45,40 @@ TEST(the_next_member_is_found_at_sizes_around_every_level)
             check_size(size, size);
 }
 
+/* The sizes lead from the heap to a mapping, and from one mapping to the next. */
+TEST(ranges_come_and_go_in_a_tree_that_grows)
+{
+    static const uint32_t sizes[] = {300, 5000, 10000000, 40000000};
+    struct bit_tree tree = {0};
+    bool model[5000] = {0};
+    uint64_t random = 1;
+    for (size_t i = 0; i < ARRAY_LENGTH(sizes); i++) {
+        uint64_t size = min_u64(sizes[i], ARRAY_LENGTH(model));
+        bit_tree_grow(&tree, sizes[i]);
+        for (unsigned step = 0; step < 200; step++) {
+            uint64_t first = random_below(&random, size), count = 0, next = BIT_TREE_NONE;
+            uint64_t end = min_u64(size, first + random_below(&random, 200));
+            bool has_all = true, are_members = random_below(&random, 2);
+            for (uint64_t number = first; number < end; number++) {
+                has_all &= model[number];
+                model[number] = are_members;
+            }
+            assert_int_equal(bit_tree_has_range(&tree, first, end), has_all);
+            bit_tree_set_range(&tree, first, end, are_members);
+            for (uint64_t number = size; number-- > 0; count += model[number]) {
+                next = model[number] ? number : next;
+                assert_int_equal(bit_tree_next(&tree, number), next);
+            }
+            assert_int_equal(tree.count, count);
+        }
+    }
+    bit_tree_destroy(&tree);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(ranges_come_and_go_in_a_tree_that_grows),
         cmocka_unit_test(the_next_member_is_found_at_sizes_around_every_level),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
