@@ -19,7 +19,8 @@ static struct cache_device_status device_status(const struct engine *engine, uns
         .device = member->device,
         .state = member->device ? present : CACHE_DEVICE_MISSING,
         .size_bytes = geometry_device_bytes(&member->geometry, engine->block_bytes),
-        .capacity_bytes = (uint64_t)member->geometry.slots * engine->block_bytes,
+        .capacity_bytes = (uint64_t)geometry_usable_slots(&member->geometry, engine->block_bytes) *
+                          engine->block_bytes,
         .used_bytes = engine->map.slots.pools[index].mapped * engine->block_bytes,
         .errors = member->errors,
         .written_bytes = member->note.written_bytes};

@@ -62,6 +62,33 @@ struct geometry geometry_for(uint64_t device_bytes, uint64_t pool_bytes, uint32_
     return geometry;
 }
 
+uint64_t geometry_journal_offset(const struct geometry *geometry)
+{
+    return geometry->journal_offset ?: JOURNAL_OFFSET;
+}
+
+struct place_range geometry_hole(const struct geometry *geometry, uint32_t block_bytes)
+{
+    if (!geometry->journal_offset)
+        return (struct place_range){0};
+    uint64_t start = geometry->journal_offset - geometry->data_offset;
+    return (struct place_range){
+        (uint32_t)(start / block_bytes),
+        (uint32_t)div_round_up(start + geometry->journal_bytes, block_bytes)};
+}
+
+uint32_t geometry_usable_slots(const struct geometry *geometry, uint32_t block_bytes)
+{
+    struct place_range hole = geometry_hole(geometry, block_bytes);
+    return geometry->slots - (hole.end - hole.first);
+}
+
+bool geometry_has_slot(const struct geometry *geometry, uint32_t place, uint32_t block_bytes)
+{
+    struct place_range hole = geometry_hole(geometry, block_bytes);
+    return place < geometry->slots && (place < hole.first || place >= hole.end);
+}
+
 uint64_t geometry_index_offset(const struct geometry *geometry, uint32_t block_bytes)
 {
     return geometry->data_offset + (uint64_t)geometry->slots * block_bytes;
@@ -108,6 +135,7 @@ void superblock_encode(const struct superblock *super, uint8_t page[PAGE_BYTES])
         put(at + 8, 4, super->members[i].slots);
     }
     put(page + 336, 8, super->geometry.index_bytes);
+    put(page + 344, 8, super->geometry.journal_offset);
     put(page + SUPERBLOCK_CHECK_AT, 8, XXH3_64bits(page, SUPERBLOCK_CHECK_AT));
 }
 
@@ -117,6 +145,16 @@ static bool range_is_sane(const struct log_range *range)
            range->end < UINT64_MAX / 2;
 }
 
+static bool journal_has_its_place(const struct geometry *geometry, uint32_t block_bytes)
+{
+    uint64_t offset = geometry->journal_offset;
+    if (offset == 0)
+        return geometry->data_offset >= JOURNAL_OFFSET + geometry->journal_bytes;
+    return geometry->data_offset >= JOURNAL_OFFSET && offset >= geometry->data_offset &&
+           offset <= DISK_BYTES_MAX && offset % PAGE_BYTES == 0 &&
+           offset + geometry->journal_bytes <= geometry_index_offset(geometry, block_bytes);
+}
+
 static bool superblock_is_sane(const struct superblock *super)
 {
     const struct geometry *geometry = &super->geometry;
@@ -124,7 +162,7 @@ static bool superblock_is_sane(const struct superblock *super)
     return block_bytes >= BLOCK_BYTES_MIN && block_bytes <= BLOCK_BYTES_MAX &&
            (block_bytes & (block_bytes - 1)) == 0 && geometry->journal_bytes >= JOURNAL_BYTES_MIN &&
            geometry->journal_bytes <= DISK_BYTES_MAX && geometry->journal_bytes % PAGE_BYTES == 0 &&
-           geometry->data_offset >= JOURNAL_OFFSET + geometry->journal_bytes &&
+           journal_has_its_place(geometry, block_bytes) &&
            geometry->data_offset <= DISK_BYTES_MAX && geometry->data_offset % PAGE_BYTES == 0 &&
            geometry->index_bytes <= DISK_BYTES_MAX && geometry->index_bytes % PAGE_BYTES == 0 &&
            super->mirrors >> (MEMBER_RESCUE + 1) == 0 && range_is_sane(&super->log) &&
@@ -145,7 +183,8 @@ int superblock_decode(const uint8_t page[PAGE_BYTES], struct superblock *super)
         .geometry = {.journal_bytes = get(page + 64, 8),
                      .data_offset = get(page + 72, 8),
                      .slots = (uint32_t)get(page + 60, 4),
-                     .index_bytes = get(page + 336, 8)},
+                     .index_bytes = get(page + 336, 8),
+                     .journal_offset = get(page + 344, 8)},
         .mirrors = (uint32_t)get(page + 80, 4),
         .reach_bytes = (uint32_t)get(page + 84, 4),
         .rebound = get(page + 88, 8),

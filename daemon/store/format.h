@@ -28,7 +28,13 @@ struct geometry {
     uint64_t journal_bytes;
     uint64_t data_offset;
     uint32_t slots;
-    uint64_t index_bytes; /* of the index area, which follows the slots; 0 if there is none */
+    uint64_t index_bytes;    /* of the index area, which follows the slots; 0 if there is none */
+    uint64_t journal_offset; /* if the journal area has moved in among the slots; otherwise 0 */
+};
+
+/* The slots of one device from `first` up to, but without, `end`. */
+struct place_range {
+    uint32_t first, end;
 };
 
 /* A stretch of records. Positions only grow, and each lies at position % journal_bytes. */
@@ -120,6 +126,11 @@ struct geometry geometry_for(uint64_t device_bytes, uint64_t pool_bytes, uint32_
 uint64_t index_bytes_for(uint64_t slots, uint32_t block_bytes);
 /* Divides `room_bytes` between slots and an index area. It changes no other field. */
 void geometry_divide(struct geometry *geometry, uint64_t room_bytes, uint32_t block_bytes);
+uint64_t geometry_journal_offset(const struct geometry *geometry);
+/* The slots that the journal area covers. They are never used. */
+struct place_range geometry_hole(const struct geometry *geometry, uint32_t block_bytes);
+uint32_t geometry_usable_slots(const struct geometry *geometry, uint32_t block_bytes);
+bool geometry_has_slot(const struct geometry *geometry, uint32_t place, uint32_t block_bytes);
 uint64_t geometry_index_offset(const struct geometry *geometry, uint32_t block_bytes);
 uint64_t geometry_device_bytes(const struct geometry *geometry, uint32_t block_bytes);
 

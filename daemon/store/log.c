@@ -136,11 +136,12 @@ void log_start_write(struct store *store)
     for (unsigned i = 0; i < MEMBERS; i++) {
         if (!(log->mirrors & MEMBER_BIT(i)))
             continue;
-        uint64_t journal_bytes = store->info.members[i].geometry.journal_bytes;
+        const struct geometry *geometry = &store->info.members[i].geometry;
         fanout_submit(&log->write, i,
                       (struct io){.type = IO_WRITE,
                                   .flags = IO_BUFFERED,
-                                  .offset = JOURNAL_OFFSET + log->base % journal_bytes,
+                                  .offset = geometry_journal_offset(geometry) +
+                                            log->base % geometry->journal_bytes,
                                   .length = (uint32_t)length,
                                   .data = log->staging});
         store_count_written(store, MEMBER_BIT(i), pages_end - log->counted);

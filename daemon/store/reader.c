@@ -28,7 +28,8 @@ static void begin_fill(const struct reader *reader, struct reader_window *window
     window->in_flight = true;
     window->io = (struct io){
         .type = IO_READ,
-        .offset = JOURNAL_OFFSET + window->start % journal_bytes,
+        .offset =
+            geometry_journal_offset(&reader->member->geometry) + window->start % journal_bytes,
         .length = (uint32_t)min_u64(most_bytes, journal_bytes - window->start % journal_bytes),
         .data = window->io.data,
         .done = window_filled};

@@ -4,6 +4,12 @@
  */
 #include "store/replay.h"
 
+static bool has_slot(const struct store_info *info, unsigned member, uint32_t place)
+{
+    return member < CACHE_DEVICES_MAX &&
+           geometry_has_slot(&info->members[member].geometry, place, info->block_bytes);
+}
+
 bool replay_record(struct store *store, const struct record *record, bool committed)
 {
     const struct entry *entry = &record->entry;
@@ -16,12 +22,10 @@ bool replay_record(struct store *store, const struct record *record, bool commit
     if (entry->client >= CLIENTS_MAX || entry->block >= DISK_BYTES_MAX / store->info.block_bytes)
         return false;
     if ((record->type == RECORD_PUT || record->type == RECORD_KEEP) &&
-        (entry->member >= CACHE_DEVICES_MAX || entry->sectors == 0 ||
-         entry->slot >= store->info.members[entry->member].geometry.slots))
+        (entry->sectors == 0 || !has_slot(&store->info, entry->member, entry->slot)))
         return false;
-    if (entry->has_copy &&
-        (entry->copy_member >= CACHE_DEVICES_MAX || entry->copy_member == entry->member ||
-         entry->copy_slot >= store->info.members[entry->copy_member].geometry.slots))
+    if (entry->has_copy && (entry->copy_member == entry->member ||
+                            !has_slot(&store->info, entry->copy_member, entry->copy_slot)))
         return false;
     if (!store->hooks.replay(store->hooks.context, record, committed))
         return false;

@@ -74,7 +74,7 @@ static struct superblock newest_superblock(const struct sim_disk *ssd)
 
 static uint64_t ring_offset(const struct superblock *super, uint64_t position)
 {
-    return JOURNAL_OFFSET + position % super->geometry.journal_bytes;
+    return geometry_journal_offset(&super->geometry) + position % super->geometry.journal_bytes;
 }
 
 struct log_extent {
