@@ -151,7 +151,7 @@ static int vacate(struct engine *engine, slot_id id)
 static bool is_vacant(const struct engine *engine, const struct slot_pool *pool)
 {
     uint64_t staying = engine->change->accepts_loss ? pool->mapped : 0;
-    if (pool_freed(pool) + staying < pool->fresh)
+    if (pool_busy(pool) > staying || pool_has_loan(pool))
         return false;
     for (uint32_t place = 0; staying; place++) {
         const struct slot_table *table = &engine->map.slots;

@@ -9,7 +9,7 @@
 
 static bool has_ids_for(const struct slot_table *table, unsigned member, uint32_t count)
 {
-    return count <= slots_reusable_ids(table, member) || count <= UINT32_MAX - 1 - table->end;
+    return count <= slots_reusable_ids(table, member) || slots_can_add(table, count);
 }
 
 /* A free place is best, since a missing device may yet come back; then the one that loses least. */
@@ -88,7 +88,7 @@ int newcomer_admit(struct engine *engine, const struct newcomer *newcomer)
         log_error("cache device %s takes the place of one with %" PRIu64 " dirty blocks; they are "
                   "lost, and give errors until they are overwritten",
                   newcomer->device->name, lost_count);
-    index_fit(&engine->map.index);
+    index_fit(&engine->map.index, engine->loop);
     device_queues_forget_speed(engine->queues, member);
     slots_count_capacity(&engine->map.slots);
     return 0;

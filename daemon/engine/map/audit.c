@@ -101,9 +101,13 @@ static void audit_pool(struct audit *audit, unsigned member)
     audit_chain(audit, &pool->unsorted);
     audit_chain(audit, &pool->awaiting_commit);
     audit_chain(audit, &pool->committing);
+    audit_chain(audit, &pool->withheld);
     for (uint32_t place = 0; place < pool->fresh; place++) {
         slot_id id = slot_in(table, member, place);
         const struct slot *slot = slot_at(table, id);
+        if (places_among(pool->hole, place, place + 1) ||
+            places_among(pool->loan, place, place + 1))
+            audit_chain(audit, &(struct slot_chain){id, id, 1});
         REQUIRE(slot->pins == audit->slots[id].pins);
         REQUIRE(audit->slots[id].places == (slot->mapped || slot->pins == 0));
         mapped += slot->mapped;

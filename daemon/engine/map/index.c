@@ -1,6 +1,5 @@
 #include "engine/map/index.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #include "common/memory.h"
@@ -10,29 +9,61 @@
 #define NEIGHBOURS 16U
 #define SLOTS_PER_BUCKET 3U
 #define PREFETCH_SLOTS 64U
+#define TOUCHED_BYTES_PER_STEP (128 * KIB)
 
 _Static_assert(SLOT_BLOCK_BITS <= 40, "a block's number does not reach the client's in the hash");
+
+static slot_id *bucket_at(const struct bucket_table *table, uint64_t number)
+{
+    return (slot_id *)table->memory.start + number;
+}
+
+static uint64_t number_in(const struct bucket_table *table, uint64_t hash, uint64_t block)
+{
+    uint64_t group = (uint64_t)(((unsigned __int128)hash * (table->count / NEIGHBOURS)) >> 64);
+    return group * NEIGHBOURS + (block + hash) % NEIGHBOURS;
+}
 
 static slot_id *bucket_of(const struct index *index, uint64_t client, uint64_t block)
 {
     uint64_t hash = hash_u64(block / NEIGHBOURS ^ client << 40);
-    uint64_t group =
-        (uint64_t)(((unsigned __int128)hash * (index->bucket_count / NEIGHBOURS)) >> 64);
-    return &index->buckets[group * NEIGHBOURS + (block + hash) % NEIGHBOURS];
+    uint64_t number = number_in(&index->buckets, hash, block);
+    if (number < index->moved)
+        return bucket_at(&index->next, number_in(&index->next, hash, block));
+    return bucket_at(&index->buckets, number);
 }
+
+static uint64_t buckets_wanted(const struct slot_table *table)
+{
+    uint64_t slots = 0;
+    for (unsigned i = 0; i < table->pool_count; i++)
+        slots += table->pools[i].size;
+    return round_up(slots / SLOTS_PER_BUCKET + 1, NEIGHBOURS);
+}
+
+static void allocate(struct bucket_table *table, uint64_t count)
+{
+    table->count = count;
+    stretchy_grow(&table->memory, count * sizeof(slot_id), true);
+}
+
+static void advance_move(struct task *task);
 
 void index_init(struct index *index, const struct slot_table *slots)
 {
-    index->slots = slots;
-    index->bucket_count = round_up(slots->end / SLOTS_PER_BUCKET + 1, NEIGHBOURS);
-    index->buckets = must_calloc_table(index->bucket_count, sizeof(slot_id));
+    *index = (struct index){.slots = slots};
+    task_init(&index->task, advance_move);
+    allocate(&index->buckets, buckets_wanted(slots));
     /* Touched now, or the first requests would wait for hundreds of huge pages at once. */
-    explicit_bzero(index->buckets, index->bucket_count * sizeof(slot_id));
+    explicit_bzero(index->buckets.memory.start, index->buckets.count * sizeof(slot_id));
 }
 
 void index_destroy(struct index *index)
 {
-    free(index->buckets);
+    if (index->slots)
+        task_cancel(&index->task);
+    stretchy_free(&index->buckets.memory);
+    stretchy_free(&index->next.memory);
 }
 
 slot_id index_find(const struct index *index, uint16_t client, uint64_t block)
@@ -70,7 +101,7 @@ void index_remove(struct index *index, slot_id id)
 }
 
 /* In the slots' order, so that the buckets to come are known and can be fetched early. */
-static void add_all(struct index *index, bool with_dirty)
+void index_add_all_clean(struct index *index)
 {
     const struct slot_table *table = index->slots;
     for (const struct slot_run *run = table->runs; run < table->runs + table->run_count; run++) {
@@ -81,27 +112,59 @@ static void add_all(struct index *index, bool with_dirty)
                 const struct slot *later = slot_at(table, id + PREFETCH_SLOTS);
                 __builtin_prefetch(bucket_of(index, later->client, later->block), 1);
             }
-            if (slot->mapped && (with_dirty || !slot_dirty(table, slot)))
+            if (slot->mapped && !slot_dirty(table, slot))
                 index_add(index, id);
         }
     }
 }
 
-void index_add_all_clean(struct index *index)
+/* The chain is reversed first, so that two slots of one block keep their order. Gives the work. */
+static unsigned move_bucket(struct index *index)
 {
-    add_all(index, false);
+    slot_id reversed = 0;
+    unsigned work = 1;
+    for (slot_id id = *bucket_at(&index->buckets, index->moved++), next; id; id = next, work++) {
+        next = slot_at(index->slots, id)->chain;
+        slot_at(index->slots, id)->chain = reversed;
+        reversed = id;
+    }
+    for (slot_id id = reversed, next; id; id = next) {
+        next = slot_at(index->slots, id)->chain;
+        index_add(index, id);
+    }
+    return work;
 }
 
-void index_fit(struct index *index)
+/* The new table is touched in order first, as one chain may lead to any number of its pages. */
+static void advance_move(struct task *task)
 {
-    const struct slot_table *table = index->slots;
-    uint64_t slots = 0;
-    for (unsigned i = 0; i < table->pool_count; i++)
-        slots += table->pools[i].size;
-    if (slots <= index->bucket_count * SLOTS_PER_BUCKET * 2)
+    struct index *index = CONTAINER_OF(task, struct index, task);
+    uint64_t untouched = index->next.count * sizeof(slot_id) - index->touched_bytes;
+    if (untouched) {
+        uint64_t bytes = min_u64(untouched, TOUCHED_BYTES_PER_STEP);
+        explicit_bzero((uint8_t *)index->next.memory.start + index->touched_bytes, bytes);
+        index->touched_bytes += bytes;
+    }
+    for (unsigned work = 0;
+         !untouched && work < INDEX_STEP_WORK && index->moved < index->buckets.count;)
+        work += move_bucket(index);
+    if (index->moved < index->buckets.count) {
+        loop_defer(index->loop, task);
         return;
-    free(index->buckets);
-    index->bucket_count = round_up(slots / SLOTS_PER_BUCKET, NEIGHBOURS);
-    index->buckets = must_calloc_table(index->bucket_count, sizeof(slot_id));
-    add_all(index, true);
+    }
+    stretchy_free(&index->buckets.memory);
+    index->buckets = index->next;
+    index->next = (struct bucket_table){0};
+    index->moved = index->touched_bytes = 0;
+    index_fit(index, index->loop);
+}
+
+void index_fit(struct index *index, struct loop *loop)
+{
+    uint64_t wanted = buckets_wanted(index->slots), count = index->buckets.count;
+    if (index->next.count || (wanted <= 2 * count && count <= 2 * wanted))
+        return;
+    index->loop = loop;
+    allocate(&index->next, wanted);
+    loop_defer(loop, &index->task);
 }

@@ -9,12 +9,15 @@
 /* Once this share of the cache awaits it, a commit is worth its cost. */
 #define AWAITING_SHARE 32
 #define SORTED_PER_TAKE 64U
+/* Once this share of a pool has been freed, it is worth trimming. */
+#define TRIM_SHARE 16
 
 static void close_pool(struct slot_pool *pool)
 {
     bit_tree_destroy(&pool->sorted);
     bit_tree_destroy(&pool->changed);
     bit_tree_destroy(&pool->unproven);
+    bit_tree_destroy(&pool->untrimmed);
     *pool = (struct slot_pool){0};
 }
 
@@ -31,6 +34,26 @@ static void add_run(struct slot_table *table, struct slot_run run)
     table->runs[table->run_count++] = run;
 }
 
+void slots_note_untrimmed(const struct slot_table *table, struct slot_pool *pool, uint32_t first,
+                          uint32_t end)
+{
+    if (!table->trim_unit || first >= end)
+        return;
+    bit_tree_grow(&pool->untrimmed, (uint32_t)div_round_up(pool->size, table->trim_unit));
+    bit_tree_set_range(&pool->untrimmed, first / table->trim_unit,
+                       div_round_up(end, table->trim_unit), true);
+}
+
+static void set_size(struct slot_table *table, struct slot_pool *pool, uint32_t size)
+{
+    uint32_t old_size = pool->size;
+    pool->size = pool->limit = size;
+    bit_tree_grow(&pool->sorted, size);
+    bit_tree_grow(&pool->changed, size);
+    bit_tree_grow(&pool->unproven, size);
+    slots_note_untrimmed(table, pool, old_size, size);
+}
+
 static void open_pool(struct slot_table *table, unsigned member, slot_id base, uint32_t count)
 {
     struct slot_pool *pool = &table->pools[member];
@@ -38,11 +61,15 @@ static void open_pool(struct slot_table *table, unsigned member, slot_id base, u
     drop_runs(table, member);
     if (count == 0)
         return;
-    pool->size = count;
-    bit_tree_init(&pool->sorted, count);
-    bit_tree_init(&pool->changed, count);
-    bit_tree_init(&pool->unproven, count);
+    set_size(table, pool, count);
+    pool->hole = geometry_hole(&table->info->members[member].geometry, table->info->block_bytes);
     add_run(table, (struct slot_run){.base = base, .count = count, .member = member});
+}
+
+static void add_ids(struct slot_table *table, uint32_t count)
+{
+    table->end += count;
+    stretchy_grow(&table->memory, (size_t)table->end * table->stride, true);
 }
 
 static const struct slot_run *run_of(const struct slot_table *table, slot_id id)
@@ -71,10 +98,9 @@ void slots_init(struct slot_table *table, const struct store_info *info,
         if (count)
             table->pool_count = i + 1;
     }
-    table->end = next;
     table->mask_bytes = sectors_mask_bytes(info->block_bytes);
     table->stride = (uint32_t)round_up(offsetof(struct slot, masks) + 2UL * table->mask_bytes, 4);
-    table->memory = must_calloc_table(next, table->stride);
+    add_ids(table, next);
     slots_count_capacity(table);
 }
 
@@ -93,8 +119,31 @@ void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
     }
     open_pool(table, member, table->end, count);
     table->pool_count = (unsigned)max_u64(table->pool_count, member + 1);
-    table->end += count;
-    table->memory = must_realloc(table->memory, table->end, table->stride);
+    add_ids(table, count);
+}
+
+bool slots_can_add(const struct slot_table *table, uint64_t count)
+{
+    return count <= UINT32_MAX - 1 - table->end;
+}
+
+void slots_grow_pool(struct slot_table *table, unsigned member, uint32_t size,
+                     struct place_range hole)
+{
+    struct slot_pool *pool = &table->pools[member];
+    uint32_t count = size - pool->size;
+    INVARIANT(size > pool->size && pool->limit == pool->size && slots_can_add(table, count));
+    if (hole.first < hole.end) {
+        INVARIANT(pool->hole.first == pool->hole.end && hole.first >= pool->size);
+        pool->hole = hole;
+    }
+    slot_id last = slot_in(table, member, pool->size - 1);
+    if (last + 1 == table->end)
+        table->runs[run_of(table, last) - table->runs].count += count;
+    else
+        add_run(table, (struct slot_run){table->end, pool->size, count, member});
+    add_ids(table, count);
+    set_size(table, pool, size);
 }
 
 void slots_remove_pool(struct slot_table *table, unsigned member)
@@ -108,7 +157,8 @@ void slots_count_capacity(struct slot_table *table)
     table->capacity = 0;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
         if (member_is_online(table, i))
-            table->capacity += table->info->members[i].geometry.slots;
+            table->capacity += table->pools[i].limit -
+                               places_among(table->pools[i].hole, 0, table->pools[i].limit);
     wake_index(table);
 }
 
@@ -117,7 +167,7 @@ void slots_destroy(struct slot_table *table)
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
         close_pool(&table->pools[i]);
     free(table->runs);
-    free(table->memory);
+    stretchy_free(&table->memory);
 }
 
 static void chain_join(struct slot_table *table, struct slot_chain *to, struct slot_chain *from)
@@ -159,7 +209,7 @@ void slots_cut_pool(struct slot_table *table, unsigned member, uint32_t count)
     for (struct slot_run *run = table->runs; run < table->runs + table->run_count; run++)
         if (run->member == member)
             run->count = count;
-    pool->size = count;
+    pool->size = pool->limit = count;
     pool->fresh = (uint32_t)min_u64(pool->fresh, count);
     slots_count_capacity(table);
 }
@@ -174,6 +224,8 @@ void slots_finish_recovery(struct slot_table *table)
                 bit_tree_remove(&pool->changed, place);
         if (pool->size)
             bit_tree_invert(&pool->sorted, pool->fresh);
+        bit_tree_set_range(&pool->sorted, pool->hole.first, min_u64(pool->hole.end, pool->fresh),
+                           false);
     }
     table->ready = true;
 }
@@ -216,10 +268,30 @@ bool member_is_online(const struct slot_table *table, unsigned member)
     return state->device && !state->failed && !state->is_leaving;
 }
 
+/* Those that were never used, and can be handed out. */
+static uint32_t unused_in(const struct slot_pool *pool)
+{
+    return pool->limit - (uint32_t)min_u64(pool->fresh, pool->limit) -
+           places_among(pool->hole, pool->fresh, pool->limit) -
+           places_among(pool->loan, pool->fresh, pool->limit);
+}
+
+static uint32_t take_unused(struct slot_pool *pool)
+{
+    for (;;) {
+        if (places_among(pool->hole, pool->fresh, pool->fresh + UINT64_C(1)))
+            pool->fresh = pool->hole.end;
+        else if (places_among(pool->loan, pool->fresh, pool->fresh + UINT64_C(1)))
+            pool->fresh = pool->loan.end;
+        else
+            return pool->fresh++;
+    }
+}
+
 uint64_t slots_free_in(const struct slot_table *table, unsigned member)
 {
     const struct slot_pool *pool = &table->pools[member];
-    return member_is_online(table, member) ? pool_freed(pool) + (pool->size - pool->fresh) : 0;
+    return member_is_online(table, member) ? pool_freed(pool) + unused_in(pool) : 0;
 }
 
 uint64_t slots_free(const struct slot_table *table)
@@ -238,12 +310,47 @@ bool slots_await_commit(const struct slot_table *table)
     return false;
 }
 
-static void sort_freed(struct slot_table *table, struct slot_pool *pool, uint64_t most)
+void slots_sort_freed(struct slot_table *table, unsigned member, uint64_t most)
 {
+    struct slot_pool *pool = &table->pools[member];
     for (; most && pool->unsorted.count; most--, pool->unsorted.count--) {
-        bit_tree_add(&pool->sorted, slot_place(table, pool->unsorted.first));
+        uint32_t place = slot_place(table, pool->unsorted.first);
+        bit_tree_add(&pool->sorted, place);
+        if (pool->untrimmed.size)
+            bit_tree_include(&pool->untrimmed, place / table->trim_unit);
         pool->unsorted.first = slot_at(table, pool->unsorted.first)->hotter;
     }
+}
+
+static uint64_t trim_mark_now(const struct slot_pool *pool)
+{
+    return pool_freed(pool) + pool->size / TRIM_SHARE + 1;
+}
+
+void slots_reset_trim_mark(struct slot_pool *pool)
+{
+    pool->trim_mark = trim_mark_now(pool);
+}
+
+static void note_freed(const struct slot_table *table, const struct slot_pool *pool)
+{
+    if (table->trim_task && pool->size && pool_freed(pool) >= pool->trim_mark)
+        loop_defer(table->loop, table->trim_task);
+}
+
+void slots_free_range(struct slot_table *table, unsigned member, struct place_range range)
+{
+    struct slot_pool *pool = &table->pools[member];
+    bit_tree_set_range(&pool->sorted, range.first, min_u64(range.end, pool->fresh), true);
+}
+
+void slots_lift_limit(struct slot_table *table, unsigned member)
+{
+    struct slot_pool *pool = &table->pools[member];
+    chain_join(table, &pool->awaiting_commit, &pool->withheld);
+    pool->limit = pool->size;
+    slots_count_capacity(table);
+    table->wants_commit(table->context);
 }
 
 static uint64_t next_sorted(const struct slot_pool *pool, uint64_t from)
@@ -256,9 +363,10 @@ static uint64_t next_sorted(const struct slot_pool *pool, uint64_t from)
 slot_id slots_take(struct slot_table *table, unsigned member, bool is_alone)
 {
     struct slot_pool *pool = &table->pools[member];
-    sort_freed(table, pool, SORTED_PER_TAKE);
-    if (pool->fresh < pool->size && !(is_alone && pool->sorted.count && !table->is_loading)) {
-        slot_id id = slot_in(table, member, pool->fresh++);
+    slots_sort_freed(table, member, SORTED_PER_TAKE);
+    pool->trim_mark = min_u64(pool->trim_mark, trim_mark_now(pool));
+    if (unused_in(pool) && !(is_alone && pool->sorted.count && !table->is_loading)) {
+        slot_id id = slot_in(table, member, take_unused(pool));
         memset(slot_at(table, id), 0, table->stride);
         return id;
     }
@@ -299,9 +407,9 @@ bool slot_is_unproven(const struct slot_table *table, slot_id id)
 unsigned slots_runs_ahead(struct slot_table *table, unsigned member, unsigned count)
 {
     struct slot_pool *pool = &table->pools[member];
-    uint64_t unused = min_u64(count, pool->size - pool->fresh), from = pool->cursor;
+    uint64_t unused = min_u64(count, unused_in(pool)), from = pool->cursor;
     unsigned runs = unused > 0;
-    sort_freed(table, pool, (uint64_t)count * SORTED_PER_TAKE);
+    slots_sort_freed(table, member, (uint64_t)count * SORTED_PER_TAKE);
     for (uint64_t taken = unused; taken < count; taken++) {
         uint64_t place = next_sorted(pool, from);
         runs += taken == unused || place != from;
@@ -317,8 +425,13 @@ void slot_release(struct slot_table *table, slot_id id)
         bit_tree_exclude(&pool->sorted, slot_place(table, id));
         return;
     }
+    if (pool->limit < pool->size && slot_place(table, id) >= pool->limit) {
+        chain_push(table, &pool->withheld, id);
+        return;
+    }
     if (!slot_at(table, id)->journalled || !RULE(commit_before_reuse)) {
         chain_push(table, &pool->unsorted, id);
+        note_freed(table, pool);
         return;
     }
     chain_push(table, &pool->awaiting_commit, id);
@@ -355,6 +468,8 @@ void slots_begin_commit(struct slot_table *table)
 
 void slots_end_commit(struct slot_table *table)
 {
-    for (unsigned i = 0; i < table->pool_count; i++)
+    for (unsigned i = 0; i < table->pool_count; i++) {
         chain_join(table, &table->pools[i].unsorted, &table->pools[i].committing);
+        note_freed(table, &table->pools[i]);
+    }
 }

@@ -5,6 +5,9 @@
  *
  * A slot's place is its number on its device, as records give it. Its id is its number in the
  * table.
+ *
+ * Three kinds of places are not handed out. The hole lies under a journal area that has moved. A
+ * loan is free, but a trim of it is in flight. Those from the limit on are leaving in a shrink.
  */
 #pragma once
 
@@ -35,11 +38,17 @@ struct slot_pool {
     struct bit_tree unproven; /* these outlived a crash, so a wrong checksum is no device's fault */
     uint64_t cursor;
     uint64_t mapped;
+
+    struct place_range hole, loan;
+    uint32_t limit;             /* the size, except in a shrink */
+    struct slot_chain withheld; /* from the limit on, and no longer in use */
+    struct bit_tree untrimmed;  /* a bit for each trim unit that may have a stale free slot */
+    uint64_t trim_mark;         /* so many freed slots are worth trimming */
 };
 
 struct slot_table {
     const struct store_info *info;
-    uint8_t *memory;
+    struct stretchy memory;
     uint32_t stride, mask_bytes;
     struct slot_pool pools[CACHE_DEVICES_MAX];
     unsigned pool_count;
@@ -58,11 +67,14 @@ struct slot_table {
     struct task *index_task;
     struct loop *loop;
     uint32_t changed_marks[CACHE_DEVICES_MAX];
+    /* Optional: deferred when a pool's freed slots reach its `trim_mark`. */
+    struct task *trim_task;
+    uint32_t trim_unit; /* in slots; 0 if nothing is trimmed */
 };
 
 static inline struct slot *slot_at(const struct slot_table *table, slot_id id)
 {
-    return (struct slot *)(void *)(table->memory + (size_t)id * table->stride);
+    return (struct slot *)(void *)((uint8_t *)table->memory.start + (size_t)id * table->stride);
 }
 
 static inline sector_mask slot_valid(const struct slot_table *table, const struct slot *slot)
@@ -79,6 +91,26 @@ static inline sector_mask slot_dirty(const struct slot_table *table, const struc
 static inline uint64_t pool_freed(const struct slot_pool *pool)
 {
     return pool->unsorted.count + pool->sorted.count;
+}
+
+/* How many of the places from `first` up to `end` are in that range. */
+static inline uint32_t places_among(struct place_range range, uint64_t first, uint64_t end)
+{
+    first = max_u64(first, range.first);
+    end = min_u64(end, range.end);
+    return first < end ? (uint32_t)(end - first) : 0;
+}
+
+/* Those that were used before and are neither free nor withheld, among them a loan. */
+static inline uint64_t pool_busy(const struct slot_pool *pool)
+{
+    return pool->fresh - places_among(pool->hole, 0, pool->fresh) - pool_freed(pool) -
+           pool->withheld.count;
+}
+
+static inline bool pool_has_loan(const struct slot_pool *pool)
+{
+    return pool->loan.first < pool->loan.end;
 }
 
 /* How many of its slots were ever used. They come first. */
@@ -105,6 +137,11 @@ void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
 /* The largest pool that slots_renew_pool could give that member without new ids. */
 uint32_t slots_reusable_ids(const struct slot_table *table, unsigned member);
 void slots_remove_pool(struct slot_table *table, unsigned member);
+/* Whether the table has ids for so many more slots. */
+bool slots_can_add(const struct slot_table *table, uint64_t count);
+/* Adds unused slots at its end. If `hole` is not empty it lies among them, and is the only one. */
+void slots_grow_pool(struct slot_table *table, unsigned member, uint32_t size,
+                     struct place_range hole);
 /* Call it when a device has joined, left or failed. */
 void slots_count_capacity(struct slot_table *table);
 
@@ -128,11 +165,22 @@ slot_id slot_claim(struct slot_table *table, unsigned member, uint32_t place);
 /* Notes that the saved index no longer says what it holds. */
 void slot_note_changed(struct slot_table *table, slot_id id);
 bool slot_is_unproven(const struct slot_table *table, slot_id id);
+/* Moves up to `most` freed slots into `sorted`. */
+void slots_sort_freed(struct slot_table *table, unsigned member, uint64_t most);
 /* For one that is neither mapped nor pinned. */
 void slot_release(struct slot_table *table, slot_id id);
 void slot_pin(struct slot_table *table, slot_id id);
 void slot_unpin(struct slot_table *table, slot_id id);
 void slot_set_mapped(struct slot_table *table, slot_id id, bool mapped);
+
+/* Gives the withheld slots back, and ends the limit. They are free after the next commit. */
+void slots_lift_limit(struct slot_table *table, unsigned member);
+/* Frees the places of a hole or a loan that has ended. */
+void slots_free_range(struct slot_table *table, unsigned member, struct place_range range);
+void slots_note_untrimmed(const struct slot_table *table, struct slot_pool *pool, uint32_t first,
+                          uint32_t end);
+/* Sets the pool's `trim_mark` by what is free now. */
+void slots_reset_trim_mark(struct slot_pool *pool);
 
 /* True if a commit would free some. */
 bool slots_await_commit(const struct slot_table *table);

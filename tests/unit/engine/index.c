@@ -1,5 +1,6 @@
 /* The index, against a search through all the slots. */
 #include "engine/map/index.h"
+#include "device/sim_loop.h"
 #include "slot_table.h"
 
 #define SLOTS 200U
@@ -115,26 +116,64 @@ TEST(an_index_that_grows_keeps_clean_and_dirty_blocks)
             make_dirty(id);
         index_add(&lookup, id);
     }
-    uint64_t buckets = lookup.bucket_count;
-    index_fit(&lookup);
-    assert_int_equal(lookup.bucket_count, buckets);
+    struct sim_loop sim;
+    sim_loop_init(&sim);
+    uint64_t buckets = lookup.buckets.count;
+    index_fit(&lookup, &sim.loop);
+    sim_loop_run_until(&sim, 0);
+    assert_int_equal(lookup.buckets.count, buckets);
 
     set_member(&cache, 1, 20 * SLOTS);
     slots_renew_pool(&table, 1, 20 * SLOTS);
-    index_fit(&lookup);
-    assert_true(lookup.bucket_count > 10 * buckets);
+    index_fit(&lookup, &sim.loop);
+    sim_loop_run_until(&sim, 0);
+    assert_true(lookup.buckets.count > 10 * buckets);
     index_add(&lookup, take_for(1, 3, SLOTS));
     for (uint64_t block = 0; block <= SLOTS; block++)
         assert_int_equal(index_find(&lookup, 3, block), block + 1);
     close_index();
 }
 
+/* Each block has two slots, so that their order shows too. */
+TEST(a_move_does_bounded_work_in_each_turn_and_finds_every_block_meanwhile)
+{
+    const uint32_t slots = 60000, grown = 100 * slots;
+    struct sim_loop sim;
+    uint64_t random = 1, turns = 0;
+    sim_loop_init(&sim);
+    open_index(slots, BLOCK_BYTES_MIN);
+    for (uint64_t i = 0; i < slots; i++)
+        index_add(&lookup, take_for(0, 3, i / 2));
+    slots_grow_pool(&table, 0, grown, (struct place_range){0});
+    index_fit(&lookup, &sim.loop);
+    for (; lookup.next.count; turns++) {
+        uint64_t moved = lookup.moved, touched_bytes = lookup.touched_bytes;
+        sim.loop.turn(&sim.loop);
+        if (lookup.next.count) {
+            assert_in_range(lookup.moved - moved, 0, INDEX_STEP_WORK);
+            assert_in_range(lookup.touched_bytes - touched_bytes, 0, 128 * KIB);
+        }
+        for (unsigned i = 0; i < 200; i++) {
+            slot_id newer = 2 + 2 * (slot_id)random_below(&random, slots / 2);
+            assert_int_equal(index_find(&lookup, 3, newer / 2 - 1), newer);
+            index_remove(&lookup, newer);
+            assert_int_equal(index_find(&lookup, 3, newer / 2 - 1), newer - 1);
+            index_add(&lookup, newer);
+        }
+    }
+    assert_true(turns > slots / INDEX_STEP_WORK && lookup.buckets.count >= grown / 3);
+    for (uint64_t block = 0; block < slots / 2; block++)
+        assert_int_equal(index_find(&lookup, 3, block), 2 * block + 2);
+    close_index();
+}
+
 static unsigned longest_chain(void)
 {
     unsigned longest = 0;
-    for (uint64_t bucket = 0; bucket < lookup.bucket_count; bucket++) {
+    for (uint64_t bucket = 0; bucket < lookup.buckets.count; bucket++) {
         unsigned length = 0;
-        for (slot_id id = lookup.buckets[bucket]; id; id = slot_at(&table, id)->chain)
+        for (slot_id id = ((slot_id *)lookup.buckets.memory.start)[bucket]; id;
+             id = slot_at(&table, id)->chain)
             length++;
         longest = (unsigned)max_u64(longest, length);
     }
@@ -162,6 +201,7 @@ int main(void)
         cmocka_unit_test(a_search_gives_the_slot_that_was_added_last_for_that_block),
         cmocka_unit_test(adding_all_clean_slots_leaves_out_the_dirty_and_the_unmapped),
         cmocka_unit_test(an_index_that_grows_keeps_clean_and_dirty_blocks),
+        cmocka_unit_test(a_move_does_bounded_work_in_each_turn_and_finds_every_block_meanwhile),
         cmocka_unit_test(chains_stay_short_at_any_stride_and_with_many_clients),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
