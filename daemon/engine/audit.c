@@ -18,6 +18,10 @@ static void audit_op(struct audit *audit, const struct op *op)
             audit_pinned(audit, block->slot);
         if (block->fresh)
             audit_reserved(audit, block->fresh);
+        if (block->copy)
+            audit_pinned(audit, block->copy);
+        if (block->fresh_copy)
+            audit_reserved(audit, block->fresh_copy);
         fresh += block->fresh != 0;
     }
     REQUIRE(op->reserved.blocks <= fresh && op->reserved.dirty <= fresh);

@@ -27,6 +27,7 @@ static int recover(struct engine *engine, struct error *error)
     engine->block_bytes = engine->info->block_bytes;
     engine->whole_block = sectors_between(0, engine->block_bytes / SECTOR_BYTES);
     slots_init(&engine->map.slots, engine->info, request_commit, engine->store);
+    engine->map.copies.slots = &engine->map.slots;
     index_init(&engine->map.index, &engine->map.slots);
     engine->read_buffer = read_buffer_new(engine->block_bytes, engine->params.dataless);
     budget_settle(engine);
@@ -53,7 +54,8 @@ int engine_open(const struct engine_params *params, struct engine **opened, stru
     engine->placement = placement_new();
     engine->change = device_change_new(engine);
     struct store_hooks hooks = engine_store_hooks(engine);
-    int result = store_open(&params->store, &hooks, &engine->store, error);
+    engine->params.store.is_mirrored = params->settings.is_mirrored;
+    int result = store_open(&engine->params.store, &hooks, &engine->store, error);
     if (result == 0)
         result = recover(engine, error);
     if (result < 0) {
@@ -104,6 +106,7 @@ void engine_free(struct engine *engine)
         client_free(client_of(node));
     if (engine->store)
         store_free(engine->store);
+    copies_destroy(&engine->map.copies);
     index_destroy(&engine->map.index);
     slots_destroy(&engine->map.slots);
     if (engine->read_buffer)
@@ -119,6 +122,7 @@ void engine_configure(struct engine *engine, const struct engine_settings *setti
 {
     budget_settle(engine);
     engine->params.settings = *settings;
+    store_set_mirrored(engine->store, settings->is_mirrored);
     LIST_FOR_EACH (node, &engine->clients) {
         wake_client(client_of(node));
         wake_cleaner(client_of(node));

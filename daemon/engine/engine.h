@@ -24,6 +24,7 @@ struct engine_settings {
     uint64_t ram_bytes;
     bool ram_is_exclusive; /* a clean block is in RAM or on the SSD, not in both */
     bool is_scheduled;     /* by targets and weights, with moves in the spare time */
+    bool is_mirrored;      /* dirty blocks and the journal are on two devices */
     enum placement_kind placement;
     struct amount write_budget; /* for the cache devices, a day; 0: none */
 };
@@ -84,6 +85,13 @@ struct cache_device_status {
     uint64_t written_bytes; /* since it joined the cache, metadata included */
 };
 
+enum mirror_state {
+    MIRROR_OFF,
+    MIRROR_WHOLE,
+    MIRROR_CATCHING_UP, /* new writes are mirrored, but some dirty blocks have one good copy */
+    MIRROR_DEGRADED,    /* two devices are not to be had, so all writes go through */
+};
+
 struct engine_status {
     uint64_t cache_id;
     uint32_t block_bytes;
@@ -96,6 +104,8 @@ struct engine_status {
     uint64_t checkpoints;
     bool was_formatted, was_stopped_cleanly;
     enum journal_state journal;
+    enum mirror_state mirror;
+    uint64_t unmirrored_bytes; /* dirty data with one good copy; 0 if the mirror is off */
     unsigned device_count;
     struct cache_device_status devices[CACHE_DEVICES_MAX];
 };
@@ -270,6 +280,7 @@ const char *engine_audit(const struct engine *engine);
 struct verify_report {
     uint64_t checked_blocks, total_blocks;
     uint64_t bad_clean_blocks, bad_dirty_blocks;
+    uint64_t bad_copies; /* of dirty blocks whose other copy is good */
 };
 
 /*

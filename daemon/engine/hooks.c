@@ -71,13 +71,16 @@ static uint64_t dirty_blocks(void *context)
 
 static void sealed(void *context)
 {
-    slots_begin_commit(&((struct engine *)context)->map.slots);
+    struct engine *engine = context;
+    slots_begin_commit(&engine->map.slots);
+    engine->exposed_at_seal = engine->map.dirty - copies_count_safe(&engine->map.copies);
 }
 
 static void committed(void *context)
 {
     struct engine *engine = context;
     slots_end_commit(&engine->map.slots);
+    engine->exposed_at_commit = engine->exposed_at_seal;
     LIST_FOR_EACH (node, &engine->clients)
         wake_writers(client_of(node));
 }

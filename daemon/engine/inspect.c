@@ -7,6 +7,7 @@
 #include "engine/durability/flusher.h"
 #include "engine/limits/budget.h"
 #include "engine/limits/limits.h"
+#include "engine/limits/mirror.h"
 #include "engine/ram/ram.h"
 #include "engine/schedule/port.h"
 
@@ -24,6 +25,16 @@ static struct cache_device_status device_status(const struct engine *engine, uns
         .used_bytes = engine->map.slots.pools[index].mapped * engine->block_bytes,
         .errors = member->errors,
         .written_bytes = member->note.written_bytes};
+}
+
+static void describe_mirror(const struct engine *engine, struct engine_status *status)
+{
+    if (!mirror_is_wanted(engine))
+        return;
+    status->unmirrored_bytes = mirror_count_exposed(engine) * engine->block_bytes;
+    status->mirror = status->unmirrored_bytes ? MIRROR_CATCHING_UP : MIRROR_WHOLE;
+    if (mirror_is_degraded(engine))
+        status->mirror = MIRROR_DEGRADED;
 }
 
 void engine_status(const struct engine *engine, struct engine_status *status)
@@ -44,6 +55,7 @@ void engine_status(const struct engine *engine, struct engine_status *status)
         .was_formatted = info->was_formatted,
         .was_stopped_cleanly = info->was_stopped_cleanly,
         .journal = info->journal};
+    describe_mirror(engine, status);
     LIST_FOR_EACH (node, &engine->clients) {
         status->used_bytes += client_of(node)->map.used * engine->block_bytes;
         status->lost_bytes += client_of(node)->map.lost * engine->block_bytes;

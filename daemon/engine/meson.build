@@ -9,17 +9,19 @@ engine_sources = store_sources + files(
   'durability/flusher.c', 'durability/journal.c', 'durability/snapshot.c',
   'eviction/arc.c', 'eviction/eviction.c', 'eviction/ghosts.c', 'eviction/lru.c',
   'eviction/s3fifo.c',
-  'limits/budget.c', 'limits/limits.c',
-  'map/audit.c', 'map/block_map.c', 'map/index.c', 'map/pool.c', 'map/queue.c',
+  'limits/budget.c', 'limits/limits.c', 'limits/mirror.c',
+  'map/audit.c', 'map/block_map.c', 'map/copies.c',
+  'map/index.c', 'map/pool.c', 'map/queue.c',
   'op/buffer.c', 'op/io.c', 'op/locks.c', 'op/op.c', 'op/piece.c',
   'path/defragment.c',
   'path/discard.c', 'path/dispatch.c', 'path/extents.c', 'path/flush.c', 'path/install.c',
   'path/load.c', 'path/read.c', 'path/readahead.c', 'path/write.c', 'path/write_around.c',
   'ram/ram.c', 'ram/read_buffer.c',
-  'recovery/recover.c', 'recovery/verify.c', 'recovery/warm_list.c',
+  'recovery/recover.c', 'recovery/repair.c',
+  'recovery/verify.c', 'recovery/warm_list.c',
   'schedule/io_queue.c', 'schedule/pacing.c', 'schedule/port.c',
   'space/admission.c', 'space/bursts.c', 'space/bypass.c', 'space/line.c', 'space/overdraft.c',
-  'space/placement.c', 'space/reserve.c', 'space/throttle.c')
+  'space/pair_room.c', 'space/placement.c', 'space/reserve.c', 'space/throttle.c')
 engine_needs = [device_dep, judy, libm, xxhash]
 engine_dep = declare_dependency(dependencies: engine_needs,
   link_with: static_library('engine', engine_sources, dependencies: engine_needs))

@@ -17,6 +17,8 @@
  *
  * One commit runs at a time. After a failure, rewrite_advance returns any stage to IDLE.
  */
+#include <string.h>
+
 #include "store/private.h"
 
 #define FREQUENT_NS (10 * NS_PER_MS)
@@ -56,6 +58,10 @@ static void seal(struct store *store)
     commit->position = store->log.end;
     commit->syncing |= commit->unsynced;
     commit->unsynced = 0;
+    for (unsigned i = 0; i < MEMBERS; i++) {
+        commit->syncing_partners[i] |= commit->unsynced_partners[i];
+        commit->unsynced_partners[i] = 0;
+    }
     commit->stage = COMMIT_WRITING;
 }
 
@@ -131,9 +137,9 @@ static void finish_sync(struct store *store)
 {
     struct commit *commit = &store->commit;
     uint32_t failed = fanout_take_failed(&commit->sync);
-    if (failed & (commit->syncing | commit->unsynced))
-        store->hooks.data_lost(store->hooks.context);
+    store_note_failed_sync(store, failed);
     commit->syncing = 0;
+    memset(commit->syncing_partners, 0, sizeof(commit->syncing_partners));
     store_fail_members(store, failed & ~store->log.mirrors, "sync");
     /*
      * After a failed sync, data may be missing. If the marker were lost too, recovery would take

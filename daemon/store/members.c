@@ -29,6 +29,43 @@ void store_fail_members(struct store *store, uint32_t members, const char *what)
     }
 }
 
+uint32_t store_failed_members(const struct store *store)
+{
+    uint32_t failed = 0;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        if (store->info.members[i].failed)
+            failed |= MEMBER_BIT(i);
+    return failed;
+}
+
+void store_note_put(struct store *store, const struct entry *entry)
+{
+    struct commit *commit = &store->commit;
+    unsigned other = entry->has_copy ? entry->copy_member : entry->member;
+    commit->unsynced |= MEMBER_BIT(entry->member);
+    if (RULE(commit_syncs_copies))
+        commit->unsynced |= MEMBER_BIT(other);
+    commit->unsynced_partners[entry->member] |= MEMBER_BIT(other);
+    commit->unsynced_partners[other] |= MEMBER_BIT(entry->member);
+}
+
+void store_note_failed_sync(struct store *store, uint32_t members)
+{
+    struct commit *commit = &store->commit;
+    uint32_t partners = 0;
+    if (!members)
+        return;
+    commit->unreliable |= members;
+    for (unsigned i = 0; i < MEMBERS; i++)
+        if (members & MEMBER_BIT(i))
+            partners |= commit->unsynced_partners[i] | commit->syncing_partners[i];
+    if (partners & commit->unreliable)
+        store->hooks.data_lost(store->hooks.context);
+    /* Nobody knows which copies it still has, so a mirror cannot count on it any more. */
+    if (store->params.is_mirrored)
+        store_fail_members(store, members, "sync");
+}
+
 void store_count_written(struct store *store, uint32_t members, uint64_t bytes)
 {
     for (; members; members &= members - 1) {

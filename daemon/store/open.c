@@ -13,12 +13,14 @@
 
 /* Slots are numbered across all devices in 32 bits, with one value for none. */
 #define POOL_SLOTS_MAX (UINT32_MAX - 1)
+/* Each crash in an update of the superblocks can put a device a little further ahead of another. */
+#define GENERATION_LEAP (UINT64_C(1) << 20)
 
 struct candidate {
     struct device *device;
     struct superblock super;
     unsigned stale_copy;
-    bool holds_cache, placed;
+    bool holds_cache, placed, is_left_out;
 };
 
 static int examine(const struct cache_device *given, struct candidate *candidate,
@@ -85,6 +87,11 @@ static int place_known(struct store *store, struct candidate *candidate, struct 
         member->device = candidate->device;
         member->geometry = super->geometry;
         member->stale_copy = candidate->stale_copy;
+        /* Only the devices that hold the log get every superblock. The others get each log's first.
+         */
+        member->is_behind = store->root.super.mirrors & MEMBER_BIT(i)
+                                ? super->generation != store->root.super.generation
+                                : super->log.nonce != store->root.super.log.nonce;
         candidate->placed = true;
     }
     return 0;
@@ -150,7 +157,7 @@ static void place_rescue(struct store *store)
         return;
     if (super.cache_id == store->info.cache_id) {
         rescue->geometry = super.geometry;
-        if (super.generation > store->root.super.generation)
+        if (super.generation >= store->root.super.generation)
             store->root.super = super;
     }
     /* Whatever is written here next must win over both of the copies that it holds. */
@@ -179,24 +186,51 @@ static int adopt_root(struct store *store, const struct candidate *newest, struc
     return 0;
 }
 
+/* A mirror goes on without a device that it cannot use. Nothing is written to that one. */
+static int leave_out(const struct store *store, struct candidate *candidate, int result,
+                     const struct error *error)
+{
+    if (result == 0 || result == -EPROTONOSUPPORT || !store->params.is_mirrored)
+        return result;
+    log_error("%s; going on without it", error->text);
+    candidate->is_left_out = true;
+    return 0;
+}
+
+static bool is_cut_short(const struct store *store, const struct candidate *candidate)
+{
+    return candidate->device->size_bytes <
+           geometry_device_bytes(&candidate->super.geometry, store->info.block_bytes);
+}
+
 static int assemble(struct store *store, struct error *error)
 {
     const struct store_params *params = &store->params;
     struct candidate candidates[CACHE_DEVICES_MAX] = {0}, *newest = NULL;
     uint64_t pool_bytes = 0;
-    int result = 0;
+    int result = 0, unusable = 0;
     for (unsigned i = 0; i < params->device_count && result == 0; i++) {
         result = examine(&params->devices[i], &candidates[i], error);
+        unusable = result ?: unusable;
+        result = leave_out(store, &candidates[i], result, error);
         pool_bytes += params->devices[i].device->size_bytes;
     }
     if (result == 0)
         result = find_newest(candidates, params->device_count, &newest, error);
+    /* The device that was left out may be the only one that holds the cache. */
+    if (result == 0 && !newest && unusable)
+        result = unusable;
+    if (result == 0 && !newest && params->must_exist)
+        result = error_set(error, -ENOMEDIUM, "no usable device holds the cache");
     if (result == 0)
         result = adopt_root(store, newest, error);
-    for (unsigned i = 0; i < params->device_count && result == 0; i++)
+    for (unsigned i = 0; i < params->device_count && result == 0; i++) {
         result = place_known(store, &candidates[i], error);
+        if (result < 0 && is_cut_short(store, &candidates[i]))
+            result = leave_out(store, &candidates[i], result, error);
+    }
     for (unsigned i = 0; i < params->device_count && result == 0 && !params->inspect; i++)
-        if (!candidates[i].placed)
+        if (!candidates[i].placed && !candidates[i].is_left_out)
             result = place_new(store, &candidates[i], pool_bytes, error);
     return result;
 }
@@ -213,8 +247,11 @@ int store_open(const struct store_params *params, const struct store_hooks *hook
     /* A process that died may have left writes that we can read but a power loss would undo. */
     if (!params->inspect && !store->info.was_formatted && RULE(recovery_syncs_first)) {
         uint32_t members = store_present_members(store) | store->root.super.mirrors;
-        if (store_sync_now(store, members))
+        uint32_t failed = store_sync_now(store, members);
+        if (failed)
             log_warning("a cache device failed to sync; unflushed writes may read as errors");
+        for (unsigned i = 0; i < CACHE_DEVICES_MAX && params->is_mirrored; i++)
+            store->info.members[i].failed = failed & MEMBER_BIT(i);
     }
     *opened = store;
     return 0;
@@ -229,6 +266,8 @@ int store_start(struct store *store, uint32_t needed, struct error *error)
                          "cache device %s cannot take the place of a missing one; it needs room "
                          "for that one's dirty blocks, and the cache may not pass 2^32 blocks",
                          store->info.newcomers[0].device->name);
+    /* A crash may have left a missing device ahead of those that are here. It must never win. */
+    store->root.super.generation += lacks_member(store) ? GENERATION_LEAP : 1;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
         struct member *member = &store->info.members[i];
         if (member->id == 0 || member->device)
@@ -242,8 +281,6 @@ int store_start(struct store *store, uint32_t needed, struct error *error)
             store->rewrite.outlives_member = true;
         }
     }
-    /* A crash may have left a missing device one generation ahead of those that are here. */
-    store->root.super.generation++;
     return rewrite_now(store, error);
 }
 
@@ -269,6 +306,7 @@ void store_add_member(struct store *store, unsigned index, const struct newcomer
     /* If the one before it held the log, that says nothing about the room in this one's journal
      * area. */
     super->mirrors &= ~MEMBER_BIT(index);
+    store->commit.unreliable &= ~MEMBER_BIT(index);
     super->generation = max_u64(super->generation, newcomer->generation);
     rewrite_request(store, 0);
 }

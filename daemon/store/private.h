@@ -68,7 +68,10 @@ struct commit {
     uint64_t sequence, position, marker_end, sealed_ns;
     uint64_t done_position;
     uint32_t unsynced, syncing; /* members with data that records name */
-    uint32_t with_new_index;    /* members with pages of their saved index to sync */
+    /* For each of those: where that data's other copies are, and itself for data that has none. */
+    uint32_t unsynced_partners[MEMBERS], syncing_partners[MEMBERS];
+    uint32_t unreliable;     /* members that have failed a sync */
+    uint32_t with_new_index; /* members with pages of their saved index to sync */
     struct fanout sync;
     struct task timer;
 };
@@ -110,6 +113,7 @@ struct rewrite {
     uint64_t start, nonce;
     uint32_t excluded;    /* members that failed in this round of attempts */
     bool outlives_member; /* a missing member was let go */
+    bool is_review_due;   /* the mirror was switched on or off */
     struct task retry;
 };
 
@@ -148,6 +152,10 @@ static inline void store_wake(struct store *store)
 /* members.c */
 uint32_t store_present_members(const struct store *store);
 void store_fail_members(struct store *store, uint32_t members, const char *what);
+uint32_t store_failed_members(const struct store *store);
+void store_note_put(struct store *store, const struct entry *entry);
+/* These members may have dropped what was written to them since their last sync. */
+void store_note_failed_sync(struct store *store, uint32_t members);
 void store_count_written(struct store *store, uint32_t members, uint64_t bytes);
 void fanout_submit(struct fanout *fanout, unsigned member, struct io io);
 void fanout_sync(struct fanout *fanout, uint32_t members);

@@ -11,6 +11,7 @@
 #include "store/private.h"
 
 #define RETRY_NS (5 * NS_PER_S)
+#define SMALL_JOURNAL_RATIO 4
 
 static bool can_hold_log(const struct store *store, unsigned index)
 {
@@ -42,11 +43,22 @@ static uint32_t largest_journals(const struct store *store, bool failed)
     return chosen;
 }
 
+/* The smaller area bounds the dirty blocks. Only a mirror is worth most of a large device. */
+static uint32_t without_small_journal(const struct store *store, uint32_t chosen)
+{
+    unsigned one = (unsigned)__builtin_ctz(chosen), other = 31U - (unsigned)__builtin_clz(chosen);
+    uint64_t bytes = store->info.members[one].geometry.journal_bytes;
+    uint64_t other_bytes = store->info.members[other].geometry.journal_bytes;
+    if (bytes * SMALL_JOURNAL_RATIO < other_bytes)
+        return MEMBER_BIT(other);
+    return other_bytes * SMALL_JOURNAL_RATIO < bytes ? MEMBER_BIT(one) : chosen;
+}
+
 static uint32_t choose_mirrors(const struct store *store)
 {
     uint32_t healthy = largest_journals(store, false);
     if (healthy)
-        return healthy;
+        return store->params.is_mirrored ? healthy : without_small_journal(store, healthy);
     return can_hold_log(store, MEMBER_RESCUE) ? MEMBER_BIT(MEMBER_RESCUE)
                                               : largest_journals(store, true);
 }
@@ -63,16 +75,39 @@ static void give_up_for_now(struct store *store)
     loop_schedule(loop, &store->rewrite.retry, loop_now(loop) + RETRY_NS);
 }
 
+/* A second device may come to qualify at any time, as the checkpoint shrinks until it fits. */
+static void review_mirrors(struct store *store)
+{
+    bool was_switched = store->rewrite.is_review_due;
+    store->rewrite.is_review_due = false;
+    if (store->params.is_mirrored) {
+        int healthy = __builtin_popcount(store->log.mirrors & ~store_failed_members(store));
+        if (healthy < MIRRORS_MAX && __builtin_popcount(largest_journals(store, false)) > healthy)
+            rewrite_request(store, 0);
+    } else if (was_switched && choose_mirrors(store) != store->log.mirrors) {
+        rewrite_request(store, 0);
+    }
+}
+
+void store_set_mirrored(struct store *store, bool is_mirrored)
+{
+    store->rewrite.is_review_due |= store->params.is_mirrored != is_mirrored;
+    store->params.is_mirrored = is_mirrored;
+    if (store->rewrite.is_review_due)
+        store_wake(store);
+}
+
 void rewrite_advance(struct store *store)
 {
     struct rewrite *rewrite = &store->rewrite;
     struct commit *commit = &store->commit;
+    if (!rewrite->wanted && !rewrite->active && store->log.mirrors)
+        review_mirrors(store);
     if (!rewrite->wanted || task_is_pending(&rewrite->retry) || store->log.write.pending ||
         commit->sync.pending || store->root.io.pending)
         return;
-    uint32_t unchecked = fanout_take_failed(&commit->sync) | fanout_take_failed(&store->root.io);
-    if (unchecked & (commit->syncing | commit->unsynced))
-        store->hooks.data_lost(store->hooks.context);
+    store_note_failed_sync(store,
+                           fanout_take_failed(&commit->sync) | fanout_take_failed(&store->root.io));
     commit->stage = COMMIT_IDLE;
     store->anchor.is_due = false;
     task_cancel(&store->anchor.timer);
@@ -97,6 +132,7 @@ void rewrite_finish(struct store *store)
     if (on_rescue && store->info.journal != JOURNAL_ON_RESCUE)
         log_warning("the cache's journal is now in %s; keep that file", store->params.rescue->name);
     store->info.journal = on_rescue ? JOURNAL_ON_RESCUE : JOURNAL_ON_CACHE;
+    store->info.journal_copies = on_rescue ? 0 : (unsigned)__builtin_popcount(store->log.mirrors);
     store->rewrite.active = false;
     commit_publish(store);
 }

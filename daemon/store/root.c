@@ -90,9 +90,12 @@ void root_begin(struct store *store, uint32_t members, uint64_t tail, uint64_t c
         degraded |= member->id != 0 && (!member->device || member->failed || member->is_abandoned);
     }
     /* A device that was left behind must not pass for the whole cache when it comes back alone. */
-    if (store->rewrite.active && store->params.rescue &&
-        (degraded || store->rewrite.outlives_member))
+    if (store->rewrite.active && store->params.rescue && RULE(rescue_names_survivors) &&
+        (degraded || store->rewrite.outlives_member || store->params.is_mirrored))
         members |= MEMBER_BIT(MEMBER_RESCUE);
+    /* Its old superblock tells the next start to check the copies on it. */
+    if (store->params.is_mirrored)
+        members &= ~store_failed_members(store) | store->log.mirrors;
     root->waiting = members;
     root->writing = root->failed = 0;
     root->step = ROOT_STEPS;
@@ -136,8 +139,8 @@ bool root_advance(struct store *store)
         for (unsigned i = 0; i < MEMBERS; i++)
             if ((failed & MEMBER_BIT(i)) && root->step > 2)
                 store->info.members[i].stale_copy ^= 1;
-        if (root->step % 2 == 0 && (failed & (store->commit.unsynced | store->commit.syncing)))
-            store->hooks.data_lost(store->hooks.context);
+        if (root->step % 2 == 0)
+            store_note_failed_sync(store, failed);
         root->failed |= failed;
         root->writing &= ~failed;
         if (root->step == ROOT_STEPS && !next_group(store))

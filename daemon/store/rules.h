@@ -83,6 +83,22 @@
     X(time_bound_goes_before_growth)                                                               \
     /* The commit that gives a record a new size drops the witnesses that move with it. */         \
     X(moved_witnesses_go_with_size)                                                                \
+    /* A mirrored cache writes each dirty block to two devices before it answers. */               \
+    X(dirty_blocks_are_mirrored)                                                                   \
+    /* A commit syncs the devices that hold the second copies. */                                  \
+    X(commit_syncs_copies)                                                                         \
+    /* A second copy's slot is reused only after the record that freed it is committed. */         \
+    X(commit_before_copy_reuse)                                                                    \
+    /* A checkpoint names the second copies. */                                                    \
+    X(checkpoint_lists_copies)                                                                     \
+    /* A read that fails on one copy tries the other. */                                           \
+    X(reads_try_both_copies)                                                                       \
+    /* A mirrored record that was not committed counts if either copy matches. */                  \
+    X(recovery_tries_both_copies)                                                                  \
+    /* Recovery repairs a torn or outdated copy before the new log vouches for it. */              \
+    X(recovery_repairs_copies)                                                                     \
+    /* The rescue file learns which devices go on, so that one left behind is never believed. */   \
+    X(rescue_names_survivors)                                                                      \
     /* Recovery syncs the cache devices before it believes what it reads. */                       \
     X(recovery_syncs_first)                                                                        \
     /* A record that was not committed counts only if its data matches. */                         \

@@ -129,10 +129,8 @@ uint64_t store_append(struct store *store, const struct record *record)
     log_append(store, record);
     if (store_rebinds(store, record))
         store->log.rebound = store->log.end;
-    if (record->entry.has_copy)
-        store->commit.unsynced |= MEMBER_BIT(record->entry.copy_member);
     if (record->type == RECORD_PUT)
-        store->commit.unsynced |= MEMBER_BIT(record->entry.member);
+        store_note_put(store, &record->entry);
     else if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)
         store_note_client(store, record);
 

@@ -66,8 +66,10 @@ struct store_params {
     uint32_t block_bytes;   /* of a new cache; an existing one keeps its own */
     uint64_t journal_bytes; /* of a new device; 0 derives it from the size */
     uint64_t seed;          /* for identifiers: from getrandom(), or fixed for a repeatable run */
-    bool inspect;           /* write nothing */
-    bool salvage; /* use what is left of a damaged journal, which may bring back old data */
+    bool is_mirrored;       /* two devices hold the journal, and one that is unusable is left out */
+    bool must_exist; /* a device was left out, so fail with -ENOMEDIUM rather than format anew */
+    bool inspect;    /* write nothing */
+    bool salvage;    /* use what is left of a damaged journal, which may bring back old data */
     /* Optional: called as the journal is read. The total is 0 until its end is found. */
     void (*recovering)(void *context, uint64_t done_bytes, uint64_t total_bytes);
     void *recovering_context;
@@ -79,6 +81,7 @@ struct member {
     struct geometry geometry;
     bool failed, is_leaving; /* either way it takes no new data */
     bool is_abandoned;       /* about to count as missing, so a new log leaves it alone */
+    bool is_behind;          /* at the start it had missed an update of the superblocks */
     uint64_t errors;
     unsigned stale_copy; /* the superblock to overwrite first */
 
@@ -111,7 +114,8 @@ struct store_info {
     uint64_t metadata_write_bytes, checkpoints;
     struct budget_note budget;
     enum journal_state journal;
-    bool was_damaged; /* the replay lacked some records */
+    unsigned journal_copies; /* on cache devices */
+    bool was_damaged;        /* the replay lacked some records */
     bool was_formatted, was_stopped_cleanly;
 };
 
@@ -129,7 +133,7 @@ struct store_hooks {
     /* A commit begins; and all that was appended before the last beginning is committed. */
     void (*sealed)(void *context);
     void (*committed)(void *context);
-    /* A sync failed, so the data of uncommitted records may be gone. */
+    /* A sync failed, so every copy of an uncommitted record's data may be gone. */
     void (*data_lost)(void *context);
     /* A member failed, or the journal cannot be written. */
     void (*health_changed)(void *context);
@@ -168,6 +172,9 @@ uint64_t store_append(struct store *store, const struct record *record);
 uint64_t store_append_notes(struct store *store);
 /* The next commit also syncs this member. Its failure loses no guest's data. */
 void store_note_index_write(struct store *store, unsigned index);
+
+/* It moves the journal if that calls for other devices. */
+void store_set_mirrored(struct store *store, bool is_mirrored);
 
 /* What a device would get as a new member. */
 struct geometry store_geometry_for(const struct store *store, const struct device *device);

@@ -9,6 +9,7 @@
 #include "engine/durability/flusher.h"
 #include "engine/durability/journal.h"
 #include "engine/limits/limits.h"
+#include "engine/limits/mirror.h"
 #include "engine/path/dispatch.h"
 #include "engine/schedule/pacing.h"
 #include "engine/schedule/port.h"
@@ -420,10 +421,11 @@ static void consider_batch(struct client *client)
     }
     uint64_t now_ns = loop_now(loop), due_ns = due_by_age_ns(client);
     bool draining = client->state == CLIENT_DRAINING || client->barrier.stage == FREEZE_CLEANING;
-    bool all_is_due = draining || cleaner->overdue || now_ns >= due_ns;
+    bool must_end = draining || cleaner->overdue || mirror_is_owed(client);
+    bool all_is_due = must_end || now_ns >= due_ns;
     if (needs_room(client) || all_is_due)
         due_ns = client->cleaning.failed_batches ? cleaner->retry_ns : 0;
-    if (due_ns <= now_ns && has_to_wait(client, draining || cleaner->overdue, now_ns))
+    if (due_ns <= now_ns && has_to_wait(client, must_end, now_ns))
         due_ns = now_ns + PACING_RETRY_NS;
     if (due_ns <= now_ns)
         begin_batch(client, all_is_due, now_ns);

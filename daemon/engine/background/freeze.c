@@ -8,6 +8,7 @@
 #include "engine/background/purge.h"
 #include "engine/core/wakeups.h"
 #include "engine/durability/flusher.h"
+#include "engine/limits/mirror.h"
 #include "store/rules.h"
 
 #define HELD_RETRY_NS (10 * NS_PER_MS)
@@ -136,7 +137,7 @@ static int why_held(const struct client *client, const struct waiter *waiter)
     if (!client->barrier.may_dirty || client->plan.write_policy == WRITE_POLICY_OFF)
         return -EPERM;
     if (waiter->mark == HELD_UNTIL_THAW || engine->map.slots.capacity == 0 ||
-        engine->info->journal == JOURNAL_UNWRITABLE)
+        engine->info->journal == JOURNAL_UNWRITABLE || mirror_is_degraded(engine))
         return -EIO;
     return client->barrier.stage == FREEZE_CLEANING ? -ETIMEDOUT : -ENOSPC;
 }

@@ -38,6 +38,10 @@ struct engine {
     unsigned purges;           /* background/purge.c */
     uint64_t purged_slots;     /* background/purge.c */
 
+    uint32_t pair_cursors[CACHE_DEVICES_MAX]; /* space/pair_room.c: a place on each device */
+    /* hooks.c: the dirty blocks without a good copy, as of the running commit and the last one. */
+    uint64_t exposed_at_seal, exposed_at_commit;
+
     struct cache_map map;
     struct eviction_clock clock;
     struct log_limit log_limit;

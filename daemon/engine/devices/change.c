@@ -8,6 +8,7 @@
 #include "engine/core/completion.h"
 #include "engine/core/wakeups.h"
 #include "engine/devices/newcomer.h"
+#include "engine/durability/journal.h"
 
 #define SCAN_SLOTS_PER_TURN 16384U
 #define RESCAN_NS (10 * NS_PER_MS)
@@ -129,17 +130,30 @@ static void leave(struct waiter *waiter, int result)
     await_store(engine, left);
 }
 
+/* Neither slot can be read, and only a mapped one may stay on a device that counts as missing. */
+static void part_lost_pair(struct client *client, slot_id id)
+{
+    if (!copy_of(&client->engine->map.copies, id) || !store_has_room(client->engine->store))
+        return;
+    map_drop_copy(&client->map, id);
+    journal_put(client, id);
+}
+
 /* Drops a clean block; gives the reason if a dirty one cannot be written back. */
 static int vacate(struct engine *engine, slot_id id)
 {
+    /* A second copy goes when its block is cleaned. */
+    id = original_of(&engine->map.copies, id) ?: id;
     const struct slot *slot = slot_at(&engine->map.slots, id);
     struct client *client = slot->mapped ? engine->by_id[slot->client] : NULL;
     if (client && !slot->journalled)
         map_remove(&client->map, id);
     if (!client || !slot->mapped || !dirty_of(&client->map, id))
         return 0;
-    if (slot->lost && engine->change->accepts_loss)
+    if (slot->lost && engine->change->accepts_loss) {
+        part_lost_pair(client, id);
         return 0;
+    }
     if (slot->lost || !client->backing)
         return slot->lost ? -EBADMSG : -ENOTCONN;
     press_cleaner(client);
@@ -155,8 +169,9 @@ static bool is_vacant(const struct engine *engine, const struct slot_pool *pool)
         return false;
     for (uint32_t place = 0; staying; place++) {
         const struct slot_table *table = &engine->map.slots;
-        const struct slot *slot = slot_at(table, slot_in(table, engine->change->member, place));
-        if (slot->mapped && (!slot->lost || slot->pins))
+        slot_id id = slot_in(table, engine->change->member, place);
+        const struct slot *slot = slot_at(table, id);
+        if (slot->mapped && (!slot->lost || slot->pins || copy_of(&engine->map.copies, id)))
             return false;
         staying -= slot->mapped;
     }

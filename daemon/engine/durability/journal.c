@@ -116,9 +116,10 @@ static void append_entry(struct client *client, enum record_type type, slot_id i
                          sector_mask sectors)
 {
     struct engine *engine = client->engine;
-    client->journal->last_sequence = store_append(
-        engine->store,
-        &(struct record){.type = type, .entry = slot_entry(&engine->map.slots, id, sectors)});
+    struct entry entry = type == RECORD_PUT ? map_put_entry(&client->map, id)
+                                            : slot_entry(&engine->map.slots, id, sectors);
+    client->journal->last_sequence =
+        store_append(engine->store, &(struct record){.type = type, .entry = entry});
     client->counters.ssd_write_bytes += record_entry_bytes(engine->block_bytes);
 }
 

@@ -4,6 +4,7 @@
 
 #include "common/memory.h"
 #include "engine/core/client.h"
+#include "store/rules.h"
 
 struct snapshot {
     struct engine *engine;
@@ -50,7 +51,8 @@ bool snapshot_next(struct snapshot *snapshot, struct entry *entry)
             if (slot->parity == snapshot->parity && !snapshot->lists_all)
                 continue;
             slot->parity = snapshot->parity;
-            *entry = slot_entry(&engine->map.slots, id, dirty_of(&client->map, id));
+            *entry = map_put_entry(&client->map, id);
+            entry->has_copy &= RULE(checkpoint_lists_copies);
             return true;
         }
     }

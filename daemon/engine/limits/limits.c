@@ -1,12 +1,14 @@
 #include "engine/limits/limits.h"
 
 #include "engine/durability/journal.h"
+#include "engine/limits/mirror.h"
 
 #define ASSURED_DIRTY_PERCENT 85
 
-static bool can_journal(const struct client *client)
+static bool can_keep_dirty(const struct client *client)
 {
-    return journal_has_record(client) && client->engine->info->journal != JOURNAL_UNWRITABLE;
+    return journal_has_record(client) && client->engine->info->journal != JOURNAL_UNWRITABLE &&
+           !mirror_is_degraded(client->engine);
 }
 
 enum write_policy client_write_policy(const struct client *client)
@@ -14,11 +16,12 @@ enum write_policy client_write_policy(const struct client *client)
     enum write_policy policy = client->plan.write_policy;
     if (client->engine->map.slots.capacity == 0)
         return WRITE_POLICY_OFF;
-    if (policy != WRITE_POLICY_OFF && barrier_wants_dirty(&client->barrier) && can_journal(client))
+    if (policy != WRITE_POLICY_OFF && barrier_wants_dirty(&client->barrier) &&
+        can_keep_dirty(client))
         return WRITE_POLICY_WB;
     if (policy == WRITE_POLICY_WB &&
         (client_is_draining(client) || client_is_leaving(client) ||
-         client->barrier.stage != FREEZE_THAWED || !can_journal(client)))
+         client->barrier.stage != FREEZE_THAWED || !can_keep_dirty(client)))
         return WRITE_POLICY_WT;
     return policy;
 }
@@ -42,7 +45,7 @@ uint64_t client_expected_blocks(const struct client *client)
  * Lent space does not count, as dirty blocks there could not be handed back at once. A frozen
  * client has nowhere else to write, and leaves only the room that overwriting needs.
  */
-uint64_t client_dirty_limit(const struct client *client)
+static uint64_t dirty_slots_limit(const struct client *client)
 {
     const struct engine *engine = client->engine;
     if (client_write_policy(client) != WRITE_POLICY_WB)
@@ -59,9 +62,14 @@ uint64_t client_dirty_limit(const struct client *client)
                    assured * max_u64(percent, ASSURED_DIRTY_PERCENT) / 100);
 }
 
+uint64_t client_dirty_limit(const struct client *client)
+{
+    return mirror_scale(client->engine, dirty_slots_limit(client));
+}
+
 bool client_may_overdraw(const struct client *client)
 {
-    return client->plan.write_policy == WRITE_POLICY_WB && can_journal(client) &&
+    return client->plan.write_policy == WRITE_POLICY_WB && can_keep_dirty(client) &&
            client->engine->params.settings.dirty_percent > 0 &&
            client->state != CLIENT_DRAIN_SYNCING && !client_is_leaving(client) &&
            client->barrier.stage == FREEZE_THAWED;
@@ -75,7 +83,7 @@ uint64_t engine_dirty_limit(const struct engine *engine)
 
 uint64_t engine_dirty_room(const struct engine *engine)
 {
-    return min_u64(engine_dirty_limit(engine), engine->map.slots.capacity);
+    return min_u64(engine_dirty_limit(engine), mirror_dirty_capacity(engine));
 }
 
 uint64_t cleaning_threshold(uint64_t dirty_limit)

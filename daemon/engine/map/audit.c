@@ -1,6 +1,7 @@
 #include "engine/map/audit.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "common/memory.h"
 
@@ -66,9 +67,26 @@ static void audit_mapped(struct audit *audit, const struct block_map *map, slot_
     REQUIRE(dirty || !slot->lost);
 }
 
+/* Gives the block's second copy, or 0. */
+static slot_id audit_copy(struct audit *audit, const struct block_map *map, slot_id id)
+{
+    const struct slot_table *table = &audit->shared->slots;
+    slot_id copy = copy_of(&audit->shared->copies, id);
+    if (!copy)
+        return 0;
+    REQUIRE(dirty_of(map, id));
+    REQUIRE(!slot_at(table, copy)->mapped && slot_at(table, copy)->journalled);
+    REQUIRE(slot_member(table, copy) != slot_member(table, id));
+    REQUIRE(original_of(&audit->shared->copies, copy) == id);
+    audit_pinned(audit, copy);
+    if (!copy_doubts(&audit->shared->copies, copy))
+        audit->sound[slot_member(table, id)][slot_member(table, copy)]++;
+    return copy;
+}
+
 void audit_map(struct audit *audit, const struct block_map *map)
 {
-    uint64_t used = 0, dirty = 0, lost = 0;
+    uint64_t used = 0, dirty = 0, lost = 0, copies = 0, sound_pairs = 0;
     for (unsigned kind = 0; kind < QUEUE_COUNT; kind++) {
         const struct queue *queue = &map->queues.of[kind];
         uint64_t count = 0;
@@ -79,6 +97,9 @@ void audit_map(struct audit *audit, const struct block_map *map)
             audit_mapped(audit, map, id);
             dirty += dirty_of(map, id) != 0;
             lost += slot->lost;
+            slot_id copy = audit_copy(audit, map, id);
+            copies += copy != 0;
+            sound_pairs += copy && !copy_doubts(&audit->shared->copies, copy);
             colder = id;
             id = slot->hotter;
         }
@@ -88,6 +109,7 @@ void audit_map(struct audit *audit, const struct block_map *map)
     REQUIRE(map->used == used);
     REQUIRE(map->dirty == dirty);
     REQUIRE(map->lost == lost);
+    REQUIRE(map->copies == copies && map->sound_pairs == sound_pairs);
     audit->dirty += dirty;
 }
 
@@ -132,6 +154,7 @@ const char *audit_end(struct audit *audit)
     for (unsigned i = 0; i < table->pool_count; i++)
         audit_pool(audit, i);
     REQUIRE(audit->shared->dirty == audit->dirty);
+    REQUIRE(memcmp(audit->shared->copies.sound, audit->sound, sizeof(audit->sound)) == 0);
     free(audit->slots);
     return audit->fault;
 }

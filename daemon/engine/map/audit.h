@@ -11,6 +11,7 @@ struct audit {
     struct slot_tally {
         uint16_t places, pins;
     } * slots;
+    uint32_t sound[CACHE_DEVICES_MAX][CACHE_DEVICES_MAX]; /* as in struct copies */
     uint64_t dirty;
     const char *fault; /* the first condition that did not hold */
 };

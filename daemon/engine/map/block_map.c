@@ -3,6 +3,7 @@
 #include <Judy.h>
 
 #include "common/memory.h"
+#include "store/rules.h"
 
 #define REGION_BLOCKS 8192U
 
@@ -30,6 +31,34 @@ void map_set_lost(struct block_map *map, slot_id id, bool lost)
     struct slot *slot = slot_of(map, id);
     map->lost += (uint64_t)lost - slot->lost;
     slot->lost = lost;
+}
+
+void map_add_copy(struct block_map *map, slot_id id, slot_id copy)
+{
+    INVARIANT(slot_of(map, id)->mapped && dirty_of(map, id));
+    copies_add(&map->shared->copies, id, copy);
+    map->copies++;
+    map->sound_pairs++;
+}
+
+void map_drop_copy(struct block_map *map, slot_id id)
+{
+    struct copies *copies = &map->shared->copies;
+    slot_id copy = map->copies ? copy_of(copies, id) : 0;
+    if (!copy)
+        return;
+    map->copies--;
+    map->sound_pairs -= !copy_doubts(copies, copy);
+    slot_of(map, copy)->journalled = RULE(commit_before_copy_reuse);
+    copies_remove(copies, copy);
+}
+
+void map_set_doubts(struct block_map *map, slot_id id, unsigned doubts)
+{
+    struct copies *copies = &map->shared->copies;
+    slot_id copy = copy_of(copies, id);
+    map->sound_pairs += (uint64_t)!doubts - !copy_doubts(copies, copy);
+    copies_set_doubts(copies, copy, doubts);
 }
 
 static void count_dirty(struct block_map *map, uint64_t block, bool was_dirty, bool is_dirty)
@@ -60,6 +89,8 @@ static void store_dirty(struct block_map *map, slot_id id, sector_mask dirty)
 
 void map_set_dirty(struct block_map *map, slot_id id, sector_mask dirty)
 {
+    if (!dirty && dirty_of(map, id))
+        map_drop_copy(map, id);
     count_dirty(map, slot_of(map, id)->block, dirty_of(map, id) != 0, dirty != 0);
     store_dirty(map, id, dirty);
     if (!dirty)
@@ -117,6 +148,7 @@ void map_insert(struct block_map *map, uint64_t block, slot_id id, slot_id old, 
     count_dirty(map, block, dirty_of(map, old) != 0, dirty != 0);
     fill_slot(map, block, id, valid, dirty);
     if (old) {
+        map_drop_copy(map, old);
         queue_replace(&map->queues, old, id);
         unmap(map, old);
     }
@@ -180,4 +212,17 @@ struct entry slot_entry(const struct slot_table *table, slot_id id, sector_mask 
                           .client = slot->client,
                           .member = (uint8_t)member,
                           .bad = slot->lost};
+}
+
+struct entry map_put_entry(const struct block_map *map, slot_id id)
+{
+    const struct slot_table *table = &map->shared->slots;
+    struct entry entry = slot_entry(table, id, dirty_of(map, id));
+    slot_id copy = copy_of(&map->shared->copies, id);
+    if (copy) {
+        entry.has_copy = true;
+        entry.copy_member = (uint8_t)slot_member(table, copy);
+        entry.copy_slot = slot_place(table, copy);
+    }
+    return entry;
 }

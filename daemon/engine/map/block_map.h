@@ -5,9 +5,11 @@
  * 1. A block has at most one slot. That slot is in the index and on one of the queues.
  * 2. A block is in the dirty set exactly if it has a dirty sector.
  * 3. `used`, `dirty` and `lost` count blocks, and each is a part of the one before.
+ * 4. Only a dirty block has a second copy. It gives that up when it is cleaned, moved or dropped.
  */
 #pragma once
 
+#include "engine/map/copies.h"
 #include "engine/map/index.h"
 #include "engine/map/queue.h"
 
@@ -17,6 +19,7 @@
 struct cache_map {
     struct slot_table slots;
     struct index index;
+    struct copies copies;
     uint64_t dirty;
 };
 
@@ -24,6 +27,7 @@ struct block_map {
     struct cache_map *shared;
     uint16_t client;
     uint64_t used, dirty, lost;
+    uint64_t copies, sound_pairs; /* blocks with a second copy, and those of them with no doubt */
     struct queues queues;
     void *dirty_blocks;            /* a Judy1 set */
     uint32_t regions[MAP_REGIONS]; /* cached blocks by address, so that a trim can skip */
@@ -81,6 +85,13 @@ void map_set_lost(struct block_map *map, slot_id id, bool lost);
 /* The record that made this block clean is committed, so recovery will not look at its slot. */
 void map_note_cleaned(struct block_map *map, slot_id id);
 
+/* Makes a reserved slot the second copy of a dirty block that has none. */
+void map_add_copy(struct block_map *map, slot_id id, slot_id copy);
+/* It does nothing if the block has none. */
+void map_drop_copy(struct block_map *map, slot_id id);
+/* The block must have a copy. */
+void map_set_doubts(struct block_map *map, slot_id id, unsigned doubts);
+
 /* Moves `block` up to the first dirty one from there. */
 bool map_next_dirty(const struct block_map *map, uint64_t *block);
 /* The length, up to `most`, of the dirty run from there. It bridges up to `gap` clean blocks. */
@@ -90,3 +101,5 @@ uint64_t map_skip_empty(const struct block_map *map, uint64_t block);
 
 /* How the journal describes these sectors of a mapped slot. */
 struct entry slot_entry(const struct slot_table *table, slot_id id, sector_mask sectors);
+/* The PUT of a dirty block, which also names its second copy. */
+struct entry map_put_entry(const struct block_map *map, slot_id id);

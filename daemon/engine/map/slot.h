@@ -17,6 +17,9 @@
  * 3. A slot that a record of the journal names is used again only after the commit of the record
  *    that freed it. Until then recovery may look for the old data there.
  * 4. A dirty sector is valid, and a slot with a dirty sector is journalled.
+ *
+ * The second copy of a mirrored block goes from RESERVED straight to UNMAPPED, pinned by the
+ * block's mapped slot. copies.h says which of its fields it uses.
  */
 #pragma once
 

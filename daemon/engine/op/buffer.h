@@ -15,12 +15,16 @@ struct op_block {
     sector_mask lost;    /* dirty and unreadable */
     sector_mask written; /* becomes dirty when the block is stored */
     slot_id slot;        /* pinned, to read */
+    slot_id copy;        /* pinned: the second copy of `slot` */
+    slot_id source;      /* the one of these two that is being read */
     slot_id fresh;       /* reserved, to write */
+    slot_id fresh_copy;  /* reserved on another device, for the same data */
     uint32_t checksum;
     bool fetched;                         /* from the backing disk */
     bool from_ram, from_buffer, was_used; /* the last: while it was in the read buffer */
-    bool to_store;
-    struct io io;
+    bool to_store, to_mirror;
+    bool needs_repair; /* one of its two slots is in doubt */
+    struct io io, copy_io;
 };
 
 struct op_buffer {

@@ -65,18 +65,29 @@ void op_backing_io(struct op *op, struct io io, op_step *step)
     port_submit_disk(client, &op->io.backing);
 }
 
-/* Hands the result to each block of the request, where the next step finds it. */
-static void cache_io_done(struct io *io)
+static struct io *io_of(struct op_block *block, bool is_copy)
 {
+    return is_copy ? &block->copy_io : &block->io;
+}
+
+static slot_id slot_for(const struct op_block *block, enum io_type type, bool is_copy)
+{
+    if (type == IO_READ)
+        return block->source;
+    return is_copy ? block->fresh_copy : block->fresh;
+}
+
+/* Hands the result to each block of the request, where the next step finds it. */
+static void note_cache_io_done(struct op_block *block, bool is_copy)
+{
+    const struct io *io = io_of(block, is_copy);
     struct op *op = io->owner;
     struct engine *engine = op->client->engine;
     struct client_counters *counters = &op->client->counters;
-    struct op_block *block = CONTAINER_OF(io, struct op_block, io);
-    slot_id id = io->type == IO_READ ? block->slot : block->fresh;
-    unsigned member = slot_member(&engine->map.slots, id);
+    unsigned member = slot_member(&engine->map.slots, slot_for(block, io->type, is_copy));
     port_ssd_done(op->client, member, io, op->io.started_ns);
     for (uint32_t i = 1; i < io->length / engine->block_bytes; i++)
-        block[i].io.result = io->result;
+        io_of(&block[i], is_copy)->result = io->result;
     if (io->type == IO_READ) {
         counters->ssd_reads++;
         counters->ssd_read_bytes += io->length;
@@ -90,24 +101,27 @@ static void cache_io_done(struct io *io)
         op_resume(op, 0);
 }
 
-static slot_id slot_for(const struct op *op, enum io_type type, uint64_t index)
+static void cache_io_done(struct io *io)
 {
-    return type == IO_READ ? op->buffer.blocks[index].slot : op->buffer.blocks[index].fresh;
+    note_cache_io_done(CONTAINER_OF(io, struct op_block, io), false);
 }
 
-void op_cache_io(struct op *op, enum io_type type, op_step *step)
+static void copy_io_done(struct io *io)
+{
+    note_cache_io_done(CONTAINER_OF(io, struct op_block, copy_io), true);
+}
+
+static void submit_runs(struct op *op, enum io_type type, bool is_copy)
 {
     struct engine *engine = op->client->engine;
-    op->step = step;
-    op->io.started_ns = loop_now(engine->loop);
-    op->io.requests = 0;
+    struct op_block *blocks = op->buffer.blocks;
     for (uint64_t i = 0, length; i < op->piece.count; i += length) {
-        slot_id id = slot_for(op, type, i);
+        slot_id id = slot_for(&blocks[i], type, is_copy);
         length = 1;
         if (!id)
             continue;
         unsigned member = slot_member(&engine->map.slots, id);
-        struct io *io = &op->buffer.blocks[i].io;
+        struct io *io = io_of(&blocks[i], is_copy);
         if (!engine->info->members[member].device) {
             io->result = -ENODEV;
             continue;
@@ -115,19 +129,29 @@ void op_cache_io(struct op *op, enum io_type type, op_step *step)
         uint64_t most = port_ssd_most_bytes(op->client, member, flags_of(op)) / engine->block_bytes;
         most = min_u64(most, slot_neighbours(&engine->map.slots, id));
         while (i + length < op->piece.count && length < most &&
-               slot_for(op, type, i + length) == id + length)
+               slot_for(&blocks[i + length], type, is_copy) == id + length)
             length++;
         *io = (struct io){.type = type,
                           .flags = flags_of(op),
                           .offset = slot_offset(&engine->map.slots, id),
                           .length = (uint32_t)length * engine->block_bytes,
                           .data = op->buffer.data + i * engine->block_bytes,
-                          .done = cache_io_done,
+                          .done = is_copy ? copy_io_done : cache_io_done,
                           .owner = op};
         op->io.requests++;
         op->io.pending++;
         port_submit_ssd(op->client, member, io);
     }
+}
+
+void op_cache_io(struct op *op, enum io_type type, op_step *step)
+{
+    op->step = step;
+    op->io.started_ns = loop_now(op->client->engine->loop);
+    op->io.requests = 0;
+    submit_runs(op, type, false);
+    if (type == IO_WRITE)
+        submit_runs(op, type, true);
     if (op->io.pending == 0)
         step(op);
 }

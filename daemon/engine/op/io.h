@@ -17,7 +17,8 @@ struct op_io {
 void op_backing_io(struct op *op, struct io io, op_step *step);
 /* Counts a request to the disk that has ended. Only one that belongs to no op needs this call. */
 void backing_io_note_done(struct client *client, const struct io *io, uint64_t started_ns);
-/* For the blocks whose `slot`, or for a write `fresh`, is set. Neighbours share a request. */
+/* Reads each block's `source`, or writes its `fresh` and `fresh_copy`. Neighbours share a request.
+ */
 void op_cache_io(struct op *op, enum io_type type, op_step *step);
 /* Its requests, queued or to come, compete like those of a guest. */
 void op_promote(struct op *op);

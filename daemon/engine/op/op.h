@@ -22,8 +22,9 @@ struct op {
     struct request *request;        /* NULL once it is answered */
     int result;                     /* the first error */
 
-    op_step *step; /* the next one */
-    op_step *then; /* after a load, an install or a flush, which have steps of their own */
+    op_step *step;    /* the next one */
+    op_step *then;    /* after a load, an install or a flush, which have steps of their own */
+    op_step *checked; /* within a load, after the slots are read */
     struct task task;
     struct waiter waiter; /* also its link while it is idle */
 

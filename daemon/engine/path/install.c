@@ -6,7 +6,9 @@
 #include "engine/durability/journal.h"
 #include "engine/limits/budget.h"
 #include "engine/limits/limits.h"
+#include "engine/limits/mirror.h"
 #include "engine/space/reserve.h"
+#include "store/rules.h"
 
 static void map_block(struct op *op, uint64_t index)
 {
@@ -25,8 +27,33 @@ static void map_block(struct op *op, uint64_t index)
         eviction_touch(&client->evictor, id);
     else
         eviction_insert(&client->evictor, id);
+    if (dirty && block->fresh_copy) {
+        map_add_copy(&client->map, id, block->fresh_copy);
+        block->fresh_copy = 0;
+    }
     if (dirty)
         journal_put(client, id);
+}
+
+static bool has_failed(const struct engine *engine, slot_id id)
+{
+    return engine->info->members[slot_member(&engine->map.slots, id)].failed;
+}
+
+/* A device may have failed since the slots were taken, or the mirror been switched on. */
+static bool lacks_safe_copy(const struct op *op)
+{
+    const struct engine *engine = op->client->engine;
+    if (!mirror_is_wanted(engine) || !op->reserved.dirty || !RULE(dirty_blocks_are_mirrored))
+        return false;
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        const struct op_block *block = &op->buffer.blocks[i];
+        if (block->fresh && block->to_mirror &&
+            (!block->fresh_copy || has_failed(engine, block->fresh) ||
+             has_failed(engine, block->fresh_copy)))
+            return true;
+    }
+    return mirror_is_degraded(engine);
 }
 
 static void map_blocks(struct op *op)
@@ -36,6 +63,8 @@ static void map_blocks(struct op *op)
         store_await_room(store, op_waiter(op, map_blocks));
         return;
     }
+    if (op->result == 0 && lacks_safe_copy(op))
+        op->result = -EIO;
     for (uint64_t i = 0; i < op->piece.count && op->result == 0; i++)
         if (op->buffer.blocks[i].fresh)
             map_block(op, i);
@@ -43,19 +72,26 @@ static void map_blocks(struct op *op)
     op->then(op);
 }
 
-static void data_written(struct op *op)
+static void check_written(struct op *op, slot_id id, const struct io *io)
 {
     struct engine *engine = op->client->engine;
+    if (!id || io->result == 0)
+        return;
+    unsigned member = slot_member(&engine->map.slots, id);
+    if (log_limit_allows(&engine->log_limit, loop_now(engine->loop)))
+        log_warning("cannot write to cache device %s: %s",
+                    engine->info->members[member].device->name, strerror(-io->result));
+    engine_count_error(engine, member);
+    op->result = -EIO;
+}
+
+/* If one of two copies fails, nothing is mapped, and a write goes to the backing disk instead. */
+static void data_written(struct op *op)
+{
     for (uint64_t i = 0; i < op->piece.count && op->result == 0; i++) {
         const struct op_block *block = &op->buffer.blocks[i];
-        if (!block->fresh || block->io.result == 0)
-            continue;
-        unsigned member = slot_member(&engine->map.slots, block->fresh);
-        if (log_limit_allows(&engine->log_limit, loop_now(engine->loop)))
-            log_warning("cannot write to cache device %s: %s",
-                        engine->info->members[member].device->name, strerror(-block->io.result));
-        engine_count_error(engine, member);
-        op->result = -EIO;
+        check_written(op, block->fresh, &block->io);
+        check_written(op, block->fresh_copy, &block->copy_io);
     }
     map_blocks(op);
 }
@@ -105,10 +141,12 @@ void install_clean(struct op *op)
         sector_mask sectors = map_dirty_sectors(&client->map, op->piece.first + i);
         block->to_store =
             block->have && (!sectors || (may_move_dirty && !(sectors & ~block->have)));
-        dirty += block->to_store && sectors;
+        block->to_mirror = block->to_store && sectors;
+        dirty += block->to_mirror;
         stored += block->to_store;
     }
-    if (!budget_allows(engine, stored) || !space_take(op, false)) {
+    if (!budget_allows(engine, stored + (mirror_is_wanted(engine) ? dirty : 0)) ||
+        !space_take(op, false)) {
         op_end_piece(op);
         return;
     }

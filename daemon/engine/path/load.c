@@ -20,12 +20,42 @@ static void record_badness(struct client *client, slot_id id, bool bad)
         journal_put(client, id);
 }
 
+static const char *cause_of(const struct op_block *block)
+{
+    return block->io.result < 0 ? strerror(-block->io.result) : "wrong checksum";
+}
+
+/* False if the block has been cleaned or moved since it was pinned. */
+static bool is_still_paired(const struct op *op, const struct op_block *block)
+{
+    return block->copy && copy_of(&op->client->engine->map.copies, block->slot) == block->copy;
+}
+
+/* The cleaner writes the block back soon, unless a read has moved it to a new pair by then. */
+static void doubt_source(struct op *op, struct op_block *block)
+{
+    struct client *client = op->client;
+    struct engine *engine = client->engine;
+    unsigned doubt = block->source == block->slot ? DOUBT_ORIGINAL : DOUBT_COPY;
+    unsigned doubts = copy_doubts(&engine->map.copies, block->copy);
+    unsigned member = slot_member(&engine->map.slots, block->source);
+    if (!is_still_paired(op, block) || (doubts & doubt))
+        return;
+    map_set_doubts(&client->map, block->slot, doubts | doubt);
+    wake_cleaner(client);
+    if (log_limit_allows(&engine->log_limit, loop_now(engine->loop)))
+        log_warning("client %s: one copy of a dirty block is unreadable on %s (%s)",
+                    client->record.name, engine->info->members[member].device->name,
+                    cause_of(block));
+    engine_count_error(engine, member);
+}
+
 static void note_unreadable(struct op *op, struct op_block *block)
 {
     struct client *client = op->client;
     struct engine *engine = client->engine;
     const struct slot *slot = slot_of(&client->map, block->slot);
-    unsigned member = slot_member(&engine->map.slots, block->slot);
+    unsigned member = slot_member(&engine->map.slots, block->source);
     slot_id current = map_find(&client->map, slot->block);
     /* A newer slot for the block carries the same data on, but this op cannot switch to it. */
     block->lost = dirty_of(&client->map, current);
@@ -39,7 +69,7 @@ static void note_unreadable(struct op *op, struct op_block *block)
         return;
     }
 
-    const char *cause = block->io.result < 0 ? strerror(-block->io.result) : "wrong checksum";
+    const char *cause = cause_of(block);
     const char *device = engine->info->members[member].device->name;
     if (block->lost) {
         log_error("client %s: dirty data at bytes %" PRIu64 " to %" PRIu64 " is unreadable on %s "
@@ -53,7 +83,8 @@ static void note_unreadable(struct op *op, struct op_block *block)
                         client->record.name, device, cause);
         map_remove(&client->map, block->slot);
     }
-    engine_count_error(engine, member);
+    if (!block->copy)
+        engine_count_error(engine, member);
 }
 
 static bool is_intact(const struct op *op, uint64_t index)
@@ -68,17 +99,63 @@ static bool is_intact(const struct op *op, uint64_t index)
                               op->buffer.data + index * engine->block_bytes, engine->block_bytes);
 }
 
-static void check_cached(struct op *op)
+/* True if a block has another copy to try, which is then its source. */
+static bool check_sources(struct op *op, bool is_last_try)
 {
+    bool tries_again = false;
     for (uint64_t i = 0; i < op->piece.count; i++) {
         struct op_block *block = &op->buffer.blocks[i];
-        if (!block->slot)
+        if (!block->source)
             continue;
-        if (!is_intact(op, i))
+        if (is_intact(op, i)) {
+            block->source = 0;
+            block->needs_repair = block->copy &&
+                                  copy_doubts(&op->client->engine->map.copies, block->copy) &&
+                                  is_still_paired(op, block);
+            if (slot_of(&op->client->map, block->slot)->lost)
+                record_badness(op->client, block->slot, false);
+            continue;
+        }
+        if (block->copy)
+            doubt_source(op, block);
+        if (block->copy && !is_last_try && RULE(reads_try_both_copies)) {
+            block->source = block->source == block->slot ? block->copy : block->slot;
+            tries_again = true;
+        } else {
             note_unreadable(op, block);
-        else if (slot_of(&op->client->map, block->slot)->lost)
-            record_badness(op->client, block->slot, false);
+            block->source = 0;
+        }
     }
+    return tries_again;
+}
+
+static void other_copies_read(struct op *op)
+{
+    check_sources(op, true);
+    op->checked(op);
+}
+
+static void sources_read(struct op *op)
+{
+    if (check_sources(op, false))
+        op_cache_io(op, IO_READ, other_copies_read);
+    else
+        op->checked(op);
+}
+
+/* The copy is pinned at once, as the block may give it up while the first read is under way. */
+static void pin_sources(struct op *op, struct op_block *block, slot_id id)
+{
+    struct cache_map *shared = &op->client->engine->map;
+    block->slot = block->source = id;
+    slot_pin(&shared->slots, id);
+    block->copy = dirty_of(&op->client->map, id) ? copy_of(&shared->copies, id) : 0;
+    if (!block->copy)
+        return;
+    slot_pin(&shared->slots, block->copy);
+    if (copy_doubts(&shared->copies, block->copy) == DOUBT_ORIGINAL ||
+        shared->slots.info->members[slot_member(&shared->slots, id)].failed)
+        block->source = block->copy;
 }
 
 static bool is_worth_reading(const struct client *client, const struct op_block *block, slot_id id)
@@ -111,27 +188,20 @@ static void read_cached(struct op *op, op_step *step)
         slot_id id =
             block->need | block->wish ? map_find(&op->client->map, op->piece.first + i) : 0;
         if (id && is_worth_reading(op->client, block, id)) {
-            block->slot = id;
+            pin_sources(op, block, id);
             block->have = valid_of(&op->client->map, id);
-            slot_pin(&op->client->engine->map.slots, id);
         } else if (block->need && op->reads_ram && op->may_cache && load_buffered(op, i)) {
             block->from_buffer = true;
             block->have = op->client->engine->whole_block;
         }
     }
-    op_cache_io(op, IO_READ, step);
-}
-
-static void cached_only_read(struct op *op)
-{
-    check_cached(op);
-    op->then(op);
+    op->checked = step;
+    op_cache_io(op, IO_READ, sources_read);
 }
 
 void load_cached(struct op *op, op_step *then)
 {
-    op->then = then;
-    read_cached(op, cached_only_read);
+    read_cached(op, then);
 }
 
 void load_unpin(struct op *op)
@@ -139,7 +209,9 @@ void load_unpin(struct op *op)
     for (uint64_t i = 0; i < op->piece.count; i++) {
         if (op->buffer.blocks[i].slot)
             slot_unpin(&op->client->engine->map.slots, op->buffer.blocks[i].slot);
-        op->buffer.blocks[i].slot = 0;
+        if (op->buffer.blocks[i].copy)
+            slot_unpin(&op->client->engine->map.slots, op->buffer.blocks[i].copy);
+        op->buffer.blocks[i].slot = op->buffer.blocks[i].copy = 0;
     }
 }
 
@@ -204,7 +276,6 @@ static void fetch(struct op *op, uint64_t first, uint64_t last)
 static void cached_read(struct op *op)
 {
     uint64_t first = op->piece.count, last = 0;
-    check_cached(op);
     load_unpin(op);
     for (uint64_t i = 0; i < op->piece.count; i++) {
         struct op_block *block = &op->buffer.blocks[i];

@@ -31,6 +31,17 @@ static bool has_new_blocks(const struct op *op)
     return false;
 }
 
+/* A block with a bad copy moves to two new slots, since one that is mapped is never written. */
+static bool choose_repairs(struct op *op)
+{
+    bool repairs = false;
+    for (uint64_t i = 0; i < op->piece.count; i++) {
+        op->buffer.blocks[i].to_store |= op->buffer.blocks[i].needs_repair;
+        repairs |= op->buffer.blocks[i].needs_repair;
+    }
+    return repairs;
+}
+
 static void loaded(struct op *op)
 {
     struct client *client = op->client;
@@ -74,6 +85,10 @@ static void loaded(struct op *op)
     if (stores && op->piece.type == REQUEST_READ && !pacing_may_fill(client)) {
         client->counters.dropped_moves++;
         stores = false;
+    }
+    if (op->may_cache && choose_repairs(op)) {
+        op_hold_back_readers(op);
+        stores = true;
     }
     if (stores && op->may_cache)
         install_clean(op);

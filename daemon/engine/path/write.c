@@ -77,7 +77,7 @@ void write_locked(struct op *op)
     op->may_cache = may_cache(op);
     op_clear_blocks(op);
     for (uint64_t i = 0; i < op->piece.count; i++)
-        op->buffer.blocks[i].to_store = true;
+        op->buffer.blocks[i].to_store = op->buffer.blocks[i].to_mirror = true;
     enum space_verdict verdict = op->may_cache ? space_take_dirty(op, write_locked) : SPACE_NONE;
     if (verdict == SPACE_NONE && is_disk_barred(op)) {
         barrier_hold_write(op->client, op_waiter(op, write_locked), HELD_UNTIL_ROOM);

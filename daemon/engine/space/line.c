@@ -5,8 +5,10 @@
 #include "common/memory.h"
 #include "engine/core/wakeups.h"
 #include "engine/limits/limits.h"
+#include "engine/limits/mirror.h"
 #include "engine/schedule/port.h"
 #include "engine/space/overdraft.h"
+#include "engine/space/pair_room.h"
 #include "engine/space/reserve.h"
 #include "engine/space/throttle.h"
 
@@ -52,7 +54,7 @@ static bool within_shared_limits(const struct op *op, uint64_t growth)
     struct engine *engine = op->client->engine;
     uint64_t held = engine->map.dirty + engine->reserved_dirty;
     if (held + op->piece.count <= usable(op, growth, engine_dirty_limit(engine)) &&
-        (growth == 0 || held + growth <= usable(op, growth, engine->map.slots.capacity)))
+        (growth == 0 || held + growth <= usable(op, growth, mirror_dirty_capacity(engine))))
         return true;
     press_cleaners(engine);
     return false;
@@ -100,6 +102,13 @@ static enum space_verdict wait_in_line(struct op *op, op_step *retry, bool at_fr
     return SPACE_WAITING;
 }
 
+static bool lacks_free_slots(const struct op *op)
+{
+    const struct engine *engine = op->client->engine;
+    return mirror_is_wanted(engine) ? !pair_room_exists(engine, op->piece.count)
+                                    : slots_free(&engine->map.slots) < op->piece.count;
+}
+
 enum space_verdict space_take_dirty(struct op *op, op_step *retry)
 {
     struct client *client = op->client;
@@ -123,8 +132,7 @@ enum space_verdict space_take_dirty(struct op *op, op_step *retry)
                 overdraft_charge(op);
             return SPACE_TAKEN;
         }
-        if (slots_free(&engine->map.slots) < op->piece.count &&
-            slots_await_commit(&engine->map.slots) && may_wait(op)) {
+        if (lacks_free_slots(op) && slots_await_commit(&engine->map.slots) && may_wait(op)) {
             store_request_commit(engine->store);
             return wait_in_line(op, retry, true);
         }

@@ -92,6 +92,44 @@ static bool needs_no_neighbours(const struct engine *engine, unsigned member, un
            (engine->queues->ssds[member].guest_requests == 0 || store_commits_often(engine->store));
 }
 
+static void insert_in_order(slot_id *ids, unsigned count, slot_id id)
+{
+    for (; count > 0 && ids[count - 1] > id; count--)
+        ids[count] = ids[count - 1];
+    ids[count] = id;
+}
+
+void placement_take_from(struct engine *engine, unsigned member, slot_id *ids, unsigned count)
+{
+    for (unsigned taken = 0; taken < count; taken++)
+        insert_in_order(
+            ids, taken,
+            slots_take(&engine->map.slots, member, needs_no_neighbours(engine, member, count)));
+}
+
+/*
+ * The roomiest device is always one of the two, or unequal ones could not all be filled. A block
+ * stays on the device of its original once it is clean, so that is the one with far more room.
+ * Between equals the address decides, which spreads the reads and keeps neighbours together.
+ */
+struct member_pair placement_choose_pair(const struct engine *engine, uint64_t block,
+                                         unsigned count)
+{
+    const struct slot_table *slots = &engine->map.slots;
+    unsigned ranked[CACHE_DEVICES_MAX], devices = rank_with_room(engine, count, ranked);
+    INVARIANT(devices >= 2);
+    unsigned roomiest = ranked[0];
+    for (unsigned i = 1; i < devices; i++)
+        if (slots_free_in(slots, ranked[i]) > slots_free_in(slots, roomiest))
+            roomiest = ranked[i];
+    unsigned other = ranked[ranked[0] == roomiest];
+    bool is_odd = block * engine->block_bytes / BIN_BYTES % 2;
+    if (slots_free_in(slots, roomiest) / 2 > slots_free_in(slots, other) ||
+        is_odd == (roomiest > other))
+        return (struct member_pair){roomiest, other};
+    return (struct member_pair){other, roomiest};
+}
+
 void placement_take(struct engine *engine, slot_id *ids, unsigned count)
 {
     unsigned member = placement_choose(engine, count);
@@ -100,9 +138,6 @@ void placement_take(struct engine *engine, slot_id *ids, unsigned count)
             member = placement_choose(engine, count - taken);
         slot_id id =
             slots_take(&engine->map.slots, member, needs_no_neighbours(engine, member, count));
-        unsigned place = taken;
-        for (; place > 0 && ids[place - 1] > id; place--)
-            ids[place] = ids[place - 1];
-        ids[place] = id;
+        insert_in_order(ids, taken, id);
     }
 }

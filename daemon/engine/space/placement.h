@@ -12,3 +12,13 @@ void placement_free(struct placement *placement);
 unsigned placement_burst_candidates(unsigned devices);
 /* There must be that many free. They come in ascending order, from as few devices as can be. */
 void placement_take(struct engine *engine, slot_id *ids, unsigned count);
+
+struct member_pair {
+    unsigned original, copy;
+};
+
+/* For mirrored blocks from that one on. Two devices must each have that many free slots. */
+struct member_pair placement_choose_pair(const struct engine *engine, uint64_t block,
+                                         unsigned count);
+/* As placement_take, from one device. */
+void placement_take_from(struct engine *engine, unsigned member, slot_id *ids, unsigned count);

@@ -2,7 +2,10 @@
 
 #include "engine/core/wakeups.h"
 #include "engine/limits/limits.h"
+#include "engine/limits/mirror.h"
+#include "engine/space/pair_room.h"
 #include "engine/space/placement.h"
+#include "store/rules.h"
 
 #define FREE_SHARE 256
 #define FAILURES_MAX 8
@@ -26,7 +29,8 @@ static struct client *choose_victim(struct client *asker, uint64_t growth)
     double best_score = 0;
     LIST_FOR_EACH (node, &asker->engine->clients) {
         struct client *client = client_of(node);
-        uint64_t held = client->map.used + client->reserved.blocks + (client == asker ? growth : 0);
+        uint64_t held = client->map.used + client->map.copies + client->reserved.blocks +
+                        (client == asker ? growth : 0);
         if (held <= client->plan.quota_blocks || client->map.used == 0)
             continue;
         double score = (eviction_coldest_age(&client->evictor) + 1) / client->plan.weight;
@@ -58,11 +62,12 @@ static bool keep_to_limit(struct client *client, uint64_t growth)
     return true;
 }
 
-static bool make_room(struct client *client, uint64_t count, uint64_t growth, bool overdraws)
+static bool make_room(struct client *client, uint64_t count, uint64_t copies, uint64_t growth,
+                      bool overdraws)
 {
     if (count > client_limit(client) || (!keep_to_limit(client, growth) && growth && !overdraws))
         return false;
-    for (unsigned failures = 0; slots_free(&client->engine->map.slots) < count;) {
+    for (unsigned failures = 0; slots_free(&client->engine->map.slots) < count + copies;) {
         struct client *victim = choose_victim(client, growth);
         if (!space_evict_one(victim) && (victim == client || ++failures == FAILURES_MAX))
             return false;
@@ -90,22 +95,42 @@ static void leave_a_choice(struct client *client, uint64_t count, uint64_t growt
             return;
 }
 
+static void take_slots(struct op *op, unsigned count, unsigned copies)
+{
+    struct engine *engine = op->client->engine;
+    slot_id ids[PIECE_BLOCKS_MAX], copy_ids[PIECE_BLOCKS_MAX];
+    if (copies) {
+        struct member_pair pair = placement_choose_pair(engine, op->piece.first, count);
+        placement_take_from(engine, pair.original, ids, count);
+        placement_take_from(engine, pair.copy, copy_ids, copies);
+    } else {
+        placement_take(engine, ids, count);
+    }
+    for (uint64_t i = 0, next = 0, next_copy = 0; i < op->piece.count; i++) {
+        struct op_block *block = &op->buffer.blocks[i];
+        if (block->to_store)
+            block->fresh = ids[next++];
+        if (block->to_mirror && copies)
+            block->fresh_copy = copy_ids[next_copy++];
+    }
+}
+
 bool space_take(struct op *op, bool overdraws)
 {
     struct client *client = op->client;
-    unsigned count = 0, growth = 0;
+    bool mirrors = mirror_is_wanted(client->engine) && RULE(dirty_blocks_are_mirrored);
+    unsigned count = 0, copies = 0, growth = 0;
     for (uint64_t i = 0; i < op->piece.count; i++) {
         count += op->buffer.blocks[i].to_store;
+        copies += op->buffer.blocks[i].to_mirror && mirrors;
         growth += op->buffer.blocks[i].to_store && !map_find(&client->map, op->piece.first + i);
     }
-    if (count == 0 || !make_room(client, count, growth, overdraws))
+    if (count == 0 || !make_room(client, count, copies, growth, overdraws))
         return false;
     leave_a_choice(client, count, growth);
-    slot_id ids[PIECE_BLOCKS_MAX];
-    placement_take(client->engine, ids, count);
-    for (uint64_t i = 0, next = 0; i < op->piece.count; i++)
-        if (op->buffer.blocks[i].to_store)
-            op->buffer.blocks[i].fresh = ids[next++];
+    if (copies && !pair_room_make(client, count))
+        return false;
+    take_slots(op, count, copies);
     op->reserved.blocks = growth;
     client->reserved.blocks += growth;
     return true;
@@ -124,7 +149,9 @@ void space_return(struct op *op)
     for (uint64_t i = 0; i < op->piece.count; i++) {
         if (op->buffer.blocks[i].fresh)
             slot_release(&client->engine->map.slots, op->buffer.blocks[i].fresh);
-        op->buffer.blocks[i].fresh = 0;
+        if (op->buffer.blocks[i].fresh_copy)
+            slot_release(&client->engine->map.slots, op->buffer.blocks[i].fresh_copy);
+        op->buffer.blocks[i].fresh = op->buffer.blocks[i].fresh_copy = 0;
     }
     client->reserved.blocks -= op->reserved.blocks;
     client->reserved.dirty -= op->reserved.dirty;

@@ -1,7 +1,7 @@
 /*
  * Reserves fresh slots for an op, and evicts clean blocks to make room. It never waits.
  *
- * 1. A client within its quota loses no block to another.
+ * 1. A client within its quota loses no block to another. Its second copies count towards that.
  * 2. Reserved slots count towards the client's limit, so ops in flight cannot exceed it together.
  * 3. Every reservation ends with space_return, whether or not its slots were mapped.
  */
@@ -9,7 +9,10 @@
 
 #include "engine/op/op.h"
 
-/* Gives a slot to each block marked `to_store`, or to none. An overdraft ignores the limit. */
+/*
+ * Gives a slot to each block marked `to_store`, or to none. In a mirrored cache, one that is also
+ * marked `to_mirror` gets a second. An overdraft ignores the limit.
+ */
 bool space_take(struct op *op, bool overdraws);
 /* Says how many of them will be dirty, which takes room in the journal. */
 void space_reserve_dirty(struct op *op, uint64_t blocks);
