@@ -205,6 +205,9 @@ static void happen(struct world *world, enum event event, unsigned client)
     case EVENT_WITNESSES:
         guards_refresh(world, client);
         break;
+    case EVENT_MIRROR:
+        mirrors_happen(world, client);
+        break;
     case EVENT_RECORD:
         records_change(world, client);
         break;

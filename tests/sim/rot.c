@@ -98,10 +98,9 @@ static struct log_extent measure_log(const struct sim_disk *ssd, const struct su
 }
 
 /* Rot after the last commit of the only journal looks like a power loss, and nothing can tell. */
-bool rot_journal(struct world *world)
+bool rot_journal_on(struct world *world, struct sim_disk *ssd)
 {
     struct rig *rig = world->rig;
-    struct sim_disk *ssd = rig->caches[random_below(&world->random, rig->shape.caches)];
     struct superblock super = newest_superblock(ssd);
     if (super.log.end <= super.log.start)
         return false;
@@ -117,4 +116,10 @@ bool rot_journal(struct world *world)
     for (end = min_u64(end, position + length); position < end; position++)
         flip_bit(world, ssd, ring_offset(&super, position));
     return true;
+}
+
+bool rot_journal(struct world *world)
+{
+    struct rig *rig = world->rig;
+    return rot_journal_on(world, rig->caches[random_below(&world->random, rig->shape.caches)]);
 }

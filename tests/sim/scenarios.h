@@ -28,9 +28,19 @@ enum event {
     EVENT_SERVER_LOSS = 1 << 17, /* a backing disk drops its unflushed writes */
     EVENT_RETIRE = 1 << 18,      /* a cache device leaves for good, with whatever is unreadable */
     EVENT_GROWTH = 1 << 19,      /* a disk grows under its guard; it needs EVENT_WITNESSES */
+    EVENT_MIRROR = 1 << 20,      /* one of the scenario's `mirror_events` */
 };
 
-#define EVENT_KINDS 20U
+#define EVENT_KINDS 21U
+
+enum mirror_event {
+    MIRROR_EVENT_FAULT = 1 << 0,   /* one device fails, and always the same */
+    MIRROR_EVENT_ROT = 1 << 1,     /* copies of dirty blocks rot, on one device at a time */
+    MIRROR_EVENT_SWITCH = 1 << 2,  /* the mirror is switched off or on */
+    MIRROR_EVENT_REPLACE = 1 << 3, /* a device leaves and joins again, empty */
+};
+
+#define MIRROR_EVENT_KINDS 4U
 
 /* What the first crash does to the cache devices, beside cutting their writes short. */
 enum damage {
@@ -48,6 +58,8 @@ struct scenario {
     unsigned flush_percent, discard_percent;
     unsigned events, requests_per_event;
     enum damage damage;
+    bool is_mirrored; /* and each crash is also tried with the loss of each device */
+    unsigned mirror_events;
     unsigned caches, clients;
     unsigned depth; /* the most requests in flight */
     uint32_t block_bytes;

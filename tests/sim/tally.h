@@ -17,6 +17,17 @@
     X(with_deep_queue, "crashes with more requests in flight than the engine admits")              \
     X(with_unequal_rings, "recoveries with unequal rings")                                         \
     X(with_missing_device, "recoveries with a device missing")                                     \
+    X(mirror_absences, "recoveries of a mirror with a device absent")                              \
+    X(mirror_wrecks, "recoveries of a mirror with a device unreadable or overwritten")             \
+    X(mirror_journal_rots, "recoveries of a mirror with a rotten journal")                         \
+    X(mirror_returns, "returns of an outdated device beside the others")                           \
+    X(mirror_refusals, "returns of an outdated device alone, refused")                             \
+    X(mirror_late_losses, "losses of a mirror's device after an earlier crash")                    \
+    X(mirror_degraded, "crashes of a degraded mirror")                                             \
+    X(mirror_catching_up, "crashes of a mirror with blocks that have one copy")                    \
+    X(mirror_replacements, "failed devices of a mirror replaced")                                  \
+    X(mirror_rotten_copies, "rotten copies of mirrored blocks")                                    \
+    X(mirror_switches, "switches of the mirror with dirty blocks")                                 \
     X(checkpoints, "checkpoints")                                                                  \
     X(defragmented, "reads that defragmented their blocks")                                        \
     X(read_ahead, "blocks read ahead")                                                             \

@@ -160,6 +160,7 @@ static void recover_and_check(struct world *world)
     if (goes_on && world->crashes < CRASHES_IN_A_ROW)
         go_on(world);
     checks_served(world);
+    mirrors_check_return(world);
     if (goes_on)
         checks_drained(world);
 }
@@ -217,14 +218,23 @@ static struct world *world_after(struct world *before, enum crash crash)
     return world;
 }
 
-static void crash_and_check(struct world *before, enum crash crash)
+static void crash_with_loss(struct world *before, enum crash crash, unsigned lost_device)
 {
     count_crash(before, crash);
     struct world *world = world_after(before, crash);
+    mirrors_inherit(before, world, lost_device);
     freezes_check_crash(before, world);
     recover_and_check(world);
     world_free(world);
     guards_install(before);
+}
+
+static void crash_and_check(struct world *before, enum crash crash)
+{
+    crash_with_loss(before, crash, NO_DEVICE);
+    for (unsigned i = 0; i < before->scenario->caches; i++)
+        if (mirrors_may_lose(before, i))
+            crash_with_loss(before, crash, i);
 }
 
 void world_cut(void *context)
@@ -253,8 +263,10 @@ static struct rig *build_rig(const struct scenario *scenario, uint64_t seed)
                       (scenario->events & (EVENT_RELEASE | EVENT_GROWTH) ? ROOM_TO_GROW_BYTES : 0),
         .journal_bytes = scenario->journal_bytes,
         .ring_spread_pages = scenario->has_unequal_rings ? RING_SPREAD_PAGES : 0,
-        .has_rescue = scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES | EVENT_LIVE_DEVICES),
+        .has_rescue = scenario->is_mirrored ||
+                      (scenario->events & (EVENT_SSD_FAULT | EVENT_DEVICES | EVENT_LIVE_DEVICES)),
     });
+    rig->params.settings.is_mirrored = scenario->is_mirrored;
     for (unsigned i = 0; i < scenario->caches && scenario->has_slow_ssds; i++)
         rig->caches[i]->latency_ns *= SLOW_SSD_FACTOR;
     rig->disks[1]->faults.no_trim = random_below(&rig->random, 2);

@@ -65,6 +65,14 @@ struct guarded_disk {
     bool is_refreshing, is_growing;
 };
 
+/* What is wrong with a mirror. Only one device may be at fault at a time. */
+struct mirror_watch {
+    bool has_suspect; /* that device has failed, rotted or been lost, so no other may be */
+    unsigned suspect;
+    bool is_away;    /* it was lost in the crash that led to this world */
+    bool is_exposed; /* blocks from before the mirror was switched on may have one copy */
+};
+
 struct world {
     const struct scenario *scenario;
     struct tally *tally;
@@ -79,6 +87,7 @@ struct world {
     struct frozen_disk frozen[RIG_CLIENTS];
     struct record_watch records[RIG_CLIENTS];
     struct guarded_disk guarded[RIG_CLIENTS];
+    struct mirror_watch mirror;
 
     uint64_t cut_random; /* apart from the other, so that cuts do not change the run */
     uint64_t cut_one_in; /* 0: never */
@@ -146,6 +155,16 @@ void faults_heal_disks(struct world *world);
 bool faults_excuse(const struct world *world, unsigned client);
 bool faults_any(const struct world *world);
 
+/* mirrors.c */
+#define NO_DEVICE UINT_MAX
+void mirrors_happen(struct world *world, unsigned client);
+/* Whether the cache has to survive the loss of that device at this moment. */
+bool mirrors_may_lose(struct world *world, unsigned device);
+/* Prepares the world after a crash, before it recovers. `lost` is a device, or NO_DEVICE. */
+void mirrors_inherit(const struct world *before, struct world *after, unsigned lost);
+/* For a world that has recovered without a device. */
+void mirrors_check_return(struct world *world);
+
 /* servers.c */
 /* The device for a guard. Closing it leaves the disk to the rig. */
 struct device *servers_connect(struct world *world, unsigned client);
@@ -158,6 +177,7 @@ void servers_check_repaired(struct world *world);
 void rot_blocks(struct world *world, unsigned client, bool dirty);
 /* For a world that has not recovered yet. False if there was no journal to damage. */
 bool rot_journal(struct world *world);
+bool rot_journal_on(struct world *world, struct sim_disk *ssd);
 
 /* freezes.c */
 void freezes_toggle(struct world *world, unsigned client);
