@@ -90,6 +90,13 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 *dirty_age*
 	Write-back starts in time to keep dirty data younger than this; "10m".
 
+*mirror*
+	With true, dirty blocks and the journal are on two devices before a write is
+	answered, so one device may die at any moment; false. Clean blocks are kept
+	once. It needs two or more *devices*, which should be on different disks.
+	While only one works, the cache writes through. A reload gives a device that
+	has failed, or whose file was replaced, a new start as an empty one.
+
 *error_limit*
 	Errors after which a cache device takes no new data; 32.
 

@@ -124,6 +124,13 @@ static int check_from(struct config *config, size_t first, struct error *error)
                          "%s:1: there is no cache device; add cache = { devices = ( { path = "
                          "\"FILE\"; size = \"10G\"; } ); };",
                          config->path);
+    if (config->engine.is_mirrored && config->device_count == 1)
+        return error_set(
+            error, -EINVAL,
+            "%s: mirror = true needs two cache devices, and only one is listed. List a "
+            "second. If the other has died, list its replacement, or leave it listed "
+            "to go on writing through, or set mirror = false to write back with one copy",
+            config->devices[0].place);
     uint64_t cache_bytes = cache_bytes_of(config), reserved = 0;
     int result = 0;
     for (size_t i = 0; i < config->client_count && result == 0; i++)

@@ -305,6 +305,7 @@ static int read_cache(const struct reading *reading, const config_setting_t *gro
         {"dirty_limit", read_percent, IN_CONFIG(engine.dirty_percent), 1, 100},
         {"dirty_age", read_duration, IN_CONFIG(engine.dirty_age_ns), 100 * NS_PER_MS,
          365 * NS_PER_DAY},
+        {"mirror", read_bool, IN_CONFIG(engine.is_mirrored), 0, 0},
         {"error_limit", read_unsigned, IN_CONFIG(engine.error_limit), 1, 1e9},
         {"io", read_io, IN_CONFIG(use_uring), 0, 0},
         {"direct", read_bool, IN_CONFIG(use_direct), 0, 0},

@@ -9,6 +9,7 @@
 #include "engine/durability/flusher.h"
 #include "engine/durability/journal.h"
 #include "engine/durability/snapshot.h"
+#include "engine/limits/mirror.h"
 #include "engine/recovery/recover.h"
 #include "engine/space/line.h"
 
@@ -73,7 +74,7 @@ static void sealed(void *context)
 {
     struct engine *engine = context;
     slots_begin_commit(&engine->map.slots);
-    engine->exposed_at_seal = engine->map.dirty - copies_count_safe(&engine->map.copies);
+    engine->exposed_at_seal = mirror_count_single(engine);
 }
 
 static void committed(void *context)

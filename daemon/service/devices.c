@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
 #include "common/log.h"
 #include "device/file_device.h"
@@ -159,6 +160,24 @@ static bool is_wanted(const struct device_changes *changes,
                       wanted->size_bytes / block_bytes == status->size_bytes / block_bytes);
 }
 
+static bool is_at_its_path(const struct device *device)
+{
+    struct stat held, named;
+    return fstat(file_of_device((struct device *)device)->buffered, &held) == 0 &&
+           stat(device->name, &named) == 0 && held.st_dev == named.st_dev &&
+           held.st_ino == named.st_ino;
+}
+
+/* A mirror's device that has failed or was replaced leaves, and what is at its path joins empty. */
+static bool takes_renewal(struct device_changes *changes, const struct cache_device_status *status)
+{
+    if (changes->cache.mirror == MIRROR_OFF || changes->renewals_left == 0 ||
+        (status->state != CACHE_DEVICE_FAILED && is_at_its_path(status->device)))
+        return false;
+    changes->renewals_left--;
+    return true;
+}
+
 static bool begin_change(struct device_changes *changes)
 {
     engine_status(changes->runtime->cache.engine, &changes->cache);
@@ -170,7 +189,7 @@ static bool begin_change(struct device_changes *changes)
     }
     for (unsigned i = 0; i < changes->cache.device_count; i++) {
         const struct cache_device_status *status = &changes->cache.devices[i];
-        if (status->device && !is_wanted(changes, status)) {
+        if (status->device && (!is_wanted(changes, status) || takes_renewal(changes, status))) {
             changes->device = (struct device *)status->device;
             log_info("draining cache device %s; 'nbdcachectl status' shows what is left",
                      changes->device->name);
@@ -187,6 +206,8 @@ void devices_advance(struct device_changes *changes)
         return;
     changes->error.text[0] = '\0';
     changes->is_busy = changes->are_due = !changes->runtime->is_stopping && begin_change(changes);
+    if (!changes->is_busy)
+        cache_warn_of_shared_disk(&changes->runtime->cache, changes->runtime->config);
 }
 
 void devices_init(struct device_changes *changes, struct runtime *runtime, struct epochs *epochs)
@@ -197,4 +218,5 @@ void devices_init(struct device_changes *changes, struct runtime *runtime, struc
 void devices_follow_config(struct device_changes *changes)
 {
     changes->are_due = true;
+    changes->renewals_left = changes->runtime->config->device_count;
 }

@@ -12,7 +12,8 @@ struct device_changes {
     struct runtime *runtime;
     struct epochs *epochs;
     bool are_due, is_busy;
-    struct error error; /* empty unless one failed */
+    unsigned renewals_left; /* so that a device that fails again at once cannot prolong a reload */
+    struct error error;     /* empty unless one failed */
     struct device *device, *newcomer;
 
     struct workers *thread;

@@ -186,7 +186,7 @@ static int adopt_root(struct store *store, const struct candidate *newest, struc
     return 0;
 }
 
-/* A mirror goes on without a device that it cannot use. Nothing is written to that one. */
+/* A mirror goes on without a device that it cannot use. */
 static int leave_out(const struct store *store, struct candidate *candidate, int result,
                      const struct error *error)
 {
@@ -229,9 +229,12 @@ static int assemble(struct store *store, struct error *error)
         if (result < 0 && is_cut_short(store, &candidates[i]))
             result = leave_out(store, &candidates[i], result, error);
     }
-    for (unsigned i = 0; i < params->device_count && result == 0 && !params->inspect; i++)
+    for (unsigned i = 0; i < params->device_count && result == 0 && !params->inspect; i++) {
         if (!candidates[i].placed && !candidates[i].is_left_out)
             result = place_new(store, &candidates[i], pool_bytes, error);
+        if (newest)
+            result = leave_out(store, &candidates[i], result, error);
+    }
     return result;
 }
 
@@ -259,6 +262,8 @@ int store_open(const struct store_params *params, const struct store_hooks *hook
 
 int store_start(struct store *store, uint32_t needed, struct error *error)
 {
+    store->info.journal_copies =
+        (unsigned)__builtin_popcount(store->root.super.mirrors & store_present_members(store));
     if (store->params.inspect)
         return 0;
     if (store->info.newcomer_count)

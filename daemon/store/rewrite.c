@@ -131,6 +131,11 @@ void rewrite_finish(struct store *store)
     bool on_rescue = store->log.mirrors == MEMBER_BIT(MEMBER_RESCUE);
     if (on_rescue && store->info.journal != JOURNAL_ON_RESCUE)
         log_warning("the cache's journal is now in %s; keep that file", store->params.rescue->name);
+    if (store->root.failed & MEMBER_BIT(MEMBER_RESCUE))
+        log_warning(
+            "cannot write %s, so an outdated cache device may not be recognised if it comes "
+            "back alone; check the state directory",
+            store->params.rescue->name);
     store->info.journal = on_rescue ? JOURNAL_ON_RESCUE : JOURNAL_ON_CACHE;
     store->info.journal_copies = on_rescue ? 0 : (unsigned)__builtin_popcount(store->log.mirrors);
     store->rewrite.active = false;

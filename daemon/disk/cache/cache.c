@@ -13,20 +13,42 @@
 #include "device/file_device.h"
 #include "disk/locks.h"
 
-static int open_devices(struct cache *cache, unsigned flags, struct error *error)
+static bool is_gone(int result)
+{
+    return result == -ENOENT || result == -ENXIO || result == -ENODEV;
+}
+
+/*
+ * A dead SSD may also have the size 0, which gives -EINVAL. A lock or a permission is no fault of
+ * the device, and must not cost a mirror its second half.
+ */
+static bool is_broken(int result)
+{
+    return result == -EIO || result == -EMEDIUMTYPE || result == -ENOMEDIUM || result == -EROFS ||
+           result == -EUCLEAN || result == -ENOSPC || result == -EINVAL;
+}
+
+/* `left_out` says why a mirror goes on without a device. */
+static int open_devices(struct cache *cache, unsigned flags, struct error *left_out,
+                        struct error *error)
 {
     const struct config *config = cache->config;
     struct store_params *store = &cache->params.store;
     for (unsigned i = 0; i < config->device_count; i++) {
         int result = cache_device_open(cache, &config->devices[i], flags,
                                        &store->devices[store->device_count], error);
-        bool is_gone = result == -ENOENT || result == -ENXIO || result == -ENODEV;
-        if (result == 0)
+        if (result == 0) {
             store->device_count++;
-        else if (is_gone && (store->device_count > 0 || i + 1 < config->device_count))
-            log_error("%s; going on without it", error->text);
-        else
+            continue;
+        }
+        bool is_dispensable = is_gone(result) || (config->engine.is_mirrored && is_broken(result));
+        if (!is_dispensable || (store->device_count == 0 && i + 1 == config->device_count))
             return result;
+        log_error("%s; going on without it", error->text);
+        if (config->engine.is_mirrored) {
+            store->must_exist = true;
+            *left_out = *error;
+        }
     }
     return 0;
 }
@@ -124,6 +146,45 @@ static int reshape(struct cache *cache, struct error *error)
     return result == 0 ? open_engine(cache, error) : result;
 }
 
+static bool is_member(const struct engine_status *status, const struct device *device)
+{
+    for (unsigned i = 0; i < status->device_count; i++)
+        if (status->devices[i].device == device)
+            return true;
+    return false;
+}
+
+/* A reload can then add whatever is put in their place. */
+static void close_left_out(struct cache *cache)
+{
+    struct store_params *store = &cache->params.store;
+    struct engine_status status;
+    engine_status(cache->engine, &status);
+    for (unsigned i = store->device_count; i-- > 0;) {
+        struct device *device = store->devices[i].device;
+        if (is_member(&status, device))
+            continue;
+        store->devices[i] = store->devices[--store->device_count];
+        device->close(device);
+    }
+}
+
+void cache_warn_of_shared_disk(const struct cache *cache, const struct config *config)
+{
+    const struct store_params *store = &cache->params.store;
+    for (unsigned i = 0; i < store->device_count && config->engine.is_mirrored; i++) {
+        for (unsigned j = 0; j < i; j++) {
+            const struct device *one = store->devices[j].device, *other = store->devices[i].device;
+            if (!one->medium || one->medium != other->medium)
+                continue;
+            log_warning("cache devices %s and %s are on the same disk, so the mirror will not "
+                        "survive that disk's death; move one to another disk",
+                        one->name, other->name);
+            break;
+        }
+    }
+}
+
 int cache_open(struct cache *cache, struct real_loop *real, const struct config *config,
                unsigned flags, struct error *error)
 {
@@ -134,13 +195,21 @@ int cache_open(struct cache *cache, struct real_loop *real, const struct config 
                                                 .block_bytes = config->block_bytes,
                                                 .inspect = flags & CACHE_INSPECT,
                                                 .salvage = flags & CACHE_SALVAGE};
-    int result = open_devices(cache, flags, error);
+    struct error left_out = {0};
+    int result = open_devices(cache, flags, &left_out, error);
     if (result == 0)
         result = open_rescue(cache, flags, error);
     if (result == 0)
         result = open_engine(cache, error);
-    if (result == 0 && (flags & CACHE_CREATE))
+    if (result == -ENOMEDIUM && cache->params.store.must_exist)
+        *error = left_out;
+    cache->params.store.must_exist = false;
+    if (result == 0)
+        close_left_out(cache);
+    if (result == 0 && (flags & CACHE_CREATE)) {
+        cache_warn_of_shared_disk(cache, config);
         result = reshape(cache, error);
+    }
     if (result < 0)
         cache_free(cache);
     return result;

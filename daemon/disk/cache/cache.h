@@ -27,6 +27,8 @@ struct cache {
 int cache_open(struct cache *cache, struct real_loop *real, const struct config *config,
                unsigned flags, struct error *error);
 int cache_close(struct cache *cache, struct error *error);
+/* Logs a warning if the config asks for a mirror, and two of the devices are on one disk. */
+void cache_warn_of_shared_disk(const struct cache *cache, const struct config *config);
 /* Keeps its devices locked across a restart in place. */
 void cache_keep_locks(const struct cache *cache);
 /* After cache_close, with no request in flight. */

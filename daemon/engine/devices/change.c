@@ -133,7 +133,8 @@ static void leave(struct waiter *waiter, int result)
 /* Neither slot can be read, and only a mapped one may stay on a device that counts as missing. */
 static void part_lost_pair(struct client *client, slot_id id)
 {
-    if (!copy_of(&client->engine->map.copies, id) || !store_has_room(client->engine->store))
+    if (client->state >= CLIENT_FORGETTING || !copy_of(&client->engine->map.copies, id) ||
+        !store_has_room(client->engine->store))
         return;
     map_drop_copy(&client->map, id);
     journal_put(client, id);

@@ -5,7 +5,10 @@ static uint64_t count_pairs(const struct slot_table *slots)
 {
     uint64_t total = 0, largest = 0;
     for (unsigned i = 0; i < slots->pool_count; i++) {
-        uint64_t size = member_is_online(slots, i) ? slots->info->members[i].geometry.slots : 0;
+        const struct slot_pool *pool = &slots->pools[i];
+        if (!member_is_online(slots, i))
+            continue;
+        uint64_t size = pool->limit - places_among(pool->hole, 0, pool->limit);
         total += size;
         largest = max_u64(largest, size);
     }
@@ -37,10 +40,19 @@ bool mirror_is_owed(const struct client *client)
            client->map.dirty > client->map.lost + client->map.sound_pairs;
 }
 
+uint64_t mirror_count_single(const struct engine *engine)
+{
+    uint64_t count = engine->map.dirty - copies_count_safe(&engine->map.copies);
+    LIST_FOR_EACH (node, &engine->clients)
+        count -= min_u64(count, client_of(node)->map.lost);
+    return count;
+}
+
 uint64_t mirror_count_exposed(const struct engine *engine)
 {
-    uint64_t safe = engine->info->journal_copies < 2 ? 0 : copies_count_safe(&engine->map.copies);
+    if (engine->info->journal_copies < 2)
+        return engine->map.dirty;
     /* A crash would bring back those that were cleaned or replaced since the last commit. */
-    return max_u64(engine->map.dirty - safe,
+    return max_u64(mirror_count_single(engine),
                    max_u64(engine->exposed_at_seal, engine->exposed_at_commit));
 }

@@ -19,5 +19,7 @@ uint64_t mirror_dirty_capacity(const struct engine *engine);
 uint64_t mirror_scale(const struct engine *engine, uint64_t slots);
 /* The client has readable dirty blocks that lack a good second copy, and should not. */
 bool mirror_is_owed(const struct client *client);
+/* The dirty blocks that have exactly one good copy. */
+uint64_t mirror_count_single(const struct engine *engine);
 /* The dirty blocks that the loss of one more device could take. */
 uint64_t mirror_count_exposed(const struct engine *engine);
