@@ -29,6 +29,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "A cache device has failed, is missing, or is slow to leave"
+      - alert: NbdcacheMirrorDegraded
+        expr: nbdcache_mirror_state{state="degraded"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The mirror on {{ $labels.instance }} lacks a second device and writes through"
+      - alert: NbdcacheUnmirroredData
+        expr: nbdcache_cache_unmirrored_bytes > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Dirty data on {{ $labels.instance }} still has only one good copy"
       - alert: NbdcacheClientOffline
         expr: nbdcache_online == 0
         for: 5m

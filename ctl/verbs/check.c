@@ -56,6 +56,11 @@ static void print_findings(const json_t *findings)
                                                                       : "not stopped cleanly",
            json_count_at(findings, "checked_blocks"), json_count_at(findings, "bad_dirty_blocks"),
            json_count_at(findings, "bad_clean_blocks"));
+    if (json_count_at(findings, "bad_copies"))
+        printf("%" PRIu64 " mirrored blocks have one bad copy and one good one.\n",
+               json_count_at(findings, "bad_copies"));
+    if (json_says(json_object_get(findings, "cache"), "mirror", "degraded"))
+        printf("The mirror lacks a second device.\n");
     json_array_foreach (json_object_get(findings, "clients"), index, client) {
         printf("%s: %s cached, %s dirty, %s lost; its disk is %s\n", json_text_at(client, "name"),
                size_text(json_count_at(client, "used_bytes")).text,
@@ -83,17 +88,22 @@ int run_check(const struct arguments *arguments)
 
     json_t *findings = json_pack("{s:o, s:o}", "cache", describe_cache(offline.cache.engine),
                                  "clients", describe_clients(offline.cache.engine));
-    json_put_bool(findings, "ok", report.bad_dirty_blocks + report.bad_clean_blocks == 0);
+    json_put_bool(findings, "ok",
+                  report.bad_dirty_blocks + report.bad_clean_blocks + report.bad_copies == 0);
     json_put_bool(findings, "stopped_cleanly", status.was_stopped_cleanly);
     json_put_count(findings, "checked_blocks", report.checked_blocks);
     json_put_count(findings, "bad_dirty_blocks", report.bad_dirty_blocks);
     json_put_count(findings, "bad_clean_blocks", report.bad_clean_blocks);
+    json_put_count(findings, "bad_copies", report.bad_copies);
     (arguments->options[OPTION_JSON] ? print_json : print_findings)(findings);
     json_decref(findings);
     offline_end(&offline);
     if (report.bad_dirty_blocks)
         return report_failure(arguments, "dirty data is lost; 'nbdcachectl recover' writes back "
                                          "the rest. Replace the cache device");
+    if (report.bad_copies)
+        return report_failure(arguments, "some dirty blocks have only one good copy. No data is "
+                                         "lost, but a cache device is failing");
     if (report.bad_clean_blocks)
         return report_failure(
             arguments, "clean blocks are bad. No data is lost, but the cache device is failing");

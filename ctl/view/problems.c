@@ -31,6 +31,18 @@ static void print_device(FILE *stream, const json_t *device)
                       path, json_count_at(device, "errors"));
 }
 
+static void print_mirror(FILE *stream, const json_t *cache)
+{
+    if (json_says(cache, "mirror", "degraded"))
+        print_wrapped(stream, 0,
+                      "PROBLEM: the mirror lacks a second device, so all writes go through to the "
+                      "disks; list a working one, and run 'nbdcachectl reload'");
+    if (json_count_at(cache, "unmirrored_bytes"))
+        print_wrapped(stream, 0,
+                      "PROBLEM: %s of dirty data has only one good copy until it is written back",
+                      size_at(cache, "unmirrored_bytes").text);
+}
+
 static void print_writers(FILE *stream, const json_t *client)
 {
     const char *name = json_text_at(client, "name");
@@ -91,6 +103,7 @@ void print_problems(FILE *stream, const json_t *status)
     json_t *item;
     json_array_foreach (json_object_get(cache, "devices"), index, item)
         print_device(stream, item);
+    print_mirror(stream, cache);
     if (!json_says(cache, "journal", "cache"))
         print_wrapped(stream, 0, "PROBLEM: the journal is not on the cache (%s); see the log",
                       json_text_at(cache, "journal"));

@@ -69,12 +69,14 @@ static json_t *describe_device(const struct cache_device_status *status)
     json_put_count(device, "capacity_bytes", status->capacity_bytes);
     json_put_count(device, "used_bytes", status->used_bytes);
     json_put_count(device, "errors", status->errors);
+    json_put_count(device, "written_bytes", status->written_bytes);
     return device;
 }
 
 json_t *describe_cache(const struct engine *engine)
 {
     static const char *const journals[] = {"cache", "rescue", "unwritable"};
+    static const char *const mirrors[] = {"off", "whole", "catching_up", "degraded"};
     struct engine_status status;
     json_t *cache = json_object(), *devices = json_array();
     bool is_whole = true;
@@ -83,6 +85,7 @@ json_t *describe_cache(const struct engine *engine)
         json_array_append_new(devices, describe_device(&status.devices[i]));
         is_whole &= status.devices[i].state == CACHE_DEVICE_ONLINE;
     }
+    is_whole &= status.mirror != MIRROR_DEGRADED;
     json_put_text(cache, "state",
                   is_whole                ? "online"
                   : status.capacity_bytes ? "degraded"
@@ -99,6 +102,8 @@ json_t *describe_cache(const struct engine *engine)
     json_put_count(cache, "saved_budget_bytes", status.saved_budget_bytes);
     json_put_count(cache, "checkpoints", status.checkpoints);
     json_put_text(cache, "journal", journals[status.journal]);
+    json_put_text(cache, "mirror", mirrors[status.mirror]);
+    json_put_count(cache, "unmirrored_bytes", status.unmirrored_bytes);
     json_object_set_new(cache, "devices", devices);
     return cache;
 }

@@ -18,12 +18,15 @@ static const struct metric device_metrics[] = {
     {"device_capacity_bytes", "capacity_bytes", "Room for data on a cache device."},
     {"device_used_bytes", "used_bytes", "Cached data on it."},
     {"device_errors_total", "errors", "Requests that it failed, and bad checksums."},
+    {"device_written_bytes_total", "written_bytes", "Written to it since it joined the cache."},
 };
 
 static const struct metric cache_metrics[] = {
     {"cache_capacity_bytes", "capacity_bytes", "Room for data on the cache devices that work."},
     {"cache_used_bytes", "used_bytes", "Cached data."},
     {"cache_dirty_bytes", "dirty_bytes", "Data that is not on its backing disk yet."},
+    {"cache_unmirrored_bytes", "unmirrored_bytes",
+     "Dirty data of a mirror that has one good copy."},
     {"cache_written_bytes_total", "ssd_write_bytes", "Written to cache devices, journal included."},
     {"cache_write_budget_bytes", "write_budget_bytes", "For a day; 0 if there is none."},
     {"cache_ram_used_bytes", "ram_used_bytes", "Data in the RAM level."},
@@ -124,6 +127,15 @@ static void write_disk_states(FILE *stream, const json_t *clients)
                     json_text_at(client, "name"), states[i], json_says(client, "disk", states[i]));
 }
 
+static void write_mirror_state(FILE *stream, const json_t *cache)
+{
+    static const char *const states[] = {"off", "whole", "catching_up", "degraded"};
+    write_head(stream, "mirror_state", "1 for the state that the mirror is in.");
+    for (size_t i = 0; i < ARRAY_LENGTH(states); i++)
+        fprintf(stream, "nbdcache_mirror_state{state=\"%s\"} %d\n", states[i],
+                json_says(cache, "mirror", states[i]));
+}
+
 /* A client's name has no character that a label would have to escape. */
 static void write_states(FILE *stream, const json_t *cache, const json_t *clients)
 {
@@ -131,6 +143,7 @@ static void write_states(FILE *stream, const json_t *cache, const json_t *client
     json_t *client;
     write_head(stream, "cache_healthy", "1 if every cache device works.");
     fprintf(stream, "nbdcache_cache_healthy %d\n", json_says(cache, "state", "online"));
+    write_mirror_state(stream, cache);
     write_head(stream, "online", "1 if the client is served.");
     json_array_foreach (clients, index, client)
         fprintf(stream, "nbdcache_online{client=\"%s\"} %d\n", json_text_at(client, "name"),

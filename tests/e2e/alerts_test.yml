@@ -59,3 +59,16 @@ tests:
         exp_samples:
           - {labels: '{alertname="NbdcacheLostWrites",client="lossy"}', value: 1}
           - {labels: '{alertname="NbdcacheServerCannotFlush",client="volatile"}', value: 1}
+  - interval: 1m
+    input_series:
+      - {series: 'nbdcache_mirror_state{instance="halved",state="degraded"}', values: 1x20}
+      - {series: 'nbdcache_mirror_state{instance="fine",state="degraded"}', values: 0x20}
+      - {series: 'nbdcache_mirror_state{instance="fine",state="whole"}', values: 1x20}
+      - {series: 'nbdcache_cache_unmirrored_bytes{instance="stuck"}', values: 4096x20}
+      - {series: 'nbdcache_cache_unmirrored_bytes{instance="fine"}', values: 0x15 4096x5}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 18m
+        exp_samples:
+          - {labels: '{alertname="NbdcacheMirrorDegraded",instance="halved"}', value: 1}
+          - {labels: '{alertname="NbdcacheUnmirroredData",instance="stuck"}', value: 1}
