@@ -136,8 +136,8 @@ static bool is_exposed(const struct world *world)
 bool mirrors_may_lose(struct world *world, unsigned device)
 {
     const struct mirror_watch *watch = &world->mirror;
-    if (!world->scenario->is_mirrored || !world->is_formatted || watch->is_away ||
-        is_exposed(world))
+    if (!world->scenario->is_mirrored || !world->is_formatted || world->ssd_failed ||
+        watch->is_away || is_exposed(world))
         return false;
     return !watch->has_suspect || watch->suspect == device;
 }

@@ -140,9 +140,16 @@ static const struct scenario scenarios[] = {
      .mirror_events = MIRROR_EVENT_FAULT | MIRROR_EVENT_REPLACE},
     {.name = "a mirror rots", .cuts = 40, .events = EVENT_MIRROR | EVENT_RESTART,
      .mirror_events = MIRROR_EVENT_ROT, .caches = 2, .is_mirrored = true},
+    {.name = "guarded disks on half of a mirror", .requests = 200, .cuts = 20, .caches = 2,
+     .events = EVENT_MIRROR | EVENT_RELEASE | EVENT_WARM | GUARDED, .is_mirrored = true,
+     .mirror_events = MIRROR_EVENT_FAULT | MIRROR_EVENT_REPLACE},
     {.name = "a mirror is switched", .cuts = 40, .events = EVENT_MIRROR | EVENT_RESTART,
      .requests_per_event = 25, .mirror_events = MIRROR_EVENT_SWITCH, .caches = 2,
      .is_mirrored = true},
+    /* Here more than one device fails, which excuses errors but no wrong data. */
+    {.name = "all of a mirror fails", .requests = 200, .cuts = 40, .requests_per_event = 8,
+     .events = EVENT_SSD_FAULT | EVENT_RETIRE | EVENT_FREEZE | EVENT_PLAN, .caches = 3,
+     .is_mirrored = true, .failed_sync_drops = true},
 
     /* Backing disks that fail. */
     {.name = "failing disks", .discard_percent = 8,
