@@ -27,14 +27,14 @@ PARTS: dict[str, Callable[[Bench], None]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART",
-                        help=f"of {', '.join(PARTS)}; the default is the first four")
+                        help=f"of {', '.join(PARTS)}; the default is the first five")
     parser.add_argument("--directory", default="/var/tmp", help="on the SSD; it needs 20 GiB")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3, help="for each server in a round")
     parser.add_argument("--frontend", action="append", choices=FRONTENDS,
                         help="measure only this frontend")
     parser.add_argument("--case", action="append", choices=CASE_NAMES, metavar="CASE", default=[],
-                        help="run only this case of the first four parts; it may be repeated: "
+                        help="run only this case of the first five parts; it may be repeated: "
                         + "; ".join(CASE_NAMES))
     options = parser.parse_args()
     for part in set(options.parts) - set(PARTS):

@@ -109,19 +109,21 @@ def settings(values: Mapping[str, object]) -> str:
 @contextlib.contextmanager
 def nbdcache(folder: Path, clients: Sequence[Mapping[str, object]], size: str = "2G",
              **cache: object) -> Iterator[Cache]:
-    """On a new cache file. Its disks are left as a crash would leave them."""
+    """On a new cache file, or two for a mirror. Its disks are left as a crash would leave them."""
     config, run = folder / "bench.conf", folder / "run"
     groups = ", ".join(f"{{ {settings({'name': f'c{index}', **client})} }}"
                        for index, client in enumerate(clients))
+    files = ["cache.img", "mirror.img"] if cache.get("mirror") else ["cache.img"]
+    devices = ", ".join(f"{{ {settings({'path': name, 'size': size})} }}" for name in files)
     config.write_text(f'run_dir = "run"; clients = ( {groups} ); cache = {{ {settings(cache)} '
-                      f'devices = ( {{ path = "cache.img"; size = "{size}"; }} ); }};')
+                      f'devices = ( {devices} ); }};')
     sockets = [run / f"clients/c{index}.sock" for index in range(len(clients))]
     try:
         with running(BUILD / "daemon/nbdcached", "-c", config) as pid:
             wait_for(lambda: all(socket.exists() for socket in sockets))
             yield Cache([f"nbd+unix:///?socket={socket}" for socket in sockets], pid, config)
     finally:
-        subprocess.run(["rm", "-r", run, folder / "cache.img"], check=True)
+        subprocess.run(["rm", "-r", run, *(folder / name for name in files)], check=True)
         for client in clients:
             with contextlib.suppress(OSError):
                 os.removexattr(str(client["backing"]), "user.nbdcache.claim")

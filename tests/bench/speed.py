@@ -149,6 +149,21 @@ def from_ssd(bench: Bench, stack: ExitStack) -> Field:
     return Field(warm_caches(bench, stack, {"write_policy": "wb"}), peer, references)
 
 
+def mirrored(bench: Bench, stack: ExitStack) -> Field:
+    """Each frontend's peer is the same cache without a mirror, on one of the two files."""
+    def start(name: str, frontend: str, mirror: bool) -> Cache:
+        folder = bench.folder / name
+        folder.mkdir(exist_ok=True)
+        client = {"backing": bench.image(name), "write_policy": "wb", "frontend": frontend}
+        cache = stack.enter_context(nbdcache(folder, [client], mirror=mirror))
+        warm(cache, DISK_MIB)
+        return cache
+
+    return Field({name: start(name, name, True) for name in bench.frontends},
+                 {f"{name}, no mirror": start(f"{name}-single", name, False)
+                  for name in bench.frontends}, {})
+
+
 def from_ram(bench: Bench, stack: ExitStack) -> Field:
     peer = stack.enter_context(nbdkit(bench.folder / "filter.sock", "--filter=cache", "file",
                                       bench.image("peer"), "cache-on-read=true"))
@@ -205,6 +220,11 @@ SETUPS = {
          Case("1 MiB read", LARGE_READ, ["the device"])],
         [Case("write and flush", "rw=randwrite bs=4k fsync=1", ["the device"]),
          Case("write", WRITE)])),
+    "mirror": Setup(mirrored, [
+        [Case("mirrored write", WRITE), Case("mirrored read", READ),
+         Case("mirrored 1 MiB read", LARGE_READ)],
+        [Case("mirrored write and flush", "rw=randwrite bs=4k fsync=1")],
+        [Case("mirrored 1 MiB write", "rw=write bs=1m iodepth=4")]]),
     "ram": Setup(from_ram, fresh_and_aged([Case("read from RAM", READ, ["null plugin"])], [])),
     "misses": Setup(missing, [[Case("missed read", READ)], [Case("stream of reads", LARGE_READ)],
                               [Case("stream of writes", "rw=write bs=1m iodepth=4")]], True),
