@@ -25,12 +25,13 @@ enum io_type {
 };
 
 enum io_flag {
-    IO_BUFFERED = 1 << 0,   /* a write that need only reach the kernel's page cache */
-    IO_NO_HOLE = 1 << 1,    /* zeroes stay allocated */
-    IO_FAST = 1 << 2,       /* -ENOTSUP, with the data untouched, rather than writing zeroes */
-    IO_BACKGROUND = 1 << 3, /* no guest waits for it */
-    IO_WITNESS = 1 << 4,    /* a read that finds out whether this is still the same disk */
-    IO_APART = 1 << 9,      /* the request before it must not be made to wait by joining the two */
+    IO_BUFFERED = 1 << 0,    /* a write that need only reach the kernel's page cache */
+    IO_NO_HOLE = 1 << 1,     /* zeroes stay allocated */
+    IO_FAST = 1 << 2,        /* -ENOTSUP, with the data untouched, rather than writing zeroes */
+    IO_BACKGROUND = 1 << 3,  /* no guest waits for it */
+    IO_WITNESS = 1 << 4,     /* a read that finds out whether this is still the same disk */
+    IO_APART = 1 << 9,       /* the request before it must not be made to wait by joining the two */
+    IO_KEEP_SPACE = 1 << 10, /* -ENOTSUP, rather than a trim that gives up a file's space */
     /* Set by the device on a failed flush: a later one can still cover every completed write. */
     IO_NOTHING_LOST = 1 << 8,
     IO_AWAITED = 1 << 7, /* a guest's write waits for it */

@@ -17,8 +17,8 @@ struct file {
     int buffered, direct; /* `direct` is -1 where there is no direct IO */
     struct file_rules rules;
     bool is_block_device;
-    uint64_t size_bytes;
-    uint64_t medium; /* the number of the disk that holds it */
+    _Atomic uint64_t size_bytes; /* a cache file's changes while threads work on it */
+    uint64_t medium;             /* the number of the disk that holds it */
 };
 
 #define FILE_CLOSED ((struct file){.buffered = -1, .direct = -1})

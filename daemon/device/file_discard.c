@@ -84,6 +84,18 @@ static int discard_blocks(const struct file *file, const struct io *io)
     return range[1] ? outcome(ioctl(file->buffered, BLKDISCARD, range)) : -ENOTSUP;
 }
 
+/*
+ * A file system passes a trim on only for space that it has taken back. Zeroing a range does not
+ * reach the SSD either, and XFS frees the space for it first.
+ */
+static int trim_in_place(const struct file *file, const struct io *io)
+{
+    if (!file->is_block_device)
+        return -ENOTSUP;
+    struct span span = whole_units(io, file->rules.discard_bytes, file->rules.discard_offset);
+    return span.start < span.end ? discard_blocks(file, io) : 0;
+}
+
 /* What lies beside the whole blocks stays as it is. */
 static int trim(const struct file *file, const struct io *io)
 {
@@ -96,5 +108,7 @@ static int trim(const struct file *file, const struct io *io)
 
 int file_discard(const struct file *file, const struct io *io)
 {
-    return io->type == IO_TRIM ? trim(file, io) : zero(file, io);
+    if (io->type != IO_TRIM)
+        return zero(file, io);
+    return io->flags & IO_KEEP_SPACE ? trim_in_place(file, io) : trim(file, io);
 }

@@ -4,6 +4,7 @@
  */
 #include "engine/map/audit.h"
 #include "engine/background/cleaner.h"
+#include "engine/devices/resize.h"
 #include "engine/path/dispatch.h"
 #include "engine/ram/ram.h"
 
@@ -57,6 +58,7 @@ const char *engine_audit(const struct engine *engine)
         written_back += client->cleaning.batch_count;
         ram_blocks += ram_used(client);
     }
+    device_resize_audit(engine->resize, audit);
     REQUIRE(engine->reserved_dirty == reserved_dirty);
     REQUIRE(engine->written_back == written_back);
     REQUIRE(engine->ram_blocks == ram_blocks);

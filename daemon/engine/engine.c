@@ -6,6 +6,8 @@
 #include "common/memory.h"
 #include "engine/client/life.h"
 #include "engine/devices/change.h"
+#include "engine/devices/resize.h"
+#include "engine/devices/trimmer.h"
 #include "engine/durability/journal.h"
 #include "engine/durability/snapshot.h"
 #include "engine/hooks.h"
@@ -53,6 +55,8 @@ int engine_open(const struct engine_params *params, struct engine **opened, stru
     engine->budget = budget_new();
     engine->placement = placement_new();
     engine->change = device_change_new(engine);
+    engine->resize = device_resize_new(engine);
+    engine->trimmer = trimmer_new(engine);
     struct store_hooks hooks = engine_store_hooks(engine);
     engine->params.store.is_mirrored = params->settings.is_mirrored;
     int result = store_open(&engine->params.store, &hooks, &engine->store, error);
@@ -62,6 +66,7 @@ int engine_open(const struct engine_params *params, struct engine **opened, stru
         engine_free(engine);
         return result;
     }
+    trimmer_start(engine->trimmer);
     *opened = engine;
     return 0;
 }
@@ -90,6 +95,7 @@ int engine_close(struct engine *engine, struct error *error)
 {
     engine->closing = true;
     device_queues_cancel(engine->queues);
+    trimmer_stop(engine->trimmer);
     if (engine->params.store.inspect)
         return 0;
     log_records(engine);
@@ -102,6 +108,8 @@ void engine_free(struct engine *engine)
 {
     device_change_free(engine->change);
     device_queues_cancel(engine->queues);
+    device_resize_free(engine->resize);
+    trimmer_free(engine->trimmer);
     LIST_FOR_EACH_SAFE (node, &engine->clients)
         client_free(client_of(node));
     if (engine->store)

@@ -39,7 +39,8 @@ struct engine_settings {
 struct engine_params {
     struct store_params store; /* with `inspect`, clients cannot be attached */
     struct engine_settings settings;
-    bool dataless; /* never touch or check block data: requests and devices carry none */
+    bool dataless;       /* never touch or check block data: requests and devices carry none */
+    uint32_t trim_bytes; /* free slots are trimmed in multiples of this; 0: never */
 
     /* Optional: sees each read and write as it is submitted. */
     void (*observe)(void *context, const struct sample *sample);
@@ -130,6 +131,20 @@ void engine_retire_device(struct engine *engine, const struct device *device, cl
                           void *context);
 void engine_remove_device(struct engine *engine, const struct device *device, client_callback *done,
                           void *context);
+
+/*
+ * Whether a device can take that size in place. -ERANGE if it has to be removed and added instead,
+ * and -ENOSPC if the cache would have too many blocks.
+ */
+int engine_check_resize(const struct engine *engine, const struct device *device,
+                        uint64_t size_bytes);
+/*
+ * A change like those above, which keeps the device's blocks as far as they fit. The device must
+ * durably have both its old and its new size until it ends. It fails as a check or a removal does,
+ * and the old size then stands. After a failure of the device itself, either size may.
+ */
+void engine_resize_device(struct engine *engine, const struct device *device, uint64_t size_bytes,
+                          client_callback *done, void *context);
 
 /* The next client by id; NULL gives the first. */
 struct client *engine_next_client(const struct engine *engine, const struct client *previous);

@@ -78,13 +78,13 @@ static int place_known(struct store *store, struct candidate *candidate, struct 
             return error_set(error, -EINVAL, "%s is a copy of cache device %s; list only one",
                              candidate->device->name, member->device->name);
         uint64_t formatted = geometry_device_bytes(&super->geometry, store->info.block_bytes);
-        if (candidate->device->size_bytes < formatted ||
-            super->geometry.slots != member->geometry.slots)
+        if (candidate->device->size_bytes < formatted || super->geometry.slots == 0)
             return error_set(error, -EINVAL,
                              "cache device %s has %" PRIu64 " bytes but was formatted with %" PRIu64
                              "; give it its size back",
                              candidate->device->name, candidate->device->size_bytes, formatted);
         member->device = candidate->device;
+        /* The list of members may differ, if a crash has cut a resize short. */
         member->geometry = super->geometry;
         member->stale_copy = candidate->stale_copy;
         /* Only the devices that hold the log get every superblock. The others get each log's first.
@@ -164,7 +164,7 @@ static void place_rescue(struct store *store)
     store->root.super.generation = max_u64(store->root.super.generation, super.generation);
 }
 
-static int adopt_root(struct store *store, const struct candidate *newest, struct error *error)
+static void adopt_root(struct store *store, const struct candidate *newest)
 {
     struct store_info *info = &store->info;
     const struct superblock *super = &store->root.super;
@@ -175,12 +175,17 @@ static int adopt_root(struct store *store, const struct candidate *newest, struc
     place_rescue(store);
     info->block_bytes = newest ? super->block_bytes : store->params.block_bytes;
     info->was_stopped_cleanly = super->flags & SUPERBLOCK_STOPPED;
-    uint64_t slots = 0;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++) {
         info->members[i].id = super->members[i].id;
         info->members[i].geometry.slots = super->members[i].id ? super->members[i].slots : 0;
-        slots += info->members[i].geometry.slots;
     }
+}
+
+static int check_slot_count(const struct store *store, struct error *error)
+{
+    uint64_t slots = 0;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        slots += store->info.members[i].geometry.slots;
     if (slots > POOL_SLOTS_MAX)
         return error_set(error, -EUCLEAN, "the cache's list of devices is damaged");
     return 0;
@@ -223,12 +228,14 @@ static int assemble(struct store *store, struct error *error)
     if (result == 0 && !newest && params->must_exist)
         result = error_set(error, -ENOMEDIUM, "no usable device holds the cache");
     if (result == 0)
-        result = adopt_root(store, newest, error);
+        adopt_root(store, newest);
     for (unsigned i = 0; i < params->device_count && result == 0; i++) {
         result = place_known(store, &candidates[i], error);
         if (result < 0 && is_cut_short(store, &candidates[i]))
             result = leave_out(store, &candidates[i], result, error);
     }
+    if (result == 0)
+        result = check_slot_count(store, error);
     for (unsigned i = 0; i < params->device_count && result == 0 && !params->inspect; i++) {
         if (!candidates[i].placed && !candidates[i].is_left_out)
             result = place_new(store, &candidates[i], pool_bytes, error);

@@ -10,7 +10,25 @@ static bool has_slot(const struct store_info *info, unsigned member, uint32_t pl
            geometry_has_slot(&info->members[member].geometry, place, info->block_bytes);
 }
 
-bool replay_record(struct store *store, const struct record *record, bool committed)
+/* A device that returns with old contents may be from before it grew. The other copy stands. */
+static struct record without_outgrown_copy(const struct store_info *info, struct record record)
+{
+    struct entry *entry = &record.entry;
+    if (!entry->has_copy || entry->member >= CACHE_DEVICES_MAX ||
+        entry->copy_member >= CACHE_DEVICES_MAX)
+        return record;
+    if (info->members[entry->member].is_behind && !has_slot(info, entry->member, entry->slot)) {
+        entry->member = entry->copy_member;
+        entry->slot = entry->copy_slot;
+        entry->has_copy = false;
+    } else if (info->members[entry->copy_member].is_behind &&
+               !has_slot(info, entry->copy_member, entry->copy_slot)) {
+        entry->has_copy = false;
+    }
+    return record;
+}
+
+static bool replay_checked(struct store *store, const struct record *record, bool committed)
 {
     const struct entry *entry = &record->entry;
     if (record->type == RECORD_PAD || record->type == RECORD_COMMIT)
@@ -32,4 +50,10 @@ bool replay_record(struct store *store, const struct record *record, bool commit
     if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)
         store_note_client(store, record);
     return true;
+}
+
+bool replay_record(struct store *store, const struct record *record, bool committed)
+{
+    struct record usable = without_outgrown_copy(&store->info, *record);
+    return replay_checked(store, &usable, committed);
 }

@@ -125,6 +125,10 @@ static bool next_group(struct store *store)
     if (root->failed & store->log.mirrors)
         return false;
     root->writing = mirrors ? mirrors : root->waiting;
+    /* Only its own superblock says where a resized device has its journal area. */
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX && RULE(resized_root_goes_first); i++)
+        if ((mirrors & MEMBER_BIT(i)) && store->info.members[i].is_resizing)
+            root->writing = MEMBER_BIT(i);
     root->waiting &= ~root->writing;
     root->step = 0;
     return root->writing != 0;

@@ -99,6 +99,14 @@
     X(recovery_repairs_copies)                                                                     \
     /* The rescue file learns which devices go on, so that one left behind is never believed. */   \
     X(rescue_names_survivors)                                                                      \
+    /* A cache device shrinks only after the records that emptied its end are committed. */        \
+    X(commit_before_shrink)                                                                        \
+    /* No superblock names a log on a resized device before that device's own does. */             \
+    X(resized_root_goes_first)                                                                     \
+    /* A cache device's new size is relied on only after its superblocks have it. */               \
+    X(geometry_before_use)                                                                         \
+    /* Free slots are not handed out while a trim of them is in flight. */                         \
+    X(trim_holds_slots)                                                                            \
     /* Recovery syncs the cache devices before it believes what it reads. */                       \
     X(recovery_syncs_first)                                                                        \
     /* A record that was not committed counts only if its data matches. */                         \

@@ -187,6 +187,14 @@ void store_remove_member(struct store *store, unsigned index);
 /* Moves the log off a member that stays on the list, so that its device can be closed. */
 void store_abandon_member(struct store *store, unsigned index);
 
+/* The geometry that keeps a member's slots in place. -ERANGE if only a format suits that size. */
+int store_plan_resize(const struct store *store, unsigned index, uint64_t size_bytes,
+                      struct geometry *geometry);
+/* False while the member holds a log that the journal area of that geometry could not. */
+bool store_may_resize(const struct store *store, unsigned index, const struct geometry *geometry);
+/* It needs room too. Once there is room again the change is durable, unless the member failed. */
+void store_resize_member(struct store *store, unsigned index, const struct geometry *geometry);
+
 /* Each wakes from the loop, with -EIO if the journal cannot be written anywhere. */
 void store_await_room(struct store *store, struct waiter *waiter);
 void store_await_written(struct store *store, uint64_t sequence, struct waiter *waiter);

@@ -27,9 +27,11 @@ unit_tests = {
   'engine/range_lock': engine_dep,
   'engine/readahead': rig_dep,
   'engine/read_only': rig_dep,
+  'engine/resize': rig_dep,
   'engine/scans': rig_dep,
   'engine/stalls': rig_dep,
   'engine/sweeps': rig_dep,
+  'engine/trim': rig_dep,
 
   'frontend/guests': frontend_dep,
 

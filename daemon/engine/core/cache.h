@@ -51,6 +51,8 @@ struct engine {
     struct budget *budget;
     struct placement *placement;
     struct device_change *change;
+    struct device_resize *resize;
+    struct trimmer *trimmer;
 };
 
 /* Counts a failed request or a wrong checksum. At the limit, that device takes no new data. */

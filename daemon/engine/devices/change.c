@@ -4,15 +4,15 @@
 #include <stdlib.h>
 
 #include "common/memory.h"
-#include "engine/background/cleaner.h"
 #include "engine/core/completion.h"
 #include "engine/core/wakeups.h"
 #include "engine/devices/newcomer.h"
+#include "engine/devices/trimmer.h"
+#include "engine/devices/vacate.h"
 #include "engine/durability/journal.h"
 
 #define SCAN_SLOTS_PER_TURN 16384U
 #define RESCAN_NS (10 * NS_PER_MS)
-#define HOPELESS_BATCHES 4
 
 struct device_change {
     struct engine *engine;
@@ -57,6 +57,8 @@ static void finish(struct waiter *waiter, int result)
     if (engine->closing)
         return;
     slots_count_capacity(&engine->map.slots);
+    index_fit(&engine->map.index, engine->loop);
+    trimmer_wake(engine->trimmer);
     completion_finish(&engine->change->completion, result);
 }
 
@@ -155,11 +157,7 @@ static int vacate(struct engine *engine, slot_id id)
         part_lost_pair(client, id);
         return 0;
     }
-    if (slot->lost || !client->backing)
-        return slot->lost ? -EBADMSG : -ENOTCONN;
-    press_cleaner(client);
-    cleaner_make_all_due(client);
-    return client->cleaning.failed_batches >= HOPELESS_BATCHES ? client->backing_error : 0;
+    return slot->lost ? -EBADMSG : vacate_dirty(client);
 }
 
 /* Whether every slot is free, or holds a lost block that may stay and that no request uses. */

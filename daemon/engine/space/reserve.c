@@ -9,6 +9,8 @@
 
 #define FREE_SHARE 256
 #define FAILURES_MAX 8
+/* While a device shrinks or leaves, an eviction from it frees no slot. */
+#define FRUITLESS_EVICTIONS_MAX 1024
 
 bool space_evict_one(struct client *client)
 {
@@ -67,7 +69,10 @@ static bool make_room(struct client *client, uint64_t count, uint64_t copies, ui
 {
     if (count > client_limit(client) || (!keep_to_limit(client, growth) && growth && !overdraws))
         return false;
-    for (unsigned failures = 0; slots_free(&client->engine->map.slots) < count + copies;) {
+    for (unsigned failures = 0, tries = 0;
+         slots_free(&client->engine->map.slots) < count + copies;) {
+        if (++tries > count + copies + FRUITLESS_EVICTIONS_MAX)
+            return false;
         struct client *victim = choose_victim(client, growth);
         if (!space_evict_one(victim) && (victim == client || ++failures == FAILURES_MAX))
             return false;
