@@ -10,7 +10,7 @@
 
 static void fail(struct device_changes *changes)
 {
-    log_error("reload: %s", changes->error.text);
+    log_error("%s%s", changes->only_in_place ? "" : "reload: ", changes->error.text);
     changes->are_due = false;
 }
 
@@ -151,13 +151,46 @@ static bool is_open(const struct device_changes *changes, const char *path)
     return false;
 }
 
-static bool is_wanted(const struct device_changes *changes,
-                      const struct cache_device_status *status)
+static void begin_removing(struct device_changes *changes)
 {
-    uint32_t block_bytes = changes->cache.block_bytes;
-    const struct device_config *wanted = config_of(changes, status->device);
-    return wanted && (!wanted->size_bytes ||
-                      wanted->size_bytes / block_bytes == status->size_bytes / block_bytes);
+    log_info("draining cache device %s; 'nbdcachectl status' shows what is left",
+             changes->device->name);
+    engine_remove_device(changes->runtime->cache.engine, changes->device, removed, changes);
+}
+
+static void resized(void *context, int result)
+{
+    struct device_changes *changes = context;
+    if (result == -ERANGE && !changes->only_in_place && !changes->runtime->is_stopping) {
+        log_info("cache device %s cannot take its new size in place", changes->device->name);
+        begin_removing(changes);
+        return;
+    }
+    if (result < 0) {
+        changes->error = changes->size_change.error;
+        fail(changes);
+    }
+    end_change(changes);
+}
+
+static bool begin_resizing(struct device_changes *changes, bool may_shrink)
+{
+    struct runtime *runtime = changes->runtime;
+    for (unsigned i = 0; i < changes->cache.device_count; i++) {
+        const struct cache_device_status *status = &changes->cache.devices[i];
+        const struct device_config *config =
+            status->device ? config_of(changes, status->device) : NULL;
+        uint64_t size_bytes =
+            config ? size_change_wanted(status, config, changes->cache.block_bytes) : 0;
+        if (!size_bytes || (size_bytes < status->size_bytes && !may_shrink) ||
+            (changes->only_in_place &&
+             engine_check_resize(runtime->cache.engine, status->device, size_bytes) == -ERANGE))
+            continue;
+        changes->device = (struct device *)status->device;
+        size_change_begin(&changes->size_change, runtime, status, size_bytes, resized, changes);
+        return true;
+    }
+    return false;
 }
 
 static bool is_at_its_path(const struct device *device)
@@ -180,20 +213,27 @@ static bool takes_renewal(struct device_changes *changes, const struct cache_dev
 
 static bool begin_change(struct device_changes *changes)
 {
+    const struct config *config = changes->runtime->config;
     engine_status(changes->runtime->cache.engine, &changes->cache);
-    for (unsigned i = 0; i < changes->runtime->config->device_count; i++) {
-        if (!is_open(changes, changes->runtime->config->devices[i].path)) {
-            begin_adding(changes, &changes->runtime->config->devices[i]);
+    for (unsigned i = 0; i < config->device_count && !changes->only_in_place; i++) {
+        if (!is_open(changes, config->devices[i].path)) {
+            begin_adding(changes, &config->devices[i]);
             return true;
         }
     }
-    for (unsigned i = 0; i < changes->cache.device_count; i++) {
-        const struct cache_device_status *status = &changes->cache.devices[i];
-        if (status->device && (!is_wanted(changes, status) || takes_renewal(changes, status))) {
-            changes->device = (struct device *)status->device;
-            log_info("draining cache device %s; 'nbdcachectl status' shows what is left",
-                     changes->device->name);
-            engine_remove_device(changes->runtime->cache.engine, changes->device, removed, changes);
+    for (unsigned i = 0; i < changes->cache.device_count && !changes->only_in_place; i++) {
+        changes->device = (struct device *)changes->cache.devices[i].device;
+        if (changes->device && takes_renewal(changes, &changes->cache.devices[i])) {
+            begin_removing(changes);
+            return true;
+        }
+    }
+    if (begin_resizing(changes, false) || begin_resizing(changes, true))
+        return true;
+    for (unsigned i = 0; i < changes->cache.device_count && !changes->only_in_place; i++) {
+        changes->device = (struct device *)changes->cache.devices[i].device;
+        if (changes->device && !config_of(changes, changes->device)) {
+            begin_removing(changes);
             return true;
         }
     }
@@ -206,7 +246,7 @@ void devices_advance(struct device_changes *changes)
         return;
     changes->error.text[0] = '\0';
     changes->is_busy = changes->are_due = !changes->runtime->is_stopping && begin_change(changes);
-    if (!changes->is_busy)
+    if (!changes->is_busy && !changes->only_in_place)
         cache_warn_of_shared_disk(&changes->runtime->cache, changes->runtime->config);
 }
 
@@ -219,4 +259,13 @@ void devices_follow_config(struct device_changes *changes)
 {
     changes->are_due = true;
     changes->renewals_left = changes->runtime->config->device_count;
+    changes->only_in_place = false;
+}
+
+void devices_follow_sizes(struct device_changes *changes)
+{
+    if (changes->are_due || changes->is_busy)
+        return;
+    changes->are_due = changes->only_in_place = true;
+    devices_advance(changes);
 }

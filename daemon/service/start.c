@@ -104,5 +104,7 @@ uint64_t start_advance(struct service *service, uint64_t now_ns)
     service->start.has_given_up = !service->restart.note && is_hopeless(service);
     if (service->start.has_given_up)
         stop_begin(service, true);
+    /* Only now, as a shrink needs the disks of dirty blocks to be open. */
+    devices_follow_sizes(&service->devices);
     return 0;
 }

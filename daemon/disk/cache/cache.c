@@ -13,6 +13,9 @@
 #include "device/file_device.h"
 #include "disk/locks.h"
 
+/* The slots begin at a multiple of this, and SSDs erase no less at a time. */
+#define TRIM_BYTES MIB
+
 static bool is_gone(int result)
 {
     return result == -ENOENT || result == -ENXIO || result == -ENODEV;
@@ -110,12 +113,14 @@ static uint64_t wanted_bytes(const struct cache *cache, const struct cache_devic
     return 0;
 }
 
+/* A size that a device can take in place is left to the running daemon. */
 static bool has_other_shape(const struct cache *cache, const struct engine_status *status)
 {
     for (unsigned i = 0; i < status->device_count; i++) {
         uint64_t wanted = wanted_bytes(cache, &status->devices[i]);
         if (wanted &&
-            wanted / status->block_bytes != status->devices[i].size_bytes / status->block_bytes)
+            wanted / status->block_bytes != status->devices[i].size_bytes / status->block_bytes &&
+            engine_check_resize(cache->engine, status->devices[i].device, wanted) == -ERANGE)
             return true;
     }
     return status->block_bytes != cache->config->block_bytes;
@@ -129,7 +134,8 @@ static int reshape(struct cache *cache, struct error *error)
     if (!has_other_shape(cache, &status))
         return 0;
     if (status.dirty_bytes || (!status.was_stopped_cleanly && !status.was_formatted)) {
-        log_warning("the cache keeps its size and block size until it starts after a full drain");
+        log_warning("the new size or block size needs a format, which waits for a start after a "
+                    "full drain");
         return 0;
     }
     log_info("the cache's size or block size has changed; formatting it anew");
@@ -191,6 +197,7 @@ int cache_open(struct cache *cache, struct real_loop *real, const struct config 
     cache->real = real;
     cache->config = config;
     cache->params.settings = config->engine;
+    cache->params.trim_bytes = flags & CACHE_CREATE ? TRIM_BYTES : 0;
     cache->params.store = (struct store_params){.loop = &real->loop,
                                                 .block_bytes = config->block_bytes,
                                                 .inspect = flags & CACHE_INSPECT,
