@@ -35,6 +35,16 @@ static int sweep(uint64_t first_seed, uint64_t points)
     return 1;
 }
 
+static int sweep_one(const char *name, uint64_t points)
+{
+    struct tally tally = {0};
+    for (uint64_t seed = scenario_first_seed(name); tally_points(&tally) < points;
+         seed += scenario_count())
+        world_run(seed, &tally);
+    tally_print(&tally);
+    return 0;
+}
+
 int main(int argc, char **argv)
 {
     const char *mode = argc > 1 ? argv[1] : "";
@@ -46,9 +56,11 @@ int main(int argc, char **argv)
     mallopt(M_TRIM_THRESHOLD, INT_MAX);
     if (strcmp(mode, "--teeth") == 0)
         return teeth_test(argv[2]) ? 0 : 1;
+    if (argc == 4 && strcmp(mode, "--scenario") == 0)
+        return sweep_one(argv[3], number);
     if (argc < 3 || (!replays && strcmp(mode, "--points") != 0)) {
         fprintf(stderr, "usage: crash-sweep --points COUNT [FIRST_SEED] | --seed SEED | "
-                        "--teeth [RULE]\n");
+                        "--scenario COUNT NAME | --teeth [RULE]\n");
         return 2;
     }
     return replays ? sweep(number, 0) : sweep(argc > 3 ? strtoull(argv[3], NULL, 10) : 0, number);

@@ -202,6 +202,9 @@ static void happen(struct world *world, enum event event, unsigned client)
     case EVENT_GROWTH:
         growths_cycle(world, client);
         break;
+    case EVENT_RESIZE:
+        resizes_cycle(world);
+        break;
     case EVENT_WITNESSES:
         guards_refresh(world, client);
         break;

@@ -13,7 +13,7 @@ guard_sources = files('../../daemon/disk/watch/guard.c', '../../daemon/disk/evid
 crash_sweep = executable('crash-sweep',
   'checks.c', 'crash_sweep.c', 'events.c', 'faults.c', 'freezes.c', 'growths.c', 'guards.c',
   'guests.c', 'mirrors.c', 'model.c',
-  'records.c', 'releases.c', 'rot.c', 'scenarios.c', 'servers.c',
+  'records.c', 'releases.c', 'resizes.c', 'rot.c', 'scenarios.c', 'servers.c',
   'tally.c', 'teeth.c', 'world.c', rig_sources, engine_sources, guard_sources,
   c_args: '-DNBDCACHE_BREAKABLE_RULES', dependencies: engine_needs)
 test('crash sweep', crash_sweep, args: ['--points', '20000'], suite: 'sweep', timeout: 600,

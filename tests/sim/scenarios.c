@@ -58,6 +58,29 @@ static const struct scenario scenarios[] = {
     {.name = "devices change under load", .requests = 150,
      .events = EVENT_LIVE_DEVICES | EVENT_PLAN, .caches = 3},
 
+    /* Cache devices that change size in place, and are trimmed. */
+    {.name = "a device grows and shrinks", .requests = 20, .cuts = CUT_EVERYWHERE,
+     .events = EVENT_RESIZE, .requests_per_event = 4, .disk_bytes = 128 * KIB},
+    {.name = "devices grow and shrink, long", .events = EVENT_RESIZE | EVENT_PLAN | EVENT_RESTART |
+     EVENT_IDLE | EVENT_REMOVE | EVENT_LIVE_DEVICES, .requests_per_event = 6, .caches = 3,
+     .block_bytes = 8 * KIB, .trims_ssds = true},
+    {.name = "devices grow and shrink, and a journal rots", .requests = 40, .cuts = 150,
+     .events = EVENT_RESIZE, .requests_per_event = 2, .damage = DAMAGE_JOURNAL, .caches = 2},
+    {.name = "devices grow and shrink, and one is missing", .requests = 40, .cuts = 150,
+     .flush_percent = 1, .discard_percent = 25, .events = EVENT_RESIZE, .requests_per_event = 2,
+     .damage = DAMAGE_MISSING, .caches = 2},
+    {.name = "failing SSDs grow and shrink", .requests = 100,
+     .events = EVENT_RESIZE | EVENT_SSD_FAULT | EVENT_RESTART, .requests_per_event = 5, .caches = 3,
+     .trims_ssds = true},
+    {.name = "a larger device grows and shrinks", .requests = 300, .cuts = 100,
+     .events = EVENT_RESIZE, .requests_per_event = 10, .request_bytes = 128 * KIB,
+     .disk_bytes = MIB, .cache_bytes = MIB},
+    {.name = "a mirror grows and shrinks", .requests = 60, .cuts = 60, .events = EVENT_RESIZE,
+     .requests_per_event = 4, .caches = 2, .is_mirrored = true, .trims_ssds = true},
+    {.name = "free slots are trimmed", .requests = 200, .discard_percent = 20,
+     .events = EVENT_IDLE | EVENT_REMOVE | EVENT_RESTART | EVENT_RESIZE, .cache_bytes = 512 * KIB,
+     .has_slow_ssds = true, .trims_ssds = true},
+
     /* Other shapes of caches and of requests. */
     {.name = "long, 16 KiB blocks", .requests = 1000, .events = OPERATIONS,
      .block_bytes = 16 * KIB},

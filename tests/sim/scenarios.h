@@ -29,9 +29,10 @@ enum event {
     EVENT_RETIRE = 1 << 18,      /* a cache device leaves for good, with whatever is unreadable */
     EVENT_GROWTH = 1 << 19,      /* a disk grows under its guard; it needs EVENT_WITNESSES */
     EVENT_MIRROR = 1 << 20,      /* one of the scenario's `mirror_events` */
+    EVENT_RESIZE = 1 << 21,      /* a cache device grows or shrinks in place */
 };
 
-#define EVENT_KINDS 21U
+#define EVENT_KINDS 22U
 
 enum mirror_event {
     MIRROR_EVENT_FAULT = 1 << 0,   /* one device fails, and always the same */
@@ -71,6 +72,7 @@ struct scenario {
     uint64_t journal_bytes;
     struct io_policy io_policy; /* until the first EVENT_PLAN */
     bool has_unequal_rings;
+    bool trims_ssds;
     bool has_streams;       /* most reads and writes go on from the last; client 0 never flushes */
     bool has_slow_ssds;     /* slower than the disks */
     bool starts_dirty;      /* the guests first write their whole disks, and an SSD fails */

@@ -330,6 +330,24 @@ void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes)
     disk->device.size_bytes = size_bytes;
 }
 
+void sim_disk_cut(struct sim_disk *disk, uint64_t size_bytes)
+{
+    if (size_bytes == disk->device.size_bytes)
+        return;
+    LIST_FOR_EACH (node, &disk->in_flight)
+        INVARIANT(flight_of(node)->io->offset + flight_of(node)->io->length <= size_bytes);
+    sim_disk_sync(disk);
+    disk->device.size_bytes = size_bytes;
+}
+
+bool sim_disk_is_trimming(const struct sim_disk *disk)
+{
+    LIST_FOR_EACH (node, &disk->in_flight)
+        if (flight_of(node)->io->type == IO_TRIM)
+            return true;
+    return false;
+}
+
 void sim_disk_restart(struct sim_disk *disk)
 {
     drop_unsynced(disk);

@@ -46,6 +46,9 @@ void sim_disk_set_hung(struct sim_disk *disk, bool hung);
 /* Whether a read-ahead of any of these bytes is in flight. */
 bool sim_disk_reads_ahead(const struct sim_disk *disk, uint64_t offset, uint64_t length);
 void sim_disk_grow(struct sim_disk *disk, uint64_t size_bytes);
+/* Makes all completed writes durable, and the disk shorter. */
+void sim_disk_cut(struct sim_disk *disk, uint64_t size_bytes);
+bool sim_disk_is_trimming(const struct sim_disk *disk);
 /* As a server: drops what is not flushed, and fails those in flight or the next with -ECONNRESET.
  */
 void sim_disk_restart(struct sim_disk *disk);

@@ -12,6 +12,15 @@
     X(in_recovery, "crashes in a recovery")                                                        \
     X(while_frozen, "crashes in a freeze")                                                         \
     X(in_growth, "crashes in a growth")                                                            \
+    X(in_resize, "crashes while a cache device changes size")                                      \
+    X(in_trim, "crashes while a cache device is trimmed")                                          \
+    X(devices_grown, "cache devices grown")                                                        \
+    X(devices_shrunk, "cache devices shrunk")                                                      \
+    X(journals_moved, "journal areas moved in among the slots")                                    \
+    X(journals_moved_down, "journal areas moved over emptied slots")                               \
+    X(journals_moved_back, "journal areas moved back")                                             \
+    X(blocks_moved, "blocks moved by a shrink")                                                    \
+    X(warm_after_resize, "hits after a cache device grew")                                         \
     X(larger_than_recorded, "recoveries with a disk larger than its record")                       \
     X(with_long_checkpoint, "crashes with failing SSDs and over 2,048 dirty blocks")               \
     X(with_deep_queue, "crashes with more requests in flight than the engine admits")              \

@@ -57,6 +57,10 @@ static const char *const hints[RULE_NONE] = {
     [RULE_recovery_tries_both_copies] = "half of a mirror fails",
     [RULE_recovery_repairs_copies] = "a mirror",
     [RULE_rescue_names_survivors] = "a mirror",
+    [RULE_commit_before_shrink] = "devices grow and shrink, and one is missing",
+    [RULE_resized_root_goes_first] = "devices grow and shrink, and a journal rots",
+    [RULE_geometry_before_use] = "a device grows and shrinks",
+    [RULE_trim_holds_slots] = "free slots are trimmed",
     [RULE_recovery_syncs_first] = "three cache devices",
     [RULE_stop_lists_clean_blocks] = "warming from a hot set",
 };

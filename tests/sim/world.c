@@ -72,6 +72,8 @@ bool world_start(struct world *world)
 {
     struct client_plan plan = rig_plan(world->scenario->write_policy);
     plan.io_policy = world->scenario->io_policy;
+    world->rig->params.trim_bytes =
+        world->scenario->trims_ssds ? 2 * world->scenario->block_bytes : 0;
     guards_install(world);
     int result = rig_start(world->rig);
     if (result == -EUCLEAN && world->may_refuse_journal)
@@ -183,6 +185,9 @@ static void count_crash(const struct world *before, enum crash crash)
         crash == CRASH_POWER && before->crashes && before->last_crash == CRASH_PROCESS;
     for (unsigned i = 0; i < before->scenario->clients; i++)
         tally->in_growth += before->guarded[i].is_growing;
+    tally->in_resize += before->is_resizing;
+    for (unsigned i = 0; i < before->scenario->caches; i++)
+        tally->in_trim += sim_disk_is_trimming(before->rig->caches[i]);
     tally->in_recovery += before->recovering;
     tally->with_deep_queue += before->in_flight > ADMITTED_REQUESTS * before->scenario->clients;
     tally->with_long_checkpoint += before->scenario->starts_dirty && has_long_checkpoint(before);

@@ -95,6 +95,7 @@ struct world {
     unsigned crashes; /* that led to this world */
     enum crash last_crash;
     bool is_formatted, recovering;
+    bool is_resizing; /* a cache device */
 
     /* These allow some errors from then on, but never wrong data. */
     bool ssd_failed, disk_failed[RIG_CLIENTS];
@@ -197,6 +198,9 @@ void guards_free(struct world *world);
 
 /* growths.c */
 void growths_cycle(struct world *world, unsigned client);
+
+/* resizes.c */
+void resizes_cycle(struct world *world);
 
 /* records.c */
 /* Empties a detached client's stamp, and waits for the commit. */

@@ -1,0 +1,114 @@
+/* Cache devices that grow and shrink while the guests work. */
+#include "common/random.h"
+#include "engine/core/client.h"
+#include "store/private.h"
+#include "world.h"
+
+#define SLOTS_MIN 8U
+#define JOURNAL_BYTES_MAX (2 * JOURNAL_BYTES_MIN)
+
+static const struct member *member_on(const struct world *world, const struct sim_disk *ssd)
+{
+    const struct member *members = world->rig->engine->info->members;
+    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
+        if (members[i].device == &ssd->device)
+            return &members[i];
+    return NULL;
+}
+
+/* The journal area that a format would give is set here, as real ones need far larger devices. */
+static uint64_t choose_size(struct world *world, const struct geometry *old)
+{
+    struct rig *rig = world->rig;
+    uint32_t block_bytes = world->scenario->block_bytes;
+    uint64_t *journal_bytes = &rig->engine->store->params.journal_bytes;
+    uint64_t slots = SLOTS_MIN + random_below(&world->random, 2 * rig->shape.slots);
+    uint64_t room = slots * block_bytes + index_bytes_for(slots, block_bytes);
+    *journal_bytes = old->data_offset - JOURNAL_OFFSET;
+    /* A size that cuts through a journal area that has moved, and leaves room for one before it. */
+    if (old->journal_offset > old->data_offset + 2 * old->journal_bytes &&
+        random_below(&world->random, 2)) {
+        *journal_bytes = old->journal_bytes;
+        return old->journal_offset + round_down(old->journal_bytes / 2, block_bytes);
+    }
+    if (random_below(&world->random, 2) || old->journal_bytes > JOURNAL_BYTES_MAX / 4 * 3)
+        return old->data_offset + room +
+               (random_below(&world->random, 2) ? old->journal_offset : 0);
+    *journal_bytes = round_up(old->journal_bytes / 3 * 4, PAGE_BYTES);
+    if (rig->rescue && rig->rescue->device.size_bytes < JOURNAL_OFFSET + JOURNAL_BYTES_MAX)
+        sim_disk_grow(rig->rescue, JOURNAL_OFFSET + JOURNAL_BYTES_MAX);
+    return geometry_device_bytes(old, block_bytes) + *journal_bytes + room;
+}
+
+/* The first client's whole blocks. A plan may drop blocks by itself, so then none is promised. */
+static struct warm_set list_cached(const struct world *world)
+{
+    const struct client *client = world->rig->clients[0];
+    uint64_t blocks = world_disk_bytes(world, 0) / world->scenario->block_bytes;
+    struct warm_set set = {.blocks = must_calloc(blocks, sizeof(*set.blocks))};
+    for (uint64_t block = 0; block < blocks && !(world->scenario->events & EVENT_PLAN); block++)
+        if (valid_of(&client->map, map_find(&client->map, block)) == client->engine->whole_block)
+            set.blocks[set.count++].block = block;
+    return set;
+}
+
+static void note_outcome(struct world *world, const struct geometry *old,
+                         const struct geometry *new)
+{
+    struct tally *tally = world->tally;
+    tally->devices_grown += new->slots > old->slots;
+    tally->devices_shrunk += new->slots < old->slots;
+    tally->journals_moved += new->journal_offset > old->journal_offset;
+    tally->journals_moved_down += new->journal_offset &&new->journal_offset < old->journal_offset;
+    tally->journals_moved_back += !new->journal_offset && old->journal_offset;
+}
+
+static void resize(struct world *world)
+{
+    struct rig *rig = world->rig;
+    struct sim_disk *ssd = rig->caches[random_below(&world->random, rig->shape.caches)];
+    const struct member *member = member_on(world, ssd);
+    if (!member)
+        return;
+    struct geometry old = member->geometry;
+    uint64_t size_bytes = choose_size(world, &old);
+    if (engine_check_resize(rig->engine, &ssd->device, size_bytes) < 0)
+        return;
+    bool grows = size_bytes > geometry_device_bytes(&old, world->scenario->block_bytes);
+    bool is_quiet = random_below(&world->random, 3) == 0;
+    struct warm_set warm = {0};
+    if (is_quiet) {
+        guests_settle(world);
+        rig_pass_time(rig, NS_PER_S);
+        warm = list_cached(world);
+    }
+    if (size_bytes > ssd->device.size_bytes)
+        sim_disk_grow(ssd, size_bytes);
+    world->is_resizing = true;
+    world_cut(world);
+
+    struct outcome outcome = {0};
+    uint64_t written_bytes = rig->engine->data_write_bytes;
+    engine_resize_device(rig->engine, &ssd->device, size_bytes, outcome_set, &outcome);
+    for (unsigned i = 0; i < 12 && !is_quiet && !outcome.done; i++)
+        guests_work_alone(world, i % world->scenario->clients, 3);
+    if (events_succeeded(world, rig_wait(rig, &outcome), "a resize")) {
+        sim_disk_cut(ssd, size_bytes);
+        note_outcome(world, &old, &member->geometry);
+    }
+    world_cut(world);
+    world->is_resizing = false;
+    if (is_quiet && !grows)
+        world->tally->blocks_moved +=
+            (rig->engine->data_write_bytes - written_bytes) / world->scenario->block_bytes;
+    warm.count = grows ? warm.count : 0;
+    world->tally->warm_after_resize += checks_warm(world, 0, warm);
+}
+
+void resizes_cycle(struct world *world)
+{
+    uint64_t *journal_bytes = &world->rig->engine->store->params.journal_bytes;
+    uint64_t usual_bytes = *journal_bytes;
+    resize(world);
+    *journal_bytes = usual_bytes;
+}
