@@ -419,6 +419,10 @@ static void consider_batch(struct client *client)
         task_cancel(&cleaner->timer);
         return;
     }
+    /* A drain waits for that write, and passes over lost blocks alone would spin meanwhile. */
+    if (client->map.dirty == client->map.lost && client->reserved.dirty &&
+        client->state == CLIENT_DRAINING)
+        return;
     uint64_t now_ns = loop_now(loop), due_ns = due_by_age_ns(client);
     bool draining = client->state == CLIENT_DRAINING || client->barrier.stage == FREEZE_CLEANING;
     bool must_end = draining || cleaner->overdue || mirror_is_owed(client);

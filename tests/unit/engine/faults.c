@@ -376,9 +376,35 @@ TEST(a_retried_rewrite_of_many_pages_tears_no_hole_in_the_attempt_before)
     crash_in_a_retried_rewrite(2100, false, 0);
 }
 
+/* The simulated loop ends the test if it turns for long without the time moving on. */
+TEST(a_drain_of_blocks_on_a_missing_device_waits_idly_for_a_write_in_flight)
+{
+    struct rig *rig = started((struct rig_shape){.caches = 2}, WRITE_POLICY_WB);
+    put_all(rig, 0, 16, 1);
+    assert_int_equal(rig_stop(rig), 0);
+    rig->unlisted[rig->caches[0]->written_bytes < rig->caches[1]->written_bytes] = true;
+    assert_int_equal(rig_start(rig), 0);
+    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+    client_set_plan(rig->clients[0], &plan);
+    assert_int_equal(rig_call(rig, 0, client_drain), -EBADMSG);
+
+    uint8_t data[BLOCK] = {1};
+    struct rig_request write;
+    uint64_t writes = rig->caches[0]->writes + rig->caches[1]->writes;
+    rig_submit(rig, 0, &write,
+               (struct request){
+                   .type = REQUEST_WRITE, .offset = 20 * BLOCK, .length = BLOCK, .data = data});
+    while (rig->caches[0]->writes + rig->caches[1]->writes == writes)
+        rig->sim.loop.turn(&rig->sim.loop);
+    assert_int_equal(rig_call(rig, 0, client_drain), -EBADMSG);
+    assert_int_equal(rig_wait(rig, &write.outcome), 0);
+    rig_free(rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_drain_of_blocks_on_a_missing_device_waits_idly_for_a_write_in_flight),
         cmocka_unit_test(rot_gives_the_disks_data_or_an_error_that_outlasts_a_crash),
         cmocka_unit_test(an_ssd_that_stops_writing_is_drained_and_passed_and_brings_nothing_back),
         cmocka_unit_test(a_full_disk_keeps_dirty_data_and_work_resumes),
