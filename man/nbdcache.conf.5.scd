@@ -64,10 +64,18 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 
 *devices*
 	A list of groups with a *path* and a *size*, from 4M. The size includes
-	about 3% of metadata, and is needed only to create a file. A reload adds devices,
-	and drains and removes them. A device whose size changes does both, and so
-	loses its clean blocks. A start applies a new size only after a full drain,
-	and empties the cache for it.
+	about 3% of metadata, and is needed only to create a file. Without it, the
+	cache takes the whole device, and grows when that has been enlarged. A reload
+	adds devices, and drains and removes them.
+
+	A reload or a start applies a new size in place. A larger device keeps every
+	block, and a smaller one loses the coldest. Only a size that is far too small
+	for the device's journal needs a format: a reload then drains the device and
+	loses its clean blocks, and a start waits for a full drain and empties the
+	cache. Lower the size and reload before you make a block device smaller.
+
+	The free space of a block device is trimmed. A file is not, so that it keeps
+	its reserved space.
 
 *placement*
 	Which device takes new data: "least-loaded" (the default), "ara" or

@@ -50,7 +50,8 @@ nbdcachectl - watch, repair and size an nbdcache
 
 *reload*
 	Applies the config, and waits for new clients and for the drain of removed
-	clients and devices, with progress. It fails if any part was not applied.
+	clients and devices, with progress. It also waits for cache devices to take a
+	new size. It fails if any part was not applied.
 	A disk that the daemon holds and that has grown is served with its new size.
 
 *restart*
