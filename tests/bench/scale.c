@@ -1,6 +1,7 @@
 /*
- * usage: bench-scale SIZE. Fills a cache of that size for a disk of 64 TiB, works on it and
- * restarts it. The journal is a real file in the current directory; blocks of data cost nothing.
+ * usage: bench-scale SIZE. Fills a cache of that size for a disk of 64 TiB, works on it, restarts
+ * it and resizes it. The journal is a real file in the current directory; blocks of data cost
+ * nothing.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,6 +13,7 @@
 #include "common/units.h"
 #include "control/plan_input.h"
 #include "device/file_device.h"
+#include "engine/core/cache.h"
 
 #define DISK_BYTES (64 * TIB)
 #define EXTENT_BYTES (64 * KIB)
@@ -160,6 +162,41 @@ static void fill_and_work(uint64_t extents)
            size_text(status.used_bytes).text, size_text(status.dirty_bytes).text);
 }
 
+/* Guests read meanwhile. It ends once the index has moved to its new table too. */
+static void await_change(const struct outcome *outcome, uint64_t extents, const char *phase)
+{
+    while (!outcome->done || engine->map.index.next.count)
+        work(REQUEST_READ, PAGE_BYTES, DEPTH, 0, extents / 100);
+    INVARIANT(outcome->result == 0);
+    report_turns(phase);
+}
+
+static void resize(struct device *ssd, uint64_t size_bytes, uint64_t extents, const char *phase)
+{
+    struct outcome outcome = {0};
+    ssd->size_bytes = max_u64(ssd->size_bytes, size_bytes);
+    engine_resize_device(engine, ssd, size_bytes, outcome_set, &outcome);
+    await_change(&outcome, extents, phase);
+    ssd->size_bytes = size_bytes;
+}
+
+/* No restart may follow, as a journal area that moves is not in the file. */
+static void change_sizes(struct device *ssd, uint64_t extents)
+{
+    uint64_t size_bytes = ssd->size_bytes, used_bytes = status_now().used_bytes;
+    struct hollow larger = {
+        .device = {
+            .submit = submit, .loop = &real.loop, .name = "larger", .size_bytes = 4 * size_bytes}};
+    struct outcome addition = {0}, removal = {0};
+    resize(ssd, size_bytes / 2 * 5, extents, "while the device grows 2.5 times");
+    engine_add_device(engine, &larger.device, 0, outcome_set, &addition);
+    await_change(&addition, extents, "while a device of 4 times the size is added");
+    INVARIANT(status_now().used_bytes >= used_bytes);
+    engine_remove_device(engine, &larger.device, outcome_set, &removal);
+    await_change(&removal, extents, "while that device is removed");
+    resize(ssd, size_bytes / 4 * 3, extents, "while the device shrinks to 3/4 of its first size");
+}
+
 static void halve_quota(void)
 {
     struct client_plan plan = CLIENT_DEFAULT_PLAN;
@@ -248,6 +285,7 @@ int main(int argc, char **argv)
     client_attach(client, &disk.device, true);
     fill_and_work(bytes / EXTENT_BYTES);
     restart(&params, &disk.device);
+    change_sizes(&ssd.device, bytes / EXTENT_BYTES);
     halve_quota();
     time_a_plan();
     return EXIT_SUCCESS;
