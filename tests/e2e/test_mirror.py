@@ -152,6 +152,23 @@ def test_a_device_restored_from_an_old_image_is_repaired_at_the_start(mirror):
     assert mirror.read("a", len(NEWER)) == NEWER
 
 
+def test_an_image_from_before_a_device_grew_does_not_stop_the_start(mirror):
+    mirror.device, mirror.more_devices = device("cache.img", "4M"), [device("second.img", "32M")]
+    mirror.leave_dirty("a", DATA[:256 * KIB])
+    shutil.copy(mirror.cache_file, mirror.folder / "old")
+    mirror.start()
+    mirror.device = device("cache.img", "32M")
+    mirror.reload()
+    mirror.write("a", NEWER * 4)
+    assert mirror.status("a")["dirty_bytes"] == 8 * MIB
+    mirror.kill()
+    shutil.copy(mirror.folder / "old", mirror.cache_file)
+    mirror.start()
+    assert mirror.read("a", 8 * MIB) == NEWER * 4
+    mirror.reload()
+    assert_mirrors_again(mirror)
+
+
 def test_a_bad_copy_is_reported_by_check_and_repaired_by_a_read(mirror):
     mirror.leave_dirty("a", DATA)
     for name, at in zip(NAMES, (0, MIB)):
