@@ -208,24 +208,6 @@ static bool is_cut_short(const struct store *store, const struct candidate *cand
            geometry_device_bytes(&candidate->super.geometry, store->info.block_bytes);
 }
 
-/* A resize reaches the device itself first, so only an outdated one can have missed it. */
-static int check_not_outdated(const struct store *store, const struct candidate *candidate,
-                              struct error *error)
-{
-    const struct superblock *own = &candidate->super, *newest = &store->root.super;
-    if (!store->params.is_mirrored || !candidate->holds_cache || own->version != newest->version ||
-        own->generation >= newest->generation)
-        return 0;
-    for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
-        if (newest->members[i].id == own->member_id &&
-            newest->members[i].slots != own->geometry.slots)
-            return error_set(error, -ESTALE,
-                             "cache device %s has contents from before its size was changed; a "
-                             "reload adds it again, empty",
-                             candidate->device->name);
-    return 0;
-}
-
 static int assemble(struct store *store, struct error *error)
 {
     const struct store_params *params = &store->params;
@@ -248,9 +230,8 @@ static int assemble(struct store *store, struct error *error)
     if (result == 0)
         adopt_root(store, newest);
     for (unsigned i = 0; i < params->device_count && result == 0; i++) {
-        result = check_not_outdated(store, &candidates[i], error)
-                     ?: place_known(store, &candidates[i], error);
-        if (result == -ESTALE || (result < 0 && is_cut_short(store, &candidates[i])))
+        result = place_known(store, &candidates[i], error);
+        if (result < 0 && is_cut_short(store, &candidates[i]))
             result = leave_out(store, &candidates[i], result, error);
     }
     if (result == 0)
