@@ -14,7 +14,8 @@ from pathlib import Path
 
 ENGINE = "daemon/engine"
 ENGINE_FOLDERS = ["base", "map", "eviction", "core", "schedule", "durability", "limits", "ram",
-                  "op", "space", "path", "background", "client", "devices", "recovery"]
+                  "op", "space", "path", "background", "client", "devices", "saved",
+                  "recovery"]
 ENGINE_PUBLIC_HEADERS = {"engine.h", "request.h"}
 
 # From the bottom. Folders that share a layer may not call each other. A folder that is not listed

@@ -14,7 +14,7 @@
 #include "engine/limits/budget.h"
 #include "engine/ram/read_buffer.h"
 #include "engine/recovery/recover.h"
-#include "engine/recovery/warm_list.h"
+#include "engine/saved/saved_index.h"
 #include "engine/schedule/port.h"
 #include "engine/space/placement.h"
 
@@ -32,11 +32,11 @@ static int recover(struct engine *engine, struct error *error)
     engine->map.copies.slots = &engine->map.slots;
     index_init(&engine->map.index, &engine->map.slots);
     engine->read_buffer = read_buffer_new(engine->block_bytes, engine->params.dataless);
-    budget_settle(engine);
     int result = store_replay(engine->store, error);
     if (result < 0)
         return result;
     recover_finish(engine);
+    budget_restore(engine);
     uint32_t needed = 0;
     for (unsigned i = 0; i < CACHE_DEVICES_MAX; i++)
         needed |= (uint32_t)(engine->map.slots.pools[i].mapped > 0) << i;
@@ -66,6 +66,7 @@ int engine_open(const struct engine_params *params, struct engine **opened, stru
         engine_free(engine);
         return result;
     }
+    engine->saved_index = saved_index_open(engine);
     trimmer_start(engine->trimmer);
     *opened = engine;
     return 0;
@@ -99,13 +100,14 @@ int engine_close(struct engine *engine, struct error *error)
     if (engine->params.store.inspect)
         return 0;
     log_records(engine);
-    struct warm_walk walk;
-    warm_walk_begin(&walk, engine);
-    return store_close(engine->store, &walk.list, error);
+    saved_index_close(engine->saved_index);
+    return store_close(engine->store, error);
 }
 
 void engine_free(struct engine *engine)
 {
+    if (engine->saved_index)
+        saved_index_free(engine->saved_index);
     device_change_free(engine->change);
     device_queues_cancel(engine->queues);
     device_resize_free(engine->resize);

@@ -39,8 +39,9 @@ struct engine_settings {
 struct engine_params {
     struct store_params store; /* with `inspect`, clients cannot be attached */
     struct engine_settings settings;
-    bool dataless;       /* never touch or check block data: requests and devices carry none */
-    uint32_t trim_bytes; /* free slots are trimmed in multiples of this; 0: never */
+    bool dataless;           /* never touch or check block data: requests and devices carry none */
+    uint32_t trim_bytes;     /* free slots are trimmed in multiples of this; 0: never */
+    bool never_awaits_index; /* treat the saved index as a large one, however small it is */
 
     /* Optional: sees each read and write as it is submitted. */
     void (*observe)(void *context, const struct sample *sample);
@@ -104,6 +105,7 @@ struct engine_status {
     uint64_t purged_slots; /* the work of all purges */
     uint64_t checkpoints;
     bool was_formatted, was_stopped_cleanly;
+    bool is_loading_index; /* so more blocks are cached than `used_bytes` says */
     enum journal_state journal;
     enum mirror_state mirror;
     uint64_t unmirrored_bytes; /* dirty data with one good copy; 0 if the mirror is off */

@@ -54,6 +54,7 @@ void engine_status(const struct engine *engine, struct engine_status *status)
         .checkpoints = info->checkpoints,
         .was_formatted = info->was_formatted,
         .was_stopped_cleanly = info->was_stopped_cleanly,
+        .is_loading_index = engine->map.slots.is_loading,
         .journal = info->journal};
     describe_mirror(engine, status);
     LIST_FOR_EACH (node, &engine->clients) {

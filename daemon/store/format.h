@@ -93,11 +93,14 @@ struct entry {
 
 /* Which pages of a device's index area hold its saved index. A zeroed one names none. */
 struct index_extent {
-    uint64_t end;        /* the position after the newest page */
-    uint64_t hash;       /* of the newest page, which holds that of the page before it */
-    uint32_t pages;      /* before `end` */
-    uint32_t slots_used; /* no entry names a slot from this one on */
+    uint64_t end;           /* the position after the newest page */
+    uint64_t hash;          /* of the newest page, which holds that of the page before it */
+    uint32_t pages;         /* before `end` */
+    uint32_t slots_used;    /* no entry names a slot from this one on */
+    uint32_t next_relisted; /* the slot that is due to be listed again, or INDEX_RELIST_ALL */
 };
+
+#define INDEX_RELIST_ALL UINT32_MAX
 
 struct member_note {
     struct index_extent index;

@@ -98,7 +98,8 @@ static void encode_member(const struct record *record, uint8_t *out)
     put(out + 24, 4, note->index.pages);
     put(out + 28, 4, note->index.slots_used);
     put(out + 32, 8, note->written_bytes);
-    out[40] = record->entry.member;
+    put(out + 40, 4, note->index.next_relisted);
+    out[44] = record->entry.member;
 }
 
 static uint8_t stored_type(const struct record *record)
@@ -173,9 +174,10 @@ static void decode_member(const uint8_t *in, struct record *record)
     record->member = (struct member_note){.index = {.end = get(in + 8, 8),
                                                     .hash = get(in + 16, 8),
                                                     .pages = (uint32_t)get(in + 24, 4),
-                                                    .slots_used = (uint32_t)get(in + 28, 4)},
+                                                    .slots_used = (uint32_t)get(in + 28, 4),
+                                                    .next_relisted = (uint32_t)get(in + 40, 4)},
                                           .written_bytes = get(in + 32, 8)};
-    record->entry.member = in[40];
+    record->entry.member = in[44];
 }
 
 uint32_t record_decode(const uint8_t *in, uint32_t block_bytes, uint64_t nonce, uint64_t position,

@@ -6,6 +6,7 @@
 #include "store/replay.h"
 
 #include <errno.h>
+#include <string.h>
 
 #include "common/log.h"
 
@@ -102,6 +103,8 @@ static int replay_all(struct reader *reader, struct error *error)
     store->log.end = super->log.end;
     bool whole = reader->copy_count && replay_log(reader);
     store->info.was_damaged = !whole;
+    if (!whole)
+        memset(store->is_settled, 0, sizeof(store->is_settled));
     if (whole && !replay_range(reader, &super->warm, UINT64_MAX, true))
         log_warning("the list of clean blocks is damaged; the cache starts partly cold");
     if (!whole && expendable)

@@ -45,10 +45,12 @@ static bool replay_checked(struct store *store, const struct record *record, boo
     if (entry->has_copy && (entry->copy_member == entry->member ||
                             !has_slot(&store->info, entry->copy_member, entry->copy_slot)))
         return false;
-    if (!store->hooks.replay(store->hooks.context, record, committed))
+    struct record believed = *record;
+    believed.is_settled &= committed;
+    if (!store->hooks.replay(store->hooks.context, &believed, committed))
         return false;
     if (record->type == RECORD_CLIENT || record->type == RECORD_FORGET)
-        store_note_client(store, record);
+        store_note_client(store, &believed);
     return true;
 }
 

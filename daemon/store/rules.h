@@ -114,7 +114,21 @@
     /* A new log has a new nonce, so that no old record can pass for one of its own. */            \
     X(new_log_new_nonce)                                                                           \
     /* A clean stop lists the clean blocks, so that the next start is warm. */                     \
-    X(stop_lists_clean_blocks)
+    X(stop_lists_clean_blocks)                                                                     \
+    /* A change waits until the journal has committed that its client is not settled. */           \
+    X(unsettle_before_change)                                                                      \
+    /* A client is settled only after the saved index has caught up with its changes. */           \
+    X(index_before_settle)                                                                         \
+    /* The saved index is believed only for a client that is settled. */                           \
+    X(only_settled_is_loaded)                                                                      \
+    /* Entries that a load refused are overruled before any client is settled. */                  \
+    X(refused_entries_go)                                                                          \
+    /* A load leaves out the blocks that have changed since the start. */                          \
+    X(load_skips_changes)                                                                          \
+    /* Pages behind a missing one are not believed, as that one may have overruled them. */        \
+    X(load_stops_at_gap)                                                                           \
+    /* A migration syncs the dirty blocks that it has moved before a record names them. */         \
+    X(migration_syncs_moves)
 
 #ifdef NBDCACHE_BREAKABLE_RULES
 #define RULE_ENUMERATOR(name) RULE_##name,

@@ -146,14 +146,8 @@ int store_replay(struct store *store, struct error *error);
 /* `needed` has a bit for each member that holds dirty blocks; other missing ones are let go. */
 int store_start(struct store *store, uint32_t needed, struct error *error);
 
-/* The cached blocks to save at a clean stop, the coldest first. */
-struct warm_list {
-    uint64_t count;
-    bool (*next)(struct warm_list *list, struct entry *entry);
-};
-
-/* Commits, and then saves as much of the list as fits. */
-int store_close(struct store *store, struct warm_list *warm, struct error *error);
+/* Writes a last log, and marks the cache as stopped cleanly. */
+int store_close(struct store *store, struct error *error);
 void store_free(struct store *store);
 /* Makes a device an empty cache device, whatever it held. */
 int store_erase(struct device *device, struct error *error);

@@ -154,7 +154,8 @@ def test_nbd_features(host):
 @pytest.mark.parametrize("blocks, hits", [(140000, 131072), (128000, 0)])
 def test_raos_tables_4_1_and_4_2(host, blocks, hits):
     host.add("a", 512 * MIB)
-    host.device["size"] = str((blocks * 4 + (18 if hits else 17) * KIB) * KIB)
+    journal_kib, index_kib = (18 * KIB, 4692) if hits else (17 * KIB, 4288)
+    host.device["size"] = str((blocks * 4 + journal_kib + index_kib) * KIB)
     host.policy = {"partitioner": "shared", "plain": True, "eviction": "lru"}
     host.start()
     assert host.status()["cache"]["capacity_bytes"] == blocks * 4096

@@ -1,5 +1,6 @@
 /* What operators and devices do to a world while its guests work. */
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "random_plan.h"
@@ -62,14 +63,23 @@ static void remove_client(struct world *world, unsigned client)
 }
 
 /* Notes what each client has cached, between the last detach and the stop. */
-static bool stop(struct world *world, struct warm_set *warm_sets)
+static bool stop(struct world *world, struct warm_set *warm_sets, bool downgrades)
 {
     bool is_clean = true;
     for (unsigned i = 0; i < world->scenario->clients; i++)
         is_clean &= events_succeeded(world, rig_detach(world->rig, i), "a detach");
     for (unsigned i = 0; i < world->scenario->clients; i++)
         warm_sets[i] = checks_list_warm(world, i);
-    return events_succeeded(world, rig_close(world->rig), "a stop") && is_clean;
+    if (downgrades)
+        saved_indexes_await_load(world);
+    struct kept_blocks kept = downgrades ? version_1_list_blocks(world) : (struct kept_blocks){0};
+    bool is_closed = events_succeeded(world, rig_close(world->rig), "a stop");
+    if (is_closed)
+        memset(world->rig->is_disk_changed, 0, sizeof(world->rig->is_disk_changed));
+    if (downgrades)
+        version_1_downgrade(world, &kept);
+    free(kept.entries);
+    return is_closed && is_clean;
 }
 
 void events_restart(struct world *world, enum event event)
@@ -81,7 +91,8 @@ void events_restart(struct world *world, enum event event)
     guests_settle(world);
     for (unsigned i = 0; i < clients && drained; i++)
         drained = events_drain(world, i);
-    if (stop(world, warm_sets))
+    bool downgrades = world->scenario->stops_as_version_1 && version_1_has_room(world);
+    if (stop(world, warm_sets, downgrades))
         for (unsigned i = 0; i < clients; i++)
             note_detached(world, i);
     faults_heal_ssds(world);
@@ -94,8 +105,13 @@ void events_restart(struct world *world, enum event event)
         rig->unlisted[index] = !rig->unlisted[index];
     }
     world_start(world);
+    /* A migration drops the clean blocks of a few slots. Guests must also meet a running load. */
+    bool is_warm = event == EVENT_RESTART && !downgrades &&
+                   (!rig->params.never_awaits_index || random_below(&world->random, 4) == 0);
+    if (is_warm)
+        saved_indexes_await_load(world);
     for (unsigned i = 0; i < clients; i++) {
-        if (event != EVENT_RESTART)
+        if (!is_warm)
             warm_sets[i].count = 0;
         world->tally->warm_after_restart += checks_warm(world, i, warm_sets[i]);
     }
@@ -169,6 +185,8 @@ static void happen(struct world *world, enum event event, unsigned client)
         events_restart(world, event);
         break;
     case EVENT_IDLE:
+        if (world->scenario->has_rotten_index)
+            saved_indexes_rot(world);
         rig_pass_time(rig, random_below(&world->random, rig->params.settings.dirty_age_ns));
         break;
     case EVENT_SSD_FAULT:

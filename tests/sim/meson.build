@@ -14,6 +14,7 @@ crash_sweep = executable('crash-sweep',
   'checks.c', 'crash_sweep.c', 'events.c', 'faults.c', 'freezes.c', 'growths.c', 'guards.c',
   'guests.c', 'mirrors.c', 'model.c',
   'records.c', 'releases.c', 'resizes.c', 'rot.c', 'scenarios.c', 'servers.c',
+  'saved_indexes.c', 'version_1.c',
   'tally.c', 'teeth.c', 'world.c', rig_sources, engine_sources, guard_sources,
   c_args: '-DNBDCACHE_BREAKABLE_RULES', dependencies: engine_needs)
 test('crash sweep', crash_sweep, args: ['--points', '20000'], suite: 'sweep', timeout: 600,

@@ -10,6 +10,7 @@
 #define NEIGHBOUR_REQUESTS 8U
 #define FOREIGN_WRITES 12U
 #define GROWTH_BYTES_MAX (10 * KIB)
+#define SETTLING_NS (2 * NS_PER_S)
 #define QUIET_NS (100 * NS_PER_MS)
 
 static void write_behind_the_cache(struct world *world, unsigned client, uint64_t offset)
@@ -20,6 +21,7 @@ static void write_behind_the_cache(struct world *world, unsigned client, uint64_
     uint32_t change = ++model->last_request;
     model_begin_change(model, range);
     model_fill(model, range, change, data);
+    world->rig->is_disk_changed[client] = true;
     sim_disk_poke(world->rig->disks[client], offset, data, model->unit_bytes);
     model_answer(model, range, change, true);
     model_end_change(model, range);
@@ -49,6 +51,7 @@ struct warm_set releases_list_lasting(struct world *world, unsigned client)
     struct rig *rig = world->rig;
     struct client_plan plan = rig_plan(world->scenario->write_policy);
     guests_await_fewer_than(world, 1);
+    saved_indexes_await_load(world);
     for (unsigned i = 0; i < world->scenario->clients; i++)
         client_cancel_warming(rig->clients[i]);
     client_set_plan(rig->clients[client], &plan);
@@ -77,6 +80,8 @@ static void attach_confirmed(struct rig *rig, unsigned client)
 
 static void stay_away(struct world *world, unsigned client)
 {
+    if (random_below(&world->random, 2))
+        rig_pass_time(world->rig, SETTLING_NS);
     if (random_below(&world->random, 4) == 0)
         set_random_plan(world->rig, client);
     guests_work_alone(world, (client + 1) % world->scenario->clients,

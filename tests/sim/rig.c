@@ -156,7 +156,7 @@ int rig_start(struct rig *rig)
 {
     int result = rig_open(rig);
     for (unsigned i = 0; i < rig->shape.clients && result == 0; i++)
-        rig_attach(rig, i, true);
+        rig_attach(rig, i, !rig->is_disk_changed[i]);
     return result;
 }
 

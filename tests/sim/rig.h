@@ -39,7 +39,8 @@ struct rig {
         };
         struct sim_disk *all[RIG_DISKS];
     };
-    bool unlisted[RIG_CACHES]; /* left out at the next open */
+    bool unlisted[RIG_CACHES];         /* left out at the next open */
+    bool is_disk_changed[RIG_CLIENTS]; /* by someone else, so the next start attaches it cold */
     struct rig_wrapper wrapper;
     struct engine_params params;
     struct error error;

@@ -81,6 +81,30 @@ static const struct scenario scenarios[] = {
      .events = EVENT_IDLE | EVENT_REMOVE | EVENT_RESTART | EVENT_RESIZE, .cache_bytes = 512 * KIB,
      .has_slow_ssds = true, .trims_ssds = true},
 
+    /* The saved index. In a cache with room for all, no stale block is overwritten by luck. */
+    {.name = "the saved index lags", .requests = 100, .cuts = 200, .requests_per_event = 4,
+     .events = EVENT_RESTART | EVENT_RELEASE | EVENT_IDLE, .write_policy = WRITE_POLICY_RO,
+     .flush_percent = 4, .cache_bytes = 2 * MIB, .has_slow_ssds = true},
+    {.name = "guests overtake the load of the index", .requests = 300, .requests_per_event = 10,
+     .events = EVENT_RESTART | EVENT_RELEASE | EVENT_IDLE, .write_policy = WRITE_POLICY_RO,
+     .cache_bytes = 2 * MIB, .has_large_index = true},
+    {.name = "a large index on three devices", .requests = 600, .requests_per_event = 8,
+     .events = (OPERATIONS & ~EVENT_FREEZE) | EVENT_LIVE_DEVICES, .caches = 3,
+     .has_large_index = true},
+    {.name = "a large index on devices that change size", .requests_per_event = 6,
+     .events = EVENT_RESTART | EVENT_RELEASE | EVENT_IDLE | EVENT_RESIZE, .caches = 2,
+     .has_large_index = true, .trims_ssds = true},
+    {.name = "the saved index rots", .requests_per_event = 6,
+     .events = EVENT_RESTART | EVENT_RELEASE | EVENT_IDLE, .write_policy = WRITE_POLICY_RO,
+     .cache_bytes = 2 * MIB, .has_large_index = true, .has_rotten_index = true},
+
+    /* Migrations, which are cut at every point. */
+    {.name = "a stopped cache of version 1", .requests = 60, .cuts = 5, .events = EVENT_RESTART,
+     .stops_as_version_1 = true},
+    {.name = "a killed cache of version 1", .requests = 80, .cuts = 3, .damage = DAMAGE_VERSION_1},
+    {.name = "three killed devices of version 1", .requests = 80, .cuts = 2,
+     .damage = DAMAGE_VERSION_1, .caches = 3, .cache_bytes = 288 * KIB},
+
     /* Other shapes of caches and of requests. */
     {.name = "long, 16 KiB blocks", .requests = 1000, .events = OPERATIONS,
      .block_bytes = 16 * KIB},

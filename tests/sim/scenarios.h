@@ -46,8 +46,9 @@ enum mirror_event {
 /* What the first crash does to the cache devices, beside cutting their writes short. */
 enum damage {
     DAMAGE_NONE,
-    DAMAGE_JOURNAL, /* one copy of the journal rots */
-    DAMAGE_MISSING, /* one device is gone until the next crash */
+    DAMAGE_VERSION_1, /* they turn out to be of the earlier format */
+    DAMAGE_JOURNAL,   /* one copy of the journal rots */
+    DAMAGE_MISSING,   /* one device is gone until the next crash */
 };
 
 /* A zero stands for the default in scenarios.c. */
@@ -73,6 +74,9 @@ struct scenario {
     struct io_policy io_policy; /* until the first EVENT_PLAN */
     bool has_unequal_rings;
     bool trims_ssds;
+    bool has_large_index;  /* no start waits for it, and no stop writes it anew */
+    bool has_rotten_index; /* a page of it rots at each EVENT_IDLE */
+    bool stops_as_version_1;
     bool has_streams;       /* most reads and writes go on from the last; client 0 never flushes */
     bool has_slow_ssds;     /* slower than the disks */
     bool starts_dirty;      /* the guests first write their whole disks, and an SSD fails */

@@ -184,6 +184,8 @@ static void schedule(struct flight *flight)
     }
     uint64_t most_ns =
         disk->latency_ns * (disk->channels || random_below(&disk->random, 8) ? 2 : 40);
+    if (io->type == IO_READ && io->flags == (IO_BACKGROUND | IO_APART))
+        most_ns += disk->index_read_ns;
     loop_schedule(disk->device.loop, &flight->task,
                   loop_now(disk->device.loop) + 1 + random_below(&disk->random, most_ns));
 }

@@ -25,7 +25,8 @@ struct sim_disk {
     /* Optional: requests queue for these, and take `latency_ns` and `kib_ns` for each KiB. */
     struct sim_channels *channels;
     uint64_t kib_ns;
-    bool owes_reset; /* it has restarted, and no request has been told */
+    uint64_t index_read_ns; /* so much longer for each read of a saved index */
+    bool owes_reset;        /* it has restarted, and no request has been told */
     bool hung, allows_overlap;
     struct sim_faults faults;
     uint64_t reads, writes, flushes, written_bytes;

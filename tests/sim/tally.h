@@ -10,6 +10,10 @@
     X(power_losses, "power losses")                                                                \
     X(power_after_death, "power losses after a death")                                             \
     X(in_recovery, "crashes in a recovery")                                                        \
+    X(in_migration, "crashes in a migration")                                                      \
+    X(while_loading, "crashes during the load of a saved index")                                   \
+    X(kept_after_crash, "clean blocks kept through a crash")                                       \
+    X(reloaded_after_crash, "blocks to reload after a crash")                                      \
     X(while_frozen, "crashes in a freeze")                                                         \
     X(in_growth, "crashes in a growth")                                                            \
     X(in_resize, "crashes while a cache device changes size")                                      \

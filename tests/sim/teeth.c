@@ -62,6 +62,13 @@ static const char *const hints[RULE_NONE] = {
     [RULE_geometry_before_use] = "a device grows and shrinks",
     [RULE_trim_holds_slots] = "free slots are trimmed",
     [RULE_recovery_syncs_first] = "three cache devices",
+    [RULE_unsettle_before_change] = "the saved index lags",
+    [RULE_index_before_settle] = "guests overtake the load of the index",
+    [RULE_only_settled_is_loaded] = "the saved index lags",
+    [RULE_refused_entries_go] = "guests overtake the load of the index",
+    [RULE_load_skips_changes] = "guests overtake the load of the index",
+    [RULE_load_stops_at_gap] = "the saved index rots",
+    [RULE_migration_syncs_moves] = "three killed devices of version 1",
     [RULE_stop_lists_clean_blocks] = "warming from a hot set",
 };
 

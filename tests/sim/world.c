@@ -75,7 +75,9 @@ bool world_start(struct world *world)
     world->rig->params.trim_bytes =
         world->scenario->trims_ssds ? 2 * world->scenario->block_bytes : 0;
     guards_install(world);
+    saved_indexes_prepare(world);
     int result = rig_start(world->rig);
+    world->is_migrating = false;
     if (result == -EUCLEAN && world->may_refuse_journal)
         return false;
     if (result < 0)
@@ -156,9 +158,13 @@ static void recover_and_check(struct world *world)
     watch_disks(world);
     if (damage == DAMAGE_MISSING)
         faults_lose_device(world);
+    if (damage == DAMAGE_VERSION_1)
+        version_1_downgrade(world, NULL);
     if (!recover(world, damage == DAMAGE_JOURNAL && rot_journal(world)))
         return;
-    bool goes_on = random_below(&world->random, GO_ON_ONE_IN) == 0;
+    saved_indexes_count_recovered(world);
+    bool goes_on =
+        random_below(&world->random, world->scenario->has_large_index ? 2 : GO_ON_ONE_IN) == 0;
     if (goes_on && world->crashes < CRASHES_IN_A_ROW)
         go_on(world);
     checks_served(world);
@@ -189,6 +195,7 @@ static void count_crash(const struct world *before, enum crash crash)
     for (unsigned i = 0; i < before->scenario->caches; i++)
         tally->in_trim += sim_disk_is_trimming(before->rig->caches[i]);
     tally->in_recovery += before->recovering;
+    tally->in_migration += before->is_migrating;
     tally->with_deep_queue += before->in_flight > ADMITTED_REQUESTS * before->scenario->clients;
     tally->with_long_checkpoint += before->scenario->starts_dirty && has_long_checkpoint(before);
 }
@@ -228,6 +235,7 @@ static void crash_with_loss(struct world *before, enum crash crash, unsigned los
     count_crash(before, crash);
     struct world *world = world_after(before, crash);
     mirrors_inherit(before, world, lost_device);
+    saved_indexes_note_crash(before, world);
     freezes_check_crash(before, world);
     recover_and_check(world);
     world_free(world);
@@ -250,7 +258,7 @@ void world_cut(void *context)
         return;
     world->cut_chances++;
     if (!world->cut_one_in || world->crashes == CRASHES_IN_A_ROW ||
-        random_below(&world->cut_random, world->cut_one_in) != 0)
+        (random_below(&world->cut_random, world->cut_one_in) != 0 && !world->is_migrating))
         return;
     crash_and_check(world, CRASH_POWER);
     crash_and_check(world, CRASH_PROCESS);

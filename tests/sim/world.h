@@ -94,8 +94,8 @@ struct world {
     uint64_t cut_chances;
     unsigned crashes; /* that led to this world */
     enum crash last_crash;
-    bool is_formatted, recovering;
     bool is_resizing; /* a cache device */
+    bool is_formatted, recovering, is_migrating;
 
     /* These allow some errors from then on, but never wrong data. */
     bool ssd_failed, disk_failed[RIG_CLIENTS];
@@ -179,6 +179,26 @@ void rot_blocks(struct world *world, unsigned client, bool dirty);
 /* For a world that has not recovered yet. False if there was no journal to damage. */
 bool rot_journal(struct world *world);
 bool rot_journal_on(struct world *world, struct sim_disk *ssd);
+
+/* saved_indexes.c */
+/* Chooses whether the next start waits for the load. */
+void saved_indexes_prepare(struct world *world);
+void saved_indexes_await_load(struct world *world);
+void saved_indexes_rot(struct world *world);
+void saved_indexes_note_crash(struct world *before, struct world *after);
+void saved_indexes_count_recovered(struct world *world);
+
+/* version_1.c */
+struct kept_blocks {
+    struct entry *entries;
+    size_t count;
+};
+
+bool version_1_has_room(const struct world *world);
+/* What a clean stop would list. The caller frees the entries. */
+struct kept_blocks version_1_list_blocks(const struct world *world);
+/* For a cache that is not open. `kept` is NULL after a crash. */
+void version_1_downgrade(struct world *world, const struct kept_blocks *kept);
 
 /* freezes.c */
 void freezes_toggle(struct world *world, unsigned client);

@@ -28,6 +28,7 @@ unit_tests = {
   'engine/readahead': rig_dep,
   'engine/read_only': rig_dep,
   'engine/resize': rig_dep,
+  'engine/saved_index': rig_dep,
   'engine/scans': rig_dep,
   'engine/stalls': rig_dep,
   'engine/sweeps': rig_dep,

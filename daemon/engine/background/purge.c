@@ -3,7 +3,9 @@
 #include <Judy.h>
 
 #include "common/memory.h"
+#include "engine/background/prefetcher.h"
 #include "engine/core/wakeups.h"
+#include "engine/durability/journal.h"
 #include "engine/limits/limits.h"
 #include "engine/ram/read_buffer.h"
 #include "engine/space/admission.h"
@@ -16,6 +18,8 @@ void purge_begin(struct client *client, enum purge_kind kind)
 {
     if (kind >= PURGE_CLEAN) {
         client->purge.count++;
+        client->purge.reloads = false;
+        journal_unsettle(client);
         read_buffer_drop(client->engine->read_buffer, client->id, 0, UINT64_MAX);
         admission_forget(client);
         Judy1FreeArray(&client->purge.spared_blocks, PJE0);
@@ -32,8 +36,11 @@ static void purge_slot(struct client *client, slot_id id)
 {
     const struct slot *slot = slot_of(&client->map, id);
     if (client->purge.kind == PURGE_CLEAN) {
-        if (!Judy1Test(client->purge.spared_blocks, slot->block, PJE0))
-            map_invalidate(&client->map, id, SECTORS_ALL);
+        if (Judy1Test(client->purge.spared_blocks, slot->block, PJE0))
+            return;
+        if (client->purge.reloads && !dirty_of(&client->map, id))
+            prefetcher_remember(client, slot->block, slot->queue >= QUEUE_EVICTION_PENDING);
+        map_invalidate(&client->map, id, SECTORS_ALL);
     } else if (client->purge.kind == PURGE_ALL) {
         map_remove(&client->map, id);
     } else if (!client_may_cache(client, slot->block)) {

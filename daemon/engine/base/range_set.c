@@ -78,6 +78,12 @@ void range_set_move(struct range_set *to, struct range_set *from)
     from->count = 0;
 }
 
+bool range_set_has(const struct range_set *set, uint64_t offset)
+{
+    size_t index = first_ending_from(set, offset + 1);
+    return index < set->count && set->spans[index].start <= offset;
+}
+
 uint64_t range_set_bytes(const struct range_set *set)
 {
     uint64_t bytes = 0;

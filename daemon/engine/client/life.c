@@ -59,6 +59,7 @@ static void release_backing(struct client *client)
     overdraft_free(client->overdraft);
     client->overdraft = NULL;
     client_cancel_warming(client);
+    client->purge.reloads = false;
     dispatch_detach(client);
     port_detach(client);
     client->backing = NULL;
@@ -84,6 +85,7 @@ static void free_parts(struct client *client)
     journal_free(client->journal);
     port_free(client->port);
     purge_destroy(&client->purge);
+    block_set_clear(&client->changed_while_loading);
     seen_fit(&client->seen_once, 0);
     eviction_destroy(&client->evictor);
     map_destroy(&client->map);
@@ -134,6 +136,7 @@ static void advance_detach(struct client *client)
     release_backing(client);
     client_thaw(client);
     client_enter(client, CLIENT_DETACHED);
+    journal_note_detach(client);
     if (flusher_has_lost(client) && life->leaving.result == 0)
         life->leaving.result = -EIO;
     completion_finish(&life->leaving, flusher_unreported(client) ?: life->leaving.result);
@@ -278,10 +281,13 @@ void client_attach(struct client *client, struct device *backing, bool keep_clea
     client->overdraft = overdraft_new();
     cleaner_attach(client);
     flusher_attach(client);
+    /* After a crash, a disk is usually attached cold for want of proof, not because it changed. */
+    bool reloads = !client->was_attached && !client->engine->info->was_stopped_cleanly;
     client->engine->served += !client->was_attached;
     client->was_attached = true;
     if (!keep_clean && RULE(cold_attach_purges)) {
         purge_begin(client, PURGE_CLEAN);
+        client->purge.reloads = reloads;
         bins_reload(client);
     }
     life_wake(client);

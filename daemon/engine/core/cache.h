@@ -53,6 +53,7 @@ struct engine {
     struct device_change *change;
     struct device_resize *resize;
     struct trimmer *trimmer;
+    struct saved_index *saved_index;
 };
 
 /* Counts a failed request or a wrong checksum. At the limit, that device takes no new data. */

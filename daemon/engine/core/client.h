@@ -23,6 +23,7 @@
 #pragma once
 
 #include "engine/base/arena.h"
+#include "engine/base/block_set.h"
 #include "engine/core/barrier.h"
 #include "engine/core/cache.h"
 
@@ -61,6 +62,7 @@ enum purge_kind {
 
 struct purge {
     enum purge_kind kind;
+    bool reloads;        /* what it drops is loaded from the disk again */
     uint64_t count;      /* clean data that was read under another count may be stale */
     void *spared_blocks; /* a Judy1 set of those that the running PURGE_CLEAN keeps */
 };
@@ -82,6 +84,10 @@ struct client {
     struct list locks, backing_locks;   /* op/locks.c */
     struct list readaheads;             /* path/readahead.c */
     struct byte_range failed_readahead; /* the latest */
+    struct block_set
+        changed_while_loading; /* path/dispatch.c; the load of the saved index empties it */
+    bool was_recovered,
+        is_index_believed; /* saved/loader.c: it was known, and settled, at the start */
 
     /* Every part reports here. */
     struct client_counters counters;

@@ -63,6 +63,13 @@ static inline void hurry_cleaner(struct client *client)
     client->engine->wakeups->cleaner_hurried(client);
 }
 
+/* A client may be ready to be settled. */
+static inline void wake_saved_index(struct engine *engine)
+{
+    if (engine->map.slots.index_task)
+        loop_defer(engine->loop, engine->map.slots.index_task);
+}
+
 /* Something that a freeze may wait for has happened. */
 static inline void wake_freeze(struct client *client)
 {

@@ -236,6 +236,11 @@ uint64_t flusher_losses(const struct client *client)
     return client->flusher->losses;
 }
 
+bool flusher_is_idle(const struct client *client)
+{
+    return !client->flusher->unsynced && !client->flusher->covers_unsynced;
+}
+
 bool flusher_has_lost(const struct client *client)
 {
     return client->flusher->lost.count > 0;

@@ -35,5 +35,7 @@ uint64_t flusher_failures(const struct client *client);
 int flusher_last_error(const struct client *client);
 /* How often answered writes may have been lost. */
 uint64_t flusher_losses(const struct client *client);
+/* Nothing on the disk waits for a flush. */
+bool flusher_is_idle(const struct client *client);
 bool flusher_has_lost(const struct client *client);
 uint64_t flusher_lost_bytes(const struct client *client);

@@ -10,11 +10,14 @@
 
 struct client_journal {
     struct client *client;
-    bool is_stale;     /* the client's record has changed since it was last appended */
-    bool has_record;   /* some version of it was appended */
-    bool is_attaching; /* the record of the last attach is not committed yet */
-    bool is_settling, is_stuck;
-    struct waiter settling;
+    bool is_stale;         /* the client's record has changed since it was last appended */
+    bool has_record;       /* some version of it was appended */
+    bool is_attaching;     /* the record of the last attach is not committed yet */
+    bool is_settled;       /* as the next record will say */
+    bool may_seem_settled; /* to a recovery */
+    bool is_settling, has_changed;
+    bool is_waiting, is_stuck;
+    struct waiter progress;
     struct list unlogged_waiters; /* for a record that has no room in the journal yet */
     struct waiter room_waiter;    /* waits for that room on their behalf */
     uint64_t record_sequence;     /* of its newest CLIENT */
@@ -26,7 +29,10 @@ static void append_record(struct client *client, enum record_type type)
 {
     client->journal->last_sequence = store_append(
         client->engine->store,
-        &(struct record){.type = type, .entry.client = client->id, .disk = &client->record});
+        &(struct record){.type = type,
+                         .entry.client = client->id,
+                         .disk = &client->record,
+                         .is_settled = type == RECORD_CLIENT && client->journal->is_settled});
     client->journal->record_sequence = client->journal->last_sequence;
 }
 
@@ -46,31 +52,31 @@ void client_set_record(struct client *client, const struct disk_record *record)
 }
 
 /* If the journal cannot be written the client is served all the same, without write-back. */
-static void settling_ended(struct waiter *waiter, int result)
+static void wait_ended(struct waiter *waiter, int result)
 {
-    struct client *client = CONTAINER_OF(waiter, struct client_journal, settling)->client;
-    client->journal->is_settling = false;
+    struct client *client = CONTAINER_OF(waiter, struct client_journal, progress)->client;
+    client->journal->is_waiting = false;
     client->journal->is_stuck = result < 0;
     wake_client(client);
 }
 
-static bool settle(struct client *client, bool commit)
+static bool push_record(struct client *client, bool commit)
 {
     struct engine *engine = client->engine;
-    if (client->journal->is_settling)
+    if (client->journal->is_waiting)
         return false;
     if (client->journal->is_stale && store_has_room(engine->store))
         journal_log_record(client);
     bool uncommitted = commit && client->journal->last_sequence > engine->info->committed;
     if (client->journal->is_stuck && engine->info->journal == JOURNAL_UNWRITABLE)
         return true;
-    client->journal->is_settling = client->journal->is_stale || uncommitted;
+    client->journal->is_waiting = client->journal->is_stale || uncommitted;
     if (client->journal->is_stale)
-        store_await_room(engine->store, &client->journal->settling);
+        store_await_room(engine->store, &client->journal->progress);
     else if (uncommitted)
         store_await_commit(engine->store, client->journal->last_sequence,
-                           &client->journal->settling);
-    return !client->journal->is_settling;
+                           &client->journal->progress);
+    return !client->journal->is_waiting;
 }
 
 static void await_commit(struct client *client, struct waiter *waiter)
@@ -145,30 +151,100 @@ void journal_forget_client(struct client *client)
     append_record(client, RECORD_FORGET);
 }
 
-void journal_recover_record(struct client *client, const struct disk_record *record)
+void journal_recover_record(struct client *client, const struct record *record)
 {
-    client->record = *record;
+    client->record = *record->disk;
     client->journal->has_record = true;
+    client->journal->is_settled = client->journal->may_seem_settled = record->is_settled;
 }
 
 void journal_note_attach(struct client *client)
 {
     client->record.size_bytes = client->backing->size_bytes;
     client->journal->is_stale = client->journal->is_attaching = true;
+    wake_saved_index(client->engine);
+}
+
+static bool is_unsettling(const struct client_journal *journal)
+{
+    return journal->may_seem_settled && !journal->is_settled;
 }
 
 void journal_advance(struct client *client)
 {
     struct client_journal *journal = client->journal;
-    if (settle(client, journal->is_attaching) && journal->is_attaching) {
-        journal->is_attaching = false;
+    if (!push_record(client, journal->is_attaching || is_unsettling(journal)))
+        return;
+    if (!journal->is_stale && journal->record_sequence <= client->engine->info->committed)
+        journal->may_seem_settled = journal->is_settled;
+    if (journal->is_attaching)
         wake_cleaner(client);
-    }
+    journal->is_attaching = false;
+}
+
+void journal_unsettle(struct client *client)
+{
+    struct client_journal *journal = client->journal;
+    journal->is_settling = false;
+    wake_saved_index(client->engine);
+    if (!journal->is_settled)
+        return;
+    journal->is_settled = false;
+    journal->is_stale = true;
+    wake_client(client);
+}
+
+int journal_permit_change(struct client *client)
+{
+    struct client_journal *journal = client->journal;
+    if (!journal->has_changed)
+        journal_unsettle(client);
+    journal->has_changed = true;
+    if (!journal->may_seem_settled || !RULE(unsettle_before_change))
+        return 0;
+    if (journal->is_stuck && client->engine->info->journal == JOURNAL_UNWRITABLE)
+        return -EIO;
+    /* A journal that works again has woken nobody. */
+    if (!journal->is_waiting)
+        wake_client(client);
+    return -EAGAIN;
+}
+
+bool journal_awaits_settling(const struct client *client)
+{
+    const struct client_journal *journal = client->journal;
+    return journal->has_record && !journal->is_settled && !journal->has_changed;
+}
+
+void journal_note_detach(struct client *client)
+{
+    client->journal->has_changed = false;
+    wake_saved_index(client->engine);
+}
+
+void journal_begin_settling(struct client *client)
+{
+    client->journal->is_settling = true;
+}
+
+void journal_end_settling(struct client *client)
+{
+    struct client_journal *journal = client->journal;
+    if (!journal->is_settling || client->state >= CLIENT_FORGETTING)
+        return;
+    journal->is_settling = false;
+    journal->is_settled = journal->may_seem_settled = journal->is_stale = true;
+    journal_log_record(client);
+}
+
+bool journal_is_settled(const struct client *client)
+{
+    return client->journal->is_settled;
 }
 
 bool journal_commit_record(struct client *client)
 {
-    return settle(client, true);
+    return push_record(client, true);
 }
 
 bool journal_allows_io(const struct client *client)
@@ -188,7 +264,7 @@ bool journal_is_record_stale(const struct client *client)
 
 bool journal_has_waiters(const struct client *client)
 {
-    return client->journal->is_settling || !list_is_empty(&client->journal->unlogged_waiters);
+    return client->journal->is_waiting || !list_is_empty(&client->journal->unlogged_waiters);
 }
 
 uint64_t journal_last_sequence(const struct client *client)
@@ -211,7 +287,7 @@ struct client_journal *journal_new(struct client *client, const struct disk_reco
     struct client_journal *journal = must_calloc(1, sizeof(*journal));
     client->record = *record;
     journal->client = client;
-    journal->settling.wake = settling_ended;
+    journal->progress.wake = wait_ended;
     journal->room_waiter.wake = room_came;
     list_init(&journal->unlogged_waiters);
     return journal;

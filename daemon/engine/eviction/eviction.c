@@ -47,6 +47,18 @@ void eviction_insert(struct evictor *evictor, slot_id id)
     evictor->policy->insert(evictor, id);
 }
 
+void eviction_restore(struct evictor *evictor, slot_id id, bool is_cold)
+{
+    slot_of(evictor->map, id)->last_use =
+        (uint16_t)(evictor->clock->now - (is_cold ? TICKS_PER_FILLING : 0));
+    queue_push_cold(&evictor->map->queues, is_cold ? QUEUE_EVICTION_READY : QUEUE_MAIN, id);
+}
+
+bool eviction_is_cold(const struct eviction_clock *clock, const struct slot *slot)
+{
+    return (uint16_t)(clock->now - slot->last_use) > TICKS_PER_FILLING / 2 && !slot->uses;
+}
+
 void eviction_touch(struct evictor *evictor, slot_id id)
 {
     if (slot_of(evictor->map, id)->queue >= QUEUE_EVICTION_PENDING) {

@@ -31,6 +31,10 @@ void eviction_destroy(struct evictor *evictor);
 void eviction_choose(struct evictor *evictor, enum eviction eviction);
 /* For a slot that was just mapped, and is on no queue yet. */
 void eviction_insert(struct evictor *evictor, slot_id id);
+/* For a block from the saved index. Each is taken for colder than those before it. */
+void eviction_restore(struct evictor *evictor, slot_id id, bool is_cold);
+/* It was never used again, although half of the cache has been filled anew since it came. */
+bool eviction_is_cold(const struct eviction_clock *clock, const struct slot *slot);
 void eviction_touch(struct evictor *evictor, slot_id id);
 /* False if it found no block that can go. `has_deferred` says if any now waits to be written back.
  */

@@ -11,7 +11,8 @@
 
 struct budget {
     double savings;
-    uint64_t noted_ns, noted_bytes, since_ns;
+    uint64_t noted_ns, noted_bytes;
+    uint64_t age_ns; /* for how long it has been in force */
 };
 
 struct budget *budget_new(void)
@@ -47,9 +48,21 @@ void budget_settle(struct engine *engine)
     struct budget *budget = engine->budget;
     uint64_t now_ns = loop_now(engine->loop);
     budget->savings = budget_per_day(engine) ? budget_savings(engine) : 0;
-    budget->since_ns = budget_per_day(engine) && budget->noted_ns ? budget->since_ns : now_ns;
+    budget->age_ns = budget_per_day(engine) ? budget->age_ns + (now_ns - budget->noted_ns) : 0;
     budget->noted_ns = now_ns;
     budget->noted_bytes = engine->data_write_bytes + engine->info->metadata_write_bytes;
+    engine->info->budget = (struct budget_note){(int64_t)budget->savings, budget->age_ns};
+}
+
+/* Nothing accrues while the daemon is stopped. A debt is carried over up to a day's budget. */
+void budget_restore(struct engine *engine)
+{
+    const struct budget_note *note = &engine->info->budget;
+    *engine->budget =
+        (struct budget){.savings = fmax((double)note->saved_bytes, -(double)budget_per_day(engine)),
+                        .noted_ns = loop_now(engine->loop),
+                        .age_ns = min_u64(note->age_ns, NS_PER_DAY)};
+    budget_settle(engine);
 }
 
 bool budget_allows(struct engine *engine, uint64_t blocks)
@@ -59,7 +72,6 @@ bool budget_allows(struct engine *engine, uint64_t blocks)
     budget_settle(engine);
     const struct budget *budget = engine->budget;
     double bytes = (double)(blocks * engine->block_bytes);
-    double granted = (double)budget_per_day(engine) *
-                     fmin((double)(budget->noted_ns - budget->since_ns) / NS_PER_DAY, 1);
+    double granted = (double)budget_per_day(engine) * fmin((double)budget->age_ns / NS_PER_DAY, 1);
     return budget->savings >= bytes + RESERVE_SHARE * granted * fmin(bytes / RESERVE_RUN_BYTES, 1);
 }

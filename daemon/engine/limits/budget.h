@@ -11,6 +11,8 @@ void budget_free(struct budget *budget);
 /* In bytes; 0 if there is no budget. */
 uint64_t budget_per_day(const struct engine *engine);
 double budget_savings(const struct engine *engine);
-/* Call it before the budget changes. */
+/* Takes the savings from the journal, at a start. */
+void budget_restore(struct engine *engine);
+/* Call it before the budget changes, and before its note is saved. */
 void budget_settle(struct engine *engine);
 bool budget_allows(struct engine *engine, uint64_t blocks);

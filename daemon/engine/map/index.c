@@ -78,6 +78,11 @@ slot_id index_find(const struct index *index, uint16_t client, uint64_t block)
     return id;
 }
 
+void index_prefetch(const struct index *index, uint16_t client, uint64_t block)
+{
+    __builtin_prefetch(bucket_of(index, client, block), 1);
+}
+
 void index_add(struct index *index, slot_id id)
 {
     struct slot *slot = slot_at(index->slots, id);

@@ -34,6 +34,8 @@ void index_fit(struct index *index, struct loop *loop);
 
 /* 0 if there is none. Of two slots for one block it gives the one that was added last. */
 slot_id index_find(const struct index *index, uint16_t client, uint64_t block);
+/* Has the processor fetch what a lookup of that block will need first. */
+void index_prefetch(const struct index *index, uint16_t client, uint64_t block);
 /* The slot's own fields say whose block it holds. */
 void index_add(struct index *index, slot_id id);
 void index_remove(struct index *index, slot_id id);

@@ -17,6 +17,21 @@ void queue_push(struct queues *queues, enum queue_kind kind, slot_id id)
     queue->count++;
 }
 
+void queue_push_cold(struct queues *queues, enum queue_kind kind, slot_id id)
+{
+    struct queue *queue = &queues->of[kind];
+    struct slot *slot = slot_at(queues->slots, id);
+    slot->queue = kind;
+    slot->colder = 0;
+    slot->hotter = queue->coldest;
+    if (queue->coldest)
+        slot_at(queues->slots, queue->coldest)->colder = id;
+    else
+        queue->hottest = id;
+    queue->coldest = id;
+    queue->count++;
+}
+
 /* Makes the neighbours of a slot point elsewhere. */
 static void relink(struct queues *queues, slot_id id, slot_id above_colder, slot_id below_hotter)
 {

@@ -27,6 +27,8 @@ struct queues {
 /* Each puts the slot at the hot end. */
 void queue_push(struct queues *queues, enum queue_kind kind, slot_id id);
 void queue_move(struct queues *queues, enum queue_kind kind, slot_id id);
+/* At the cold end, where a walk that has begun does not see it. */
+void queue_push_cold(struct queues *queues, enum queue_kind kind, slot_id id);
 void queue_remove(struct queues *queues, slot_id id);
 /* The new slot takes the place of the old one, and its history of uses. */
 void queue_replace(struct queues *queues, slot_id old, slot_id id);

@@ -277,6 +277,15 @@ static uint64_t blocks_needed(const struct client *client, const struct request 
     return div_round_up(min_u64(bytes, PIECE_BYTES), block_bytes);
 }
 
+static int begin_change(struct client *client, const struct request *request)
+{
+    uint32_t block_bytes = client->engine->block_bytes;
+    if (client->engine->map.slots.is_loading)
+        block_set_add(&client->changed_while_loading, request->offset / block_bytes,
+                      div_round_up(request->offset + request->length, block_bytes));
+    return journal_permit_change(client);
+}
+
 void dispatch_admit(struct client *client)
 {
     if (client->engine->closing || !journal_allows_io(client) || client_is_purging(client))
@@ -292,6 +301,11 @@ void dispatch_admit(struct client *client)
         struct request *request =
             CONTAINER_OF(client->dispatcher->queued.next, struct request, link);
         struct op *op = CONTAINER_OF(client->dispatcher->idle_ops.next, struct op, waiter.link);
+        int refusal = refusal_of(client, request);
+        if (refusal == 0 && request_changes_data(request))
+            refusal = begin_change(client, request);
+        if (refusal == -EAGAIN)
+            return;
         uint64_t blocks = blocks_needed(client, request);
         if (blocks && !op_take_memory(op, &client->arena, blocks))
             return;
@@ -304,7 +318,7 @@ void dispatch_admit(struct client *client)
         op->losses = flusher_losses(client);
         op->went_around = op->io.is_awaited = op->locks.has_waited = false;
         op->io.is_background = request->flags & REQUEST_BACKGROUND;
-        op->result = refusal_of(client, request);
+        op->result = refusal;
         next_piece(op);
     }
 }

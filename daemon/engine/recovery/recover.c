@@ -5,7 +5,9 @@
 #include "engine/client/life.h"
 #include "engine/devices/newcomer.h"
 #include "engine/durability/journal.h"
+#include "engine/recovery/migrate.h"
 #include "engine/recovery/repair.h"
+#include "engine/saved/loader.h"
 #include "store/rules.h"
 
 static slot_id slot_named(const struct engine *engine, const struct entry *entry)
@@ -182,7 +184,7 @@ bool recover_record(struct engine *engine, const struct record *record, bool com
     if (record->type == RECORD_CLIENT) {
         if (!client)
             client = client_new(engine, entry->client, record->disk);
-        journal_recover_record(client, record->disk);
+        journal_recover_record(client, record);
         return true;
     }
     if (!client)
@@ -210,7 +212,7 @@ static void uncover_dirty(struct client *client)
                     client->record.name);
 }
 
-/* Only the list from a clean stop maps any, and it leaves them out of the index. */
+/* Only the list from a clean stop of version 1 maps any, and it leaves them out of the index. */
 static bool has_clean_blocks(struct engine *engine)
 {
     LIST_FOR_EACH (node, &engine->clients)
@@ -226,6 +228,8 @@ void recover_finish(struct engine *engine)
         LIST_FOR_EACH (node, &engine->clients)
             uncover_dirty(client_of(node));
     }
+    migrate_devices(engine);
+    loader_check_notes(engine);
     slots_finish_recovery(&engine->map.slots);
     if (!engine->params.store.inspect && RULE(recovery_repairs_copies))
         repair_copies(engine);

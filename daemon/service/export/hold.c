@@ -132,8 +132,11 @@ static void let_go(struct export *export, bool even_if_blind)
 static bool is_warming(const struct export *export)
 {
     struct client_status status;
+    struct engine_status cache;
     client_status(export->client, &status);
-    return status.warming_bytes > 0;
+    engine_status(export->runtime->cache.engine, &cache);
+    /* After a crash, the rest of the saved index may yet name blocks to load. */
+    return status.warming_bytes > 0 || (cache.is_loading_index && !cache.was_stopped_cleanly);
 }
 
 static void advance_idle(struct export *export)

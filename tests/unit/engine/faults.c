@@ -118,27 +118,31 @@ TEST(a_listed_clean_block_never_hides_a_dirty_one)
 {
     struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
     struct superblock super;
-    struct record record;
-    uint8_t old[BLOCK], bytes[RECORD_BYTES_MAX];
+    uint8_t old[BLOCK], bytes[PAGE_BYTES];
     assert_int_equal(put(rig, 0, 5, 1), 0);
     assert_int_equal(rig_call(rig, 0, client_drain), 0);
     assert_int_equal(put(rig, 0, 3, 2), 0);
     assert_int_equal(rig_stop(rig), 0);
 
-    /* The list's first record, which is of block 5, is sealed again as one of block 3. */
+    /* A list of format version 1 calls the slot of block 5, which is the first, one of block 3. */
     assert_int_equal(superblock_decode(rig->caches[0]->current, &super), 0);
-    uint64_t offset = JOURNAL_OFFSET + super.warm.start % super.geometry.journal_bytes;
-    uint32_t length = record_decode(rig->caches[0]->current + offset, BLOCK, super.warm.nonce,
-                                    super.warm.start, &record);
-    assert_true(length && record.type == RECORD_KEEP && record.entry.block == 5);
+    uint64_t start = round_up(super.log.end, PAGE_BYTES) + 2 * BLOCK;
     memset(old, 1, BLOCK);
-    record.entry.block = 3;
-    record.entry.checksum = block_checksum(super.cache_id, record.entry.client, 3, old, BLOCK);
-    record_encode(&record, BLOCK, super.warm.nonce, super.warm.start, bytes);
-    sim_disk_poke(rig->caches[0], offset, bytes, length);
+    struct record record = {
+        .type = RECORD_KEEP,
+        .entry = {.sectors = 0xff,
+                  .block = 3,
+                  .checksum = block_checksum(super.cache_id, 0, 3, old, BLOCK)}};
+    super.warm = (struct log_range){7, start, start + RECORD_UNIT};
+    record_encode(&record, BLOCK, super.warm.nonce, start, bytes);
+    sim_disk_poke(rig->caches[0], JOURNAL_OFFSET + start % super.geometry.journal_bytes, bytes,
+                  RECORD_UNIT);
+    superblock_encode(&super, bytes);
+    for (uint64_t at = 0; at < JOURNAL_OFFSET; at += SUPERBLOCK_STRIDE)
+        sim_disk_poke(rig->caches[0], at, bytes, PAGE_BYTES);
 
     assert_int_equal(rig_start(rig), 0);
-    assert_int_equal(rig_status(rig, 0).used_bytes, BLOCK);
+    assert_int_equal(rig_status(rig, 0).dirty_bytes, BLOCK);
     assert_int_equal(get(rig, 0, 3), 2);
     assert_int_equal(get(rig, 0, 5), 1);
     rig_free(rig);
