@@ -281,6 +281,13 @@ void guests_settle(struct world *world)
     }
 }
 
+void guests_begin_zeroing(struct world *world, unsigned client)
+{
+    submit(world, client,
+           (struct request){.type = REQUEST_ZERO,
+                            .length = (uint32_t)world_disk_bytes(world, client)});
+}
+
 void guests_flush(struct world *world, unsigned client)
 {
     submit(world, client, (struct request){.type = REQUEST_FLUSH});

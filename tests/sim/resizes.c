@@ -1,10 +1,13 @@
 /* Cache devices that grow and shrink while the guests work. */
 #include "common/random.h"
 #include "engine/core/client.h"
+#include "engine/map/shrink.h"
 #include "store/private.h"
 #include "world.h"
 
-#define SLOTS_MIN 8U
+#define HOLD_NS (50 * NS_PER_MS)
+#define SLOTS_MIN 6U
+#define BURSTS_MAX 20U /* of requests during one resize */
 #define JOURNAL_BYTES_MAX (2 * JOURNAL_BYTES_MIN)
 
 static const struct member *member_on(const struct world *world, const struct sim_disk *ssd)
@@ -17,14 +20,20 @@ static const struct member *member_on(const struct world *world, const struct si
 }
 
 /* The journal area that a format would give is set here, as real ones need far larger devices. */
-static uint64_t choose_size(struct world *world, const struct geometry *old)
+static uint64_t choose_size(struct world *world, const struct member *member)
 {
     struct rig *rig = world->rig;
+    const struct geometry *old = &member->geometry;
     uint32_t block_bytes = world->scenario->block_bytes;
+    uint32_t used = rig->engine->map.slots.pools[member - rig->engine->info->members].fresh;
+    bool cuts_into_blocks = used > 2 * SLOTS_MIN && random_below(&world->random, 2);
     uint64_t *journal_bytes = &rig->engine->store->params.journal_bytes;
-    uint64_t slots = SLOTS_MIN + random_below(&world->random, 2 * rig->shape.slots);
+    uint64_t slots = SLOTS_MIN + random_below(&world->random,
+                                              cuts_into_blocks ? used / 2 : 2 * rig->shape.slots);
     uint64_t room = slots * block_bytes + index_bytes_for(slots, block_bytes);
     *journal_bytes = old->data_offset - JOURNAL_OFFSET;
+    if (cuts_into_blocks)
+        return old->data_offset + room;
     /* A size that cuts through a journal area that has moved, and leaves room for one before it. */
     if (old->journal_offset > old->data_offset + 2 * old->journal_bytes &&
         random_below(&world->random, 2)) {
@@ -63,6 +72,32 @@ static void note_outcome(struct world *world, const struct geometry *old,
     tally->journals_moved_back += !new->journal_offset && old->journal_offset;
 }
 
+/*
+ * Another device holds up the log while the guests zero their disks. So the records that empty the
+ * end of the shrinking one are not even written, and the other device's log still needs that end.
+ * The limit is set ahead, as if the shrink's pass had not come to those blocks yet.
+ */
+static struct sim_disk *hold_up_emptying(struct world *world, const struct sim_disk *shrinking,
+                                         uint64_t size_bytes)
+{
+    struct engine *engine = world->rig->engine;
+    unsigned member = (unsigned)(member_on(world, shrinking) - engine->info->members);
+    struct geometry planned;
+    INVARIANT(store_plan_resize(engine->store, member, size_bytes, &planned) == 0);
+    struct sim_disk *other = world->rig->caches[world->rig->caches[0] == shrinking];
+    guests_work_alone(world, world->scenario->clients - 1, BURSTS_MAX);
+    guests_settle(world);
+    store_request_commit(engine->store);
+    rig_pass_time(world->rig, HOLD_NS);
+    slots_set_limit(&engine->map.slots, member, planned.slots);
+    sim_disk_set_hung(other, true);
+    for (unsigned i = 0; i < world->scenario->clients; i++) {
+        guests_begin_zeroing(world, i);
+        rig_pass_time(world->rig, HOLD_NS);
+    }
+    return other;
+}
+
 static void resize(struct world *world)
 {
     struct rig *rig = world->rig;
@@ -71,10 +106,11 @@ static void resize(struct world *world)
     if (!member)
         return;
     struct geometry old = member->geometry;
-    uint64_t size_bytes = choose_size(world, &old);
+    uint64_t size_bytes = choose_size(world, member);
     if (engine_check_resize(rig->engine, &ssd->device, size_bytes) < 0)
         return;
-    bool grows = size_bytes > geometry_device_bytes(&old, world->scenario->block_bytes);
+    uint64_t old_bytes = geometry_device_bytes(&old, world->scenario->block_bytes);
+    bool grows = size_bytes > old_bytes;
     bool is_quiet = random_below(&world->random, 3) == 0;
     struct warm_set warm = {0};
     if (is_quiet) {
@@ -89,8 +125,20 @@ static void resize(struct world *world)
 
     struct outcome outcome = {0};
     uint64_t written_bytes = rig->engine->data_write_bytes;
+    bool is_held_up = world->scenario->damage == DAMAGE_MISSING && size_bytes < old_bytes &&
+                      !is_quiet && !world->crashes;
+    struct sim_disk *hung = is_held_up ? hold_up_emptying(world, ssd, size_bytes) : NULL;
     engine_resize_device(rig->engine, &ssd->device, size_bytes, outcome_set, &outcome);
-    for (unsigned i = 0; i < 12 && !is_quiet && !outcome.done; i++)
+    if (hung) {
+        rig_pass_time(rig, HOLD_NS);
+        sim_disk_set_hung(hung, false);
+        /* The moment between the two devices' superblocks is too short to leave to chance. */
+        uint64_t cut_one_in = world->cut_one_in;
+        world->cut_one_in = cut_one_in != 0;
+        rig_wait(rig, &outcome);
+        world->cut_one_in = cut_one_in;
+    }
+    for (unsigned i = 0; i < BURSTS_MAX && !is_quiet && !outcome.done; i++)
         guests_work_alone(world, i % world->scenario->clients, 3);
     if (events_succeeded(world, rig_wait(rig, &outcome), "a resize")) {
         sim_disk_cut(ssd, size_bytes);

@@ -162,6 +162,9 @@ static void recover_and_check(struct world *world)
         version_1_downgrade(world, NULL);
     if (!recover(world, damage == DAMAGE_JOURNAL && rot_journal(world)))
         return;
+    /* The device comes back with a size that the others may never have heard of. */
+    if (damage == DAMAGE_MISSING && world->was_resizing)
+        crash_and_check(world, CRASH_PROCESS);
     saved_indexes_count_recovered(world);
     bool goes_on =
         random_below(&world->random, world->scenario->has_large_index ? 2 : GO_ON_ONE_IN) == 0;
@@ -216,6 +219,7 @@ static struct world *world_after(struct world *before, enum crash crash)
     world->cut_one_in = RECUT_ONE_IN;
     world->crashes = before->crashes + 1;
     world->last_crash = crash;
+    world->was_resizing = before->is_resizing;
     world->is_formatted = before->is_formatted;
     world->ssd_failed = before->ssd_failed;
     world->has_rot = before->has_rot;

@@ -94,8 +94,8 @@ struct world {
     uint64_t cut_chances;
     unsigned crashes; /* that led to this world */
     enum crash last_crash;
-    bool is_resizing; /* a cache device */
     bool is_formatted, recovering, is_migrating;
+    bool is_resizing, was_resizing; /* a cache device, now and at the last crash */
 
     /* These allow some errors from then on, but never wrong data. */
     bool ssd_failed, disk_failed[RIG_CLIENTS];
@@ -120,6 +120,8 @@ uint64_t guests_choose_offset(struct world *world, unsigned client);
 void guests_await_fewer_than(struct world *world, unsigned depth);
 /* Waits for all that is in flight, and ends a backup. */
 void guests_settle(struct world *world);
+/* Of its whole disk. */
+void guests_begin_zeroing(struct world *world, unsigned client);
 void guests_flush(struct world *world, unsigned client);
 void guests_free_request(struct guest_request *guest);
 
