@@ -21,10 +21,10 @@
 #define TIMED_REQUESTS 1000000U
 #define PLANNED_CLIENTS 256U
 
-/* Passes what lies before the data on to a file. */
+/* Passes what lies before and after the data on to a file. */
 struct hollow {
     struct device device, *file;
-    uint64_t data_offset;
+    uint64_t data_offset, data_end;
 };
 
 static struct real_loop real;
@@ -42,7 +42,7 @@ static void complete(struct task *task)
 static void submit(struct device *device, struct io *io)
 {
     const struct hollow *hollow = CONTAINER_OF(device, struct hollow, device);
-    if (io->offset < hollow->data_offset) {
+    if (hollow->file && (io->offset < hollow->data_offset || io->offset >= hollow->data_end)) {
         device_submit(hollow->file, io);
         return;
     }
@@ -219,13 +219,18 @@ static void restart(const struct engine_params *params, struct device *disk)
     engine_free(engine);
     uint64_t stopped_ns = monotonic_ns();
     INVARIANT(engine_open(params, &engine, &error) == 0);
-    INVARIANT(status_now().used_bytes == used_bytes);
     printf("  a stop takes %.1f s, and a warm start %.1f s\n",
            (double)(stopped_ns - start_ns) / NS_PER_S,
            (double)(monotonic_ns() - stopped_ns) / NS_PER_S);
     client = engine_next_client(engine, NULL);
     client_attach(client, disk, true);
     longest_turn_ns = 0;
+    while (status_now().is_loading_index)
+        turn();
+    INVARIANT(status_now().used_bytes == used_bytes);
+    printf("  the saved index is loaded after %.1f s\n",
+           (double)(monotonic_ns() - stopped_ns) / NS_PER_S);
+    report_turns("while it is loaded");
 }
 
 /* Each client's reuse reaches over its share twice, so that the solver has to choose. */
@@ -269,9 +274,11 @@ int main(int argc, char **argv)
     INVARIANT(file_open(&file, "scale.journal", FILE_CREATE, &error) == 0);
     unlink("scale.journal");
     uint64_t size = engine_device_bytes_for(bytes, PAGE_BYTES);
+    uint64_t data_offset = geometry_for(size, size, PAGE_BYTES, 0).data_offset;
     struct hollow ssd = {{.submit = submit, .loop = &real.loop, .name = "ssd", .size_bytes = size},
                          file_device_new(&real, &file, "the journal"),
-                         size - bytes};
+                         data_offset,
+                         data_offset + bytes};
     struct hollow disk = {
         .device = {.submit = submit, .loop = &real.loop, .name = "disk", .size_bytes = DISK_BYTES}};
     struct engine_params params = {.store = {.loop = &real.loop,
