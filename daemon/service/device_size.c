@@ -147,7 +147,8 @@ void size_change_begin(struct size_change *change, struct runtime *runtime,
                                    .done = done,
                                    .context = context,
                                    .file = *file_of_device(device)};
-    change->length_bytes = change->file.size_bytes = length_now(&change->file);
+    change->length_bytes = length_now(&change->file);
+    change->file.size_bytes = change->length_bytes;
     if (size_bytes != status->size_bytes)
         change->result = engine_check_resize(runtime->cache.engine, device, size_bytes);
     if (change->result < 0)

@@ -2,7 +2,7 @@
 
 #define SLOTS_PER_STEP 1024U
 /* Where only words of bits and whole pages are handled. */
-#define PLACES_PER_STEP (64 * 1024U)
+#define PLACES_PER_STEP 65536U
 
 void slots_set_limit(struct slot_table *table, unsigned member, uint32_t limit)
 {
