@@ -170,8 +170,10 @@ static uint64_t reach(const struct device *device)
 
 static void set_size(struct backing *backing, struct device *device, uint64_t size_bytes)
 {
-    backing->record.size_bytes = backing->file.size_bytes = size_bytes;
-    device->size_bytes = file_of_device(device)->size_bytes = size_bytes;
+    backing->record.size_bytes = size_bytes;
+    backing->file.size_bytes = size_bytes;
+    device->size_bytes = size_bytes;
+    file_of_device(device)->size_bytes = size_bytes;
 }
 
 const struct backing_kind backing_raw = {
