@@ -132,6 +132,9 @@ static void resize(struct world *world)
     if (hung) {
         rig_pass_time(rig, HOLD_NS);
         sim_disk_set_hung(hung, false);
+    }
+    bool moves_journal = rig->engine->store->params.journal_bytes > old.journal_bytes;
+    if (hung || (world->scenario->damage == DAMAGE_JOURNAL && moves_journal && !world->crashes)) {
         /* The moment between the two devices' superblocks is too short to leave to chance. */
         uint64_t cut_one_in = world->cut_one_in;
         world->cut_one_in = cut_one_in != 0;
