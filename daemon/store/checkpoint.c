@@ -18,6 +18,8 @@
 #define LOG_TO_CHECKPOINT_RATIO 4
 #define ENTRIES_PER_TURN 2048U
 
+_Static_assert(RECORD_ENTRY_BYTES_MAX <= 2 * RECORD_UNIT, "an entry's length divides a sector");
+
 static uint64_t bytes_beside_entries(const struct store *store)
 {
     return store->client_bytes + notes_bytes(store) + UINT64_C(3) * PAGE_BYTES;
@@ -83,6 +85,17 @@ static bool may_list_more(const struct store *store)
     return store->log.end - store->log.base < LOG_BUFFER_BYTES / 2;
 }
 
+/*
+ * A read may mark a block as bad between two attempts at a rewrite. An entry that lies at a
+ * multiple of its length is within one sector, so a power loss leaves one of its two versions
+ * whole.
+ */
+static void align_entries(struct store *store)
+{
+    while (store->log.end % record_entry_bytes(store->info.block_bytes))
+        list_record(store, &(struct record){.type = RECORD_COMMIT});
+}
+
 static void list_clients(struct store *store)
 {
     struct checkpoint *checkpoint = &store->checkpoint;
@@ -98,6 +111,8 @@ static void list_clients(struct store *store)
                                      .disk = disk,
                                      .is_settled = store->is_settled[checkpoint->next_client]});
     }
+    if (store->rewrite.active)
+        align_entries(store);
     checkpoint->stage = CHECKPOINT_ENTRIES;
 }
 

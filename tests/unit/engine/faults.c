@@ -380,6 +380,37 @@ TEST(a_retried_rewrite_of_many_pages_tears_no_hole_in_the_attempt_before)
     crash_in_a_retried_rewrite(2100, false, 0);
 }
 
+/* A read may find a block bad between two attempts, so its entry has to be written all at once. */
+TEST(no_entry_of_a_rewrite_crosses_a_sector)
+{
+    for (size_t length = 0; length <= RECORD_UNIT; length += RECORD_UNIT) {
+        struct rig *rig =
+            started((struct rig_shape){.block_bytes = 64 * KIB, .slots = 64, .disk_bytes = 2 * MIB},
+                    WRITE_POLICY_WB);
+        struct disk_record disk = *client_record(rig->clients[0]);
+        memset(disk.locator, 'x', length);
+        client_set_record(rig->clients[0], &disk);
+        for (uint64_t i = 0; i < 20; i++)
+            assert_int_equal(put(rig, 0, 16 * i, 1), 0);
+        assert_int_equal(rig_stop(rig), 0);
+        const uint8_t *ssd = rig->caches[0]->current;
+        struct superblock super;
+        assert_int_equal(superblock_decode(ssd, &super), 0);
+        unsigned entries = 0;
+        for (uint64_t at = super.log.start; at < super.log.end;) {
+            struct record record = {.disk = &disk};
+            uint32_t bytes = record_decode(ssd + JOURNAL_OFFSET + at % RIG_JOURNAL_BYTES,
+                                           super.block_bytes, super.log.nonce, at, &record);
+            assert_true(bytes > 0);
+            entries += record.type == RECORD_PUT;
+            assert_true(record.type != RECORD_PUT || at % SECTOR_BYTES + bytes <= SECTOR_BYTES);
+            at += bytes;
+        }
+        assert_int_equal(entries, 20);
+        rig_free(rig);
+    }
+}
+
 /* The simulated loop ends the test if it turns for long without the time moving on. */
 TEST(a_drain_of_blocks_on_a_missing_device_waits_idly_for_a_write_in_flight)
 {
@@ -420,6 +451,7 @@ int main(void)
             a_failed_sync_of_data_fails_every_waiting_flush_and_brings_nothing_old_back),
         cmocka_unit_test(a_retried_rewrite_leaves_no_marker_of_the_attempt_before),
         cmocka_unit_test(a_retried_rewrite_of_many_pages_tears_no_hole_in_the_attempt_before),
+        cmocka_unit_test(no_entry_of_a_rewrite_crosses_a_sector),
         cmocka_unit_test(a_listed_clean_block_never_hides_a_dirty_one),
         cmocka_unit_test(one_superblock_is_enough_and_a_newer_one_is_refused),
         cmocka_unit_test(a_retired_device_keeps_its_lost_blocks_lost_through_a_crash_at_any_step),
