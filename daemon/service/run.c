@@ -198,6 +198,9 @@ static int finish(struct service *service)
 /* A thread that waits for a disk cannot be joined, and nothing that it uses may be freed. */
 static bool is_stuck(const struct service *service)
 {
+    /* After a start that has failed late, the cache may be reading its index or trimming. */
+    if (service->runtime.cache.engine && !service->runtime.cache.is_closing)
+        return true;
     LIST_FOR_EACH (node, &service->exports.list)
         if (export_of(node)->disk.stage != STAGE_CLOSED)
             return true;
