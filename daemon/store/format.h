@@ -95,6 +95,7 @@ struct entry {
 struct index_extent {
     uint64_t end;           /* the position after the newest page */
     uint64_t hash;          /* of the newest page, which holds that of the page before it */
+    uint64_t unproven_end;  /* the pages before it were written before the last crash */
     uint32_t pages;         /* before `end` */
     uint32_t slots_used;    /* no entry names a slot from this one on */
     uint32_t next_relisted; /* the slot that is due to be listed again, or INDEX_RELIST_ALL */

@@ -100,6 +100,7 @@ static void encode_member(const struct record *record, uint8_t *out)
     put(out + 32, 8, note->written_bytes);
     put(out + 40, 4, note->index.next_relisted);
     out[44] = record->entry.member;
+    put(out + 48, 8, note->index.unproven_end);
 }
 
 static uint8_t stored_type(const struct record *record)
@@ -173,6 +174,7 @@ static void decode_member(const uint8_t *in, struct record *record)
 {
     record->member = (struct member_note){.index = {.end = get(in + 8, 8),
                                                     .hash = get(in + 16, 8),
+                                                    .unproven_end = get(in + 48, 8),
                                                     .pages = (uint32_t)get(in + 24, 4),
                                                     .slots_used = (uint32_t)get(in + 28, 4),
                                                     .next_relisted = (uint32_t)get(in + 40, 4)},

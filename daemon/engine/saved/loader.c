@@ -44,6 +44,9 @@ void loader_check_notes(struct engine *engine)
         if (!member->device || extent->pages > min_u64(extent->end, index_ring_pages(member)) ||
             extent->end > INT64_MAX)
             *extent = (struct index_extent){0};
+        /* Slots may have been used again since they were listed. No later stop changes that. */
+        if (!engine->info->was_stopped_cleanly)
+            extent->unproven_end = extent->end;
         slots_recover_used(&engine->map.slots, i, extent->slots_used);
     }
 }
@@ -97,7 +100,7 @@ static bool map_entry(struct source *source, struct client *client, const struct
     map_insert(&client->map, entry->block, id, 0, entry->valid, 0);
     eviction_restore(&client->evictor, id, entry->is_cold);
     bit_tree_exclude(&table->pools[member].changed, entry->slot);
-    if (entry->is_unproven || !client->engine->info->was_stopped_cleanly)
+    if (entry->is_unproven || source->next < source->member->note.index.unproven_end)
         bit_tree_include(&table->pools[member].unproven, entry->slot);
     return true;
 }

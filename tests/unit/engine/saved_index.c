@@ -112,7 +112,7 @@ TEST(a_cold_attach_reloads_after_a_crash_but_not_after_a_stop)
     }
 }
 
-TEST(slots_that_were_used_again_before_a_crash_are_no_errors_of_the_device)
+static void crash_with_slots_used_again(bool is_large)
 {
     struct rig *rig = started_large(1, WRITE_POLICY_WB);
     uint8_t other[BLOCK];
@@ -122,11 +122,24 @@ TEST(slots_that_were_used_again_before_a_crash_are_no_errors_of_the_device)
     rig_pass_time(rig, 70 * NS_PER_S);
     read_spread(rig, 1, 100);
     rig = crashed(rig, CRASH_PROCESS);
-    assert_int_equal(rig_start(rig) | rig_stop(rig) | rig_start(rig), 0);
+    rig->params.never_awaits_index = is_large;
+    assert_int_equal(rig_start(rig), 0);
+    for (unsigned stops = 0; stops < 2; stops++) {
+        assert_int_equal(rig_stop(rig), 0);
+        assert_int_equal(rig_start(rig), 0);
+    }
+    await_warmth(rig);
     assert_int_equal(rig_status(rig, 0).used_bytes, SLOTS * BLOCK);
     assert_true(read_spread(rig, 0, 100) < 100);
     assert_int_equal(cache_status(rig).devices[0].errors, 0);
     rig_free(rig);
+}
+
+/* A stop lists a small index anew, and leaves the pages of a large one as they are. */
+TEST(slots_that_were_used_again_before_a_crash_are_no_errors_of_the_device)
+{
+    crash_with_slots_used_again(false);
+    crash_with_slots_used_again(true);
 }
 
 TEST(a_large_index_survives_many_laps_of_its_ring_and_restarts)
