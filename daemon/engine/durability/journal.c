@@ -46,6 +46,11 @@ void journal_log_record(struct client *client)
 
 void client_set_record(struct client *client, const struct disk_record *record)
 {
+    /* A short last block is true only of the old size, and stays until the next attach. */
+    if (record->size_bytes != client->record.size_bytes) {
+        journal_unsettle(client);
+        client->journal->has_changed = true;
+    }
     client->record = *record;
     client->journal->is_stale = true;
     wake_client(client);
@@ -162,6 +167,7 @@ void journal_note_attach(struct client *client)
 {
     client->record.size_bytes = client->backing->size_bytes;
     client->journal->is_stale = client->journal->is_attaching = true;
+    client->journal->has_changed = false;
     wake_saved_index(client->engine);
 }
 

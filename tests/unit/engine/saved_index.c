@@ -142,6 +142,31 @@ TEST(slots_that_were_used_again_before_a_crash_are_no_errors_of_the_device)
     crash_with_slots_used_again(true);
 }
 
+/* The new size is recorded before the attach that drops the block. */
+TEST(a_short_last_block_does_not_outlast_a_crash_while_its_disk_grows)
+{
+    for (uint64_t pause_ns = 0; pause_ns <= 20 * NS_PER_S; pause_ns += 20 * NS_PER_S) {
+        struct rig *rig = started((struct rig_shape){.disk_bytes = BLOCK + 512}, WRITE_POLICY_WB);
+        uint8_t data[BLOCK];
+        struct request read = {.type = REQUEST_READ, .offset = BLOCK, .length = 512, .data = data};
+        assert_int_equal(rig_run(rig, 0, read), 0);
+        rig_pass_time(rig, 10 * NS_PER_S);
+        assert_int_equal(rig_detach(rig, 0), 0);
+        sim_disk_grow(rig->disks[0], 2 * BLOCK);
+        sim_disk_poke(rig->disks[0], BLOCK + 512, memset(data, 9, BLOCK), BLOCK - 512);
+        struct disk_record record = *client_record(rig->clients[0]);
+        record.size_bytes = 2 * BLOCK;
+        client_set_record(rig->clients[0], &record);
+        rig_pass_time(rig, 100 * NS_PER_MS + pause_ns);
+        rig = crashed(rig, CRASH_PROCESS);
+        assert_int_equal(rig_start(rig), 0);
+        read.length = BLOCK;
+        assert_int_equal(rig_run(rig, 0, read), 0);
+        assert_int_equal(data[BLOCK - 1], 9);
+        rig_free(rig);
+    }
+}
+
 TEST(a_large_index_survives_many_laps_of_its_ring_and_restarts)
 {
     struct rig *rig = started_large(1, WRITE_POLICY_WB);
@@ -255,6 +280,7 @@ int main(void)
         cmocka_unit_test(a_second_crash_before_the_reload_forgets_nothing),
         cmocka_unit_test(a_cold_attach_reloads_after_a_crash_but_not_after_a_stop),
         cmocka_unit_test(slots_that_were_used_again_before_a_crash_are_no_errors_of_the_device),
+        cmocka_unit_test(a_short_last_block_does_not_outlast_a_crash_while_its_disk_grows),
         cmocka_unit_test(a_large_index_survives_many_laps_of_its_ring_and_restarts),
         cmocka_unit_test(a_stop_and_a_start_do_not_wait_for_a_large_index),
         cmocka_unit_test(the_index_adds_less_than_two_percent_to_the_writes),
