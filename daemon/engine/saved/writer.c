@@ -8,7 +8,8 @@
 
 #define WRITE_PAGES_MAX 16U
 #define BATCH_PAGES_MAX 8U
-#define BATCH_RING_SHARE 32
+/* A crash forgets the changes that wait for their batch, so that is a small share of the blocks. */
+#define BATCH_SHARE 32
 /* Free slots need no entry, so this many pages' worth of slots may be looked at for one page. */
 #define RELIST_REACH 4U
 
@@ -180,8 +181,9 @@ static void relist(struct index_writer *writer)
 
 uint32_t writer_batch_changes(const struct index_writer *writer)
 {
-    uint64_t pages = index_ring_pages(member_of(writer)) / BATCH_RING_SHARE + 1;
-    return (uint32_t)min_u64(pages, BATCH_PAGES_MAX) * (capacity_of(writer) / 2);
+    uint32_t per_page = capacity_of(writer) / 2;
+    uint64_t pages = max_u64(pool_of(writer)->mapped / BATCH_SHARE / per_page, 1);
+    return (uint32_t)min_u64(pages, BATCH_PAGES_MAX) * per_page;
 }
 
 static bool lacks_index(const struct index_writer *writer)
