@@ -41,6 +41,9 @@ void print_summary(FILE *stream, const json_t *status)
                   size_at(cache, "used_bytes").text, size_at(cache, "capacity_bytes").text,
                   size_at(cache, "dirty_bytes").text, size_at(cache, "ssd_write_bytes").text,
                   per_day(status, cache).text);
+    if (json_is_true(json_object_get(cache, "loading_index")))
+        print_wrapped(stream, 0,
+                      "the list of cached blocks is still being read, so some reads miss");
     if (json_says(cache, "mirror", "whole"))
         print_wrapped(stream, 0, "mirror: all dirty data is on two devices");
     if (json_count_at(cache, "ram_bytes"))

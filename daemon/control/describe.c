@@ -86,6 +86,7 @@ json_t *describe_cache(const struct engine *engine)
         is_whole &= status.devices[i].state == CACHE_DEVICE_ONLINE;
     }
     is_whole &= status.mirror != MIRROR_DEGRADED;
+    json_object_set_new(cache, "loading_index", json_boolean(status.is_loading_index));
     json_put_text(cache, "state",
                   is_whole                ? "online"
                   : status.capacity_bytes ? "degraded"
