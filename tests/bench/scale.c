@@ -1,7 +1,7 @@
 /*
  * usage: bench-scale SIZE. Fills a cache of that size for a disk of 64 TiB, works on it, restarts
- * it and resizes it. The journal is a real file in the current directory; blocks of data cost
- * nothing.
+ * it and resizes it. The journal and the saved index are in a real file in the current
+ * directory; blocks of data cost nothing.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -21,10 +21,10 @@
 #define TIMED_REQUESTS 1000000U
 #define PLANNED_CLIENTS 256U
 
-/* Passes what lies before and after the data on to a file. */
+/* Passes the journal and the saved index on to a file, as long as they have not moved. */
 struct hollow {
     struct device device, *file;
-    uint64_t data_offset, data_end;
+    uint64_t data_offset, index_offset, index_end;
 };
 
 static struct real_loop real;
@@ -42,7 +42,8 @@ static void complete(struct task *task)
 static void submit(struct device *device, struct io *io)
 {
     const struct hollow *hollow = CONTAINER_OF(device, struct hollow, device);
-    if (hollow->file && (io->offset < hollow->data_offset || io->offset >= hollow->data_end)) {
+    bool is_index = io->offset >= hollow->index_offset && io->offset < hollow->index_end;
+    if (io->offset < hollow->data_offset || is_index) {
         device_submit(hollow->file, io);
         return;
     }
@@ -146,7 +147,7 @@ static void fill_and_work(uint64_t extents)
     for (; writes < extents / 2 || status_now().checkpoints < checkpoints + 2;
          writes += extents / 20)
         work(REQUEST_WRITE, EXTENT_BYTES, extents / 20, 0, extents / 20);
-    printf("  journal and checkpoints add %.1f%% to the writes\n",
+    printf("  journal, checkpoints and index add %.1f%% to the writes\n",
            100 * (double)(status_now().ssd_write_bytes - before) / (double)(writes * EXTENT_BYTES) -
                100);
     report_turns("with writes and checkpoints");
@@ -207,30 +208,42 @@ static void halve_quota(void)
     report_turns("while the quota is halved");
 }
 
-static void restart(const struct engine_params *params, struct device *disk)
+static double seconds_since(uint64_t start_ns)
+{
+    return (double)(monotonic_ns() - start_ns) / NS_PER_S;
+}
+
+static void call_client(void (*call)(struct client *client, client_callback *done, void *context))
 {
     struct outcome outcome = {0};
-    struct error error;
-    uint64_t start_ns = monotonic_ns(), used_bytes = status_now().used_bytes;
-    client_detach(client, outcome_set, &outcome);
+    call(client, outcome_set, &outcome);
     while (!outcome.done)
         turn();
+    INVARIANT(outcome.result == 0);
+}
+
+/* Guests wait from the detach to the first answer after the start. */
+static void restart(const struct engine_params *params, struct device *disk, const char *state)
+{
+    struct error error;
+    uint64_t start_ns = monotonic_ns(), used_bytes = status_now().used_bytes;
+    call_client(client_detach);
     INVARIANT(engine_close(engine, &error) == 0);
     engine_free(engine);
-    uint64_t stopped_ns = monotonic_ns();
+    double stop_seconds = seconds_since(start_ns);
+    start_ns = monotonic_ns();
     INVARIANT(engine_open(params, &engine, &error) == 0);
-    printf("  a stop takes %.1f s, and a warm start %.1f s\n",
-           (double)(stopped_ns - start_ns) / NS_PER_S,
-           (double)(monotonic_ns() - stopped_ns) / NS_PER_S);
     client = engine_next_client(engine, NULL);
     client_attach(client, disk, true);
+    work(REQUEST_FLUSH, 0, 1, 0, 0);
+    printf("  %s, a stop takes %.2f s, and a start %.2f s\n", state, stop_seconds,
+           seconds_since(start_ns));
     longest_turn_ns = 0;
-    while (status_now().is_loading_index)
+    while (engine->map.slots.is_loading)
         turn();
     INVARIANT(status_now().used_bytes == used_bytes);
-    printf("  the saved index is loaded after %.1f s\n",
-           (double)(monotonic_ns() - stopped_ns) / NS_PER_S);
-    report_turns("while it is loaded");
+    printf("  all blocks are back after %.1f s\n", seconds_since(start_ns));
+    report_turns("while the index loads");
 }
 
 /* Each client's reuse reaches over its share twice, so that the solver has to choose. */
@@ -274,11 +287,12 @@ int main(int argc, char **argv)
     INVARIANT(file_open(&file, "scale.journal", FILE_CREATE, &error) == 0);
     unlink("scale.journal");
     uint64_t size = engine_device_bytes_for(bytes, PAGE_BYTES);
-    uint64_t data_offset = geometry_for(size, size, PAGE_BYTES, 0).data_offset;
+    uint64_t index_offset = size - index_bytes_for(bytes / PAGE_BYTES, PAGE_BYTES);
     struct hollow ssd = {{.submit = submit, .loop = &real.loop, .name = "ssd", .size_bytes = size},
                          file_device_new(&real, &file, "the journal"),
-                         data_offset,
-                         data_offset + bytes};
+                         index_offset - bytes,
+                         index_offset,
+                         size};
     struct hollow disk = {
         .device = {.submit = submit, .loop = &real.loop, .name = "disk", .size_bytes = DISK_BYTES}};
     struct engine_params params = {.store = {.loop = &real.loop,
@@ -291,7 +305,10 @@ int main(int argc, char **argv)
     INVARIANT(client_create(engine, &(struct disk_record){.name = "disk"}, &client, &error) == 0);
     client_attach(client, &disk.device, true);
     fill_and_work(bytes / EXTENT_BYTES);
-    restart(&params, &disk.device);
+    restart(&params, &disk.device, "with those dirty blocks");
+    call_client(client_drain);
+    restart(&params, &disk.device, "with no dirty blocks");
+    ssd.index_end = 0;
     change_sizes(&ssd.device, bytes / EXTENT_BYTES);
     halve_quota();
     time_a_plan();
