@@ -1,4 +1,4 @@
-"""Caches and claims that release 0.1.0 wrote open whole. tests/stored/make.py made them."""
+"""Caches and claims of each format version open whole. tests/stored/make.py made them."""
 import os
 import tarfile
 
@@ -13,15 +13,20 @@ each_ending = pytest.mark.parametrize("ending", stored.ENDINGS)
 each_dirty_ending = pytest.mark.parametrize("ending", ["dirty", "killed"])
 
 
-@pytest.fixture(autouse=True)
-def in_the_hosts_folder(host, monkeypatch):
+def only(version):
+    return pytest.mark.parametrize("in_the_hosts_folder", [version], indirect=True)
+
+
+@pytest.fixture(autouse=True, params=stored.VERSIONS)
+def in_the_hosts_folder(host, monkeypatch, request):
+    host.stored_version = request.param
     monkeypatch.chdir(host.folder)
 
 
 def unpack(host, kind, ending):
-    with tarfile.open(stored.FOLDER / f"0.1.0/{kind}-{ending}.tar.xz") as archive:
+    with tarfile.open(stored.FOLDER / f"{host.stored_version}/{kind}-{ending}.tar.xz") as archive:
         archive.extractall(host.folder)
-    host.device["size"] = "4M"
+    stored.set_devices(host, kind)
     host.clients["a"] = stored.client(kind)
     host.write_config()
 
@@ -29,7 +34,7 @@ def unpack(host, kind, ending):
 def restore(host, kind, ending):
     """Gives the disk's file."""
     unpack(host, kind, ending)
-    if kind == "server":
+    if kind != "file":
         host.server("store", "file", "a.raw")
         return host.folder / "a.raw"
     return mount(host, "disks.raw", host.folder / "disks", "-o", "loop") / "a.raw"
@@ -126,9 +131,44 @@ def test_another_disk_does_not_come_back_as_moved(host):
     assert disk.read_bytes() == other
 
 
+@only("0.1.0")
 def test_with_no_samples_to_compare_a_plain_copy_needs_force(host):
     disk = use_plain_copy(host, "killed")
     assert "--force" in host.ctl("recover", "--moved", "a", status=1).stderr
     assert disk.read_bytes() == stored.disk_before()
     host.ctl("recover", "--force", "a")
+    assert disk.read_bytes() == stored.disk_after()
+
+
+def format_versions(host):
+    start = host.cache_file.read_bytes()[:68 * 1024]
+    return [int.from_bytes(start[at + 8:at + 12], "little") for at in (0, 64 * 1024)]
+
+
+@only("0.1.0")
+@each_ending
+def test_only_a_start_migrates_and_the_next_one_is_warm(host, ending):
+    """Release 0.1.0 refuses a device on which either superblock has another version than 1."""
+    restore(host, "server", ending)
+    host.ctl("check")
+    assert format_versions(host) == [1, 1]
+    host.start()
+    assert format_versions(host) == [2, 2]
+    used = host.status("a")["used_bytes"]
+    host.stop()
+    host.start()
+    assert host.status("a")["used_bytes"] == used > 0
+    assert read_all(host) == stored.disk_after()
+
+
+@only("format-2")
+@each_ending
+@pytest.mark.parametrize("lost", [None, "cache.img", "second.img"])
+def test_a_stored_mirror_opens_with_either_device(host, ending, lost):
+    disk = restore(host, "mirror", ending)
+    if lost:
+        (host.folder / lost).unlink()
+    host.start()
+    assert read_all(host) == stored.disk_after()
+    host.stop()
     assert disk.read_bytes() == stored.disk_after()

@@ -1,12 +1,12 @@
 #!/usr/bin/python3
 """Stores small caches that a release wrote, for tests/e2e/test_stored_caches.py.
 
-As root: NBDCACHE_BUILD=/path/to/the/release/build tests/stored/make.py
+As root: NBDCACHE_BUILD=/path/to/the/release/build tests/stored/make.py FOLDER
 
 Each archive holds a cache, its state directory, and its disk as a plain file. Git cannot keep an
 inode or a birth time, so the archives of kind "file" also hold the file system that the disk was
-in. Those of 0.1.0 were made with commit 3f4159e. Never make a release's archives again with
-another build.
+in. Those in 0.1.0 were made with commit 3f4159e, and have format version 1. Those in format-2
+also include a mirror. Never make a folder's archives again with another build.
 """
 import sys
 import tempfile
@@ -16,7 +16,7 @@ sys.dont_write_bytecode = True
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
 
 import stored  # noqa: E402
-from harness import DAEMON, MIB, Host, run  # noqa: E402
+from harness import MIB, Host, run  # noqa: E402
 from mounts import mount, unmount  # noqa: E402
 
 
@@ -55,17 +55,18 @@ def make(archive: Path, kind: str, ending: str) -> None:
     with tempfile.TemporaryDirectory(prefix="nc") as folder:
         host = Host(Path(folder))
         with host.cleanup:
-            host.device["size"] = "4M"
             host.clients["a"] = stored.client(kind)
-            more = (use_server if kind == "server" else use_file)(host, ending)
+            stored.set_devices(host, kind)
+            more = (use_file if kind == "file" else use_server)(host, ending)
+            more += [device["path"] for device in host.more_devices]
             run("tar", "--create", "--xz", "--numeric-owner", "--file", archive, "cache.img",
                 "run/state", "a.raw", *more, cwd=folder)
 
 
 def main() -> None:
-    release = stored.FOLDER / run(DAEMON, "--version").stdout.split()[1]
+    release = stored.FOLDER / sys.argv[1]
     release.mkdir()
-    for kind in stored.KINDS:
+    for kind in [*stored.KINDS, "mirror"]:
         for ending in stored.ENDINGS:
             make(release / f"{kind}-{ending}.tar.xz", kind, ending)
 

@@ -1,7 +1,8 @@
 """What the caches in tests/stored hold, for the script that makes them and the tests."""
-from harness import KIB, MIB, ROOT
+from harness import KIB, MIB, ROOT, Host
 
 FOLDER = ROOT / "tests/stored"
+VERSIONS = ["0.1.0", "format-2"]
 KINDS = ["server", "file"]
 ENDINGS = ["clean", "dirty", "killed"]
 DISK_BYTES = MIB
@@ -35,5 +36,11 @@ def disk_after() -> bytes:
 
 
 def client(kind: str) -> dict[str, object]:
-    return {"write_policy": "wb", **({"backing": URI, "exclusive": True} if kind == "server"
+    return {"write_policy": "wb", **({"backing": URI, "exclusive": True} if kind != "file"
                                      else {"backing": "disks/a.raw"})}
+
+
+def set_devices(host: Host, kind: str) -> None:
+    host.device["size"] = "4M"
+    if kind == "mirror":
+        host.more_devices, host.cache["mirror"] = [{"path": "second.img", "size": "4M"}], True
