@@ -139,8 +139,9 @@ do not end in ".client" are passed over. The config needs no *clients* of its ow
 *write_budget*
 	What the cache may write to its devices in a day: a size ("200G") or drive
 	writes ("0.5 DWPD"). The default is no limit. What is not spent is saved, for
-	a day at most and not across a restart. When it is used up, IO goes around
-	the cache; auto spends it where it saves most waiting.
+	a day at most. The savings last across a restart, but do not grow while the
+	daemon is stopped. When they are used up, IO goes around the cache; auto
+	spends it where it saves most waiting.
 
 *wear_price*
 	auto: how many seeks of a backing disk a MiB to the SSD must save; 6. That
