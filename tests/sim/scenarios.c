@@ -200,6 +200,20 @@ static const struct scenario scenarios[] = {
      .events = EVENT_SSD_FAULT | EVENT_RETIRE | EVENT_FREEZE | EVENT_PLAN, .caches = 3,
      .is_mirrored = true, .failed_sync_drops = true},
 
+    /* Where the mirror, resizes, trims and the load of the index meet. */
+    {.name = "a mirror changes while its index loads", .requests = 200, .cuts = 25, .caches = 2,
+     .events = EVENT_RESTART | EVENT_RELEASE | EVENT_IDLE | EVENT_RESIZE | EVENT_MIRROR,
+     .mirror_events = MIRROR_EVENT_SWITCH, .requests_per_event = 4, .is_mirrored = true,
+     .has_large_index = true, .trims_ssds = true},
+    {.name = "a mirror fails while its index loads", .requests = 200, .cuts = 25, .caches = 3,
+     .events = EVENT_RESTART | EVENT_RELEASE | EVENT_IDLE | EVENT_MIRROR, .requests_per_event = 4,
+     .mirror_events = MIRROR_EVENT_FAULT | MIRROR_EVENT_REPLACE, .is_mirrored = true,
+     .has_large_index = true, .trims_ssds = true},
+    {.name = "SSDs fail while their index loads", .requests = 200, .cuts = 50, .caches = 3,
+     .events = EVENT_RESTART | EVENT_RELEASE | EVENT_IDLE | EVENT_RESIZE | EVENT_SSD_FAULT,
+     .requests_per_event = 4, .has_large_index = true, .trims_ssds = true,
+     .failed_sync_drops = true},
+
     /* Backing disks that fail. */
     {.name = "failing disks", .discard_percent = 8,
      .events = EVENT_DISK_FAULT | EVENT_PLAN | EVENT_DRAIN | EVENT_IDLE, .clients = 3},

@@ -178,7 +178,7 @@ TEST(a_large_index_survives_many_laps_of_its_ring_and_restarts)
         if (round > 0)
             assert_int_equal(read_spread(rig, 0, 2000), 2000);
         for (unsigned i = 0; i < 3000; i++) {
-            assert_true(get(rig, 0, 2 * (i % 2000)) >= 0);
+            assert_true(get(rig, 0, UINT64_C(2) * (i % 2000)) >= 0);
             assert_true(i % 2 || get(rig, 0, 1 + 2 * random_below(&random, 2 * SLOTS)) >= 0);
         }
     }
