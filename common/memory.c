@@ -26,6 +26,11 @@ size_t memory_page_bytes(void)
     return (size_t)sysconf(_SC_PAGESIZE);
 }
 
+uint64_t memory_machine_bytes(void)
+{
+    return (uint64_t)sysconf(_SC_PHYS_PAGES) * memory_page_bytes();
+}
+
 static void *checked(void *memory)
 {
     if (!memory)

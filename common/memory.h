@@ -7,6 +7,7 @@
 #define PAGE_BYTES 4096U
 
 size_t memory_page_bytes(void);
+uint64_t memory_machine_bytes(void);
 
 void *must_calloc(size_t count, size_t size) __attribute__((returns_nonnull));
 /* For a large table that is read at random. It uses huge pages where the kernel has them. */

@@ -75,7 +75,8 @@ static void explain(struct size_change *change)
 {
     const char *cause = strerror(-change->result);
     if (change->result == -ENOSPC)
-        cause = "the cache would have too many blocks; use a larger block size";
+        cause = "the cache would have more blocks than it can number, or than this machine has RAM "
+                "for; use a larger block size";
     else if (change->result == -ERANGE)
         cause = "it cannot take that size in place; a reload drains it and formats it anew";
     else if (change->result == -ENOTCONN)

@@ -31,9 +31,9 @@ static void added(void *context, int result)
         log_info("cache device %s is added", device->name);
     } else {
         error_set(&changes->error, 0, "cannot add cache device %s: %s", device->name,
-                  result == -ENOSPC
-                      ? "it is too small, or the cache has all the devices or blocks that it can"
-                      : strerror(-result));
+                  result == -ENOSPC ? "it is too small, or the cache would have too many devices, "
+                                      "or more blocks than it can number or has RAM for"
+                                    : strerror(-result));
         fail(changes);
         device->close(device);
     }

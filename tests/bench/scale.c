@@ -190,11 +190,15 @@ static void change_sizes(struct device *ssd, uint64_t extents)
             .submit = submit, .loop = &real.loop, .name = "larger", .size_bytes = 4 * size_bytes}};
     struct outcome addition = {0}, removal = {0};
     resize(ssd, size_bytes / 2 * 5, extents, "while the device grows 2.5 times");
-    engine_add_device(engine, &larger.device, 0, outcome_set, &addition);
-    await_change(&addition, extents, "while a device of 4 times the size is added");
-    INVARIANT(status_now().used_bytes >= used_bytes);
-    engine_remove_device(engine, &larger.device, outcome_set, &removal);
-    await_change(&removal, extents, "while that device is removed");
+    if (slots_can_add(&engine->map.slots, larger.device.size_bytes / PAGE_BYTES)) {
+        engine_add_device(engine, &larger.device, 0, outcome_set, &addition);
+        await_change(&addition, extents, "while a device of 4 times the size is added");
+        INVARIANT(status_now().used_bytes >= used_bytes);
+        engine_remove_device(engine, &larger.device, outcome_set, &removal);
+        await_change(&removal, extents, "while that device is removed");
+    } else {
+        puts("  this machine has too little RAM to add a device of 4 times the size");
+    }
     resize(ssd, size_bytes / 4 * 3, extents, "while the device shrinks to 3/4 of its first size");
 }
 

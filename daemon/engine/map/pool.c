@@ -124,7 +124,8 @@ void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
 
 bool slots_can_add(const struct slot_table *table, uint64_t count)
 {
-    return count <= UINT32_MAX - 1 - table->end;
+    return count <= UINT32_MAX - 1 - table->end &&
+           (table->end + count) * table->stride < memory_machine_bytes();
 }
 
 void slots_grow_pool(struct slot_table *table, unsigned member, uint32_t size,

@@ -164,6 +164,20 @@ TEST(a_size_that_leaves_no_sensible_journal_is_refused)
     rig_free(rig);
 }
 
+TEST(a_device_whose_slots_would_not_fit_in_ram_is_refused)
+{
+    uint64_t size_bytes = memory_machine_bytes() / 24 * BLOCK;
+    struct rig *rig = started((struct rig_shape){0}, WRITE_POLICY_WB);
+    struct device huge = {.name = "huge", .size_bytes = size_bytes};
+    struct outcome addition = {0};
+    assert_int_equal(engine_check_resize(rig->engine, &rig->caches[0]->device, size_bytes),
+                     -ENOSPC);
+    engine_add_device(rig->engine, &huge, 0, outcome_set, &addition);
+    assert_int_equal(rig_wait(rig, &addition), -ENOSPC);
+    assert_int_equal(put(rig, 0, 0, 1) | flush(rig, 0), 0);
+    rig_free(rig);
+}
+
 TEST(a_mirror_survives_a_device_that_returns_from_before_its_growth)
 {
     struct rig *rig = rig_new((struct rig_shape){.slots = 16, .caches = 2, .has_rescue = true});
@@ -201,6 +215,7 @@ int main(void)
         cmocka_unit_test(a_shrink_that_cannot_write_back_leaves_the_device_as_it_was),
         cmocka_unit_test(a_shrink_of_a_large_cache_does_bounded_work_in_each_turn),
         cmocka_unit_test(a_size_that_leaves_no_sensible_journal_is_refused),
+        cmocka_unit_test(a_device_whose_slots_would_not_fit_in_ram_is_refused),
         cmocka_unit_test(a_mirror_survives_a_device_that_returns_from_before_its_growth),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
