@@ -137,7 +137,7 @@ void slots_renew_pool(struct slot_table *table, unsigned member, uint32_t count)
 /* The largest pool that slots_renew_pool could give that member without new ids. */
 uint32_t slots_reusable_ids(const struct slot_table *table, unsigned member);
 void slots_remove_pool(struct slot_table *table, unsigned member);
-/* Whether the table has ids for so many more slots. */
+/* Whether there are ids, and RAM in the machine, for so many more slots. */
 bool slots_can_add(const struct slot_table *table, uint64_t count);
 /* Adds unused slots at its end. If `hole` is not empty it lies among them, and is the only one. */
 void slots_grow_pool(struct slot_table *table, unsigned member, uint32_t size,
