@@ -1,4 +1,4 @@
-/* Crashes the engine at many points and checks the promises after each. See docs/durability.md. */
+/* Crashes the engine at many points and checks the promises after each. See docs/testing.md. */
 #include <inttypes.h>
 #include <limits.h>
 #include <malloc.h>
