@@ -10,7 +10,8 @@ nbdkit-nbdcache-plugin - serve the disks of nbdcached from nbdkit
 
 # DESCRIPTION
 
-*nbdcached*(8) starts an nbdkit with this plugin for each client. Start one
+*nbdcached*(8) starts an nbdkit with this plugin for each client, which is its word
+for a disk behind the cache. Start one
 yourself, as the daemon's user, to add filters or another transport. Unless it
 is installed in nbdkit's own directory of plugins, give the path of
 nbdkit-nbdcache-plugin.so in place of *nbdcache*.
@@ -31,18 +32,32 @@ otherwise all guests of one user count as one process.
 	The disk to serve. Without it, every disk is an export under its name.
 
 *run_dir*
-	The daemon's; the default is /run/nbdcache.
+	The directory of the daemon's sockets. The default is /run/nbdcache.
 
 *timeout*
-	How long requests wait for a daemon that restarts; the default is 60. Then
+	How many seconds requests wait for a daemon that restarts. The default is 60. Then
 	they fail. So do all requests on a connection whose disk was changed, replaced,
 	shrunk or made read-only meanwhile. The daemon's own nbdkits hang up instead,
 	and follow *restart_timeout* in *nbdcache.conf*(5).
 
 *lifeline*, *door*, *hatch*, *may_read*
-	For the daemon's own use: a descriptor whose end makes nbdkit exit; one that
-	also leads to the daemon, with which nbdkit is confined; a socket on which the
-	next daemon connects; and the one file that it may then read.
+	Only the daemon gives these, to the nbdkits that it starts. *lifeline* is a
+	descriptor whose closing makes nbdkit exit. *door* is one that also leads to the
+	daemon, so that nbdkit can be confined. *hatch* is a socket to which the next
+	daemon connects. *may_read* names the one file that a confined nbdkit may read.
+
+# FILES
+
+_RUN_DIR/rings/_
+	The sockets through which the plugin reaches the daemon.
+
+# EXAMPLES
+
+Serve every disk as an export of one socket, with a limit on the rate:
+
+```
+nbdkit --foreground --unix all.sock --filter=rate nbdcache rate=800M
+```
 
 # SEE ALSO
 
