@@ -84,6 +84,7 @@ static const struct verb {
     const char *summary, *example;
 } verbs[] = {
     {"status", "[CLIENT]", 0, 1, 0, run_status, "show the cache and its clients", "status --json"},
+    {"health", "", 0, 0, 0, run_health, "say in one line whether all is well", "health --json"},
     {"top", "[CLIENT]", 0, 1, WITH(INTERVAL) | WITH(COUNT), run_top, "the same, live",
      "top --interval 5s"},
     {"explain", "[CLIENT]", 0, 1, 0, run_explain, "say what the last epoch decided, and why",

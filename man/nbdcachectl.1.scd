@@ -31,6 +31,10 @@ nbdcachectl - watch, repair and size an nbdcache
 	field "disk", which is otherwise "held".
 	There is colour on a terminal, unless NO_COLOR is set.
 
+*health*
+	Prints one line that begins with OK or PROBLEM. The exit status is 0 if all
+	is well, and 1 if there is a problem or the daemon does not answer.
+
 *top* [_CLIENT_] [*--interval* _TIME_] [*--count* _N_]
 	The same, live, with hits and latency of the last interval, and histories of
 	requests, hits and dirty data. q quits. Into a pipe it prints plain text, or a

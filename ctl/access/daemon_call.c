@@ -14,6 +14,7 @@
 #include "device/real_loop.h"
 
 #define CHUNK_BYTES 65536U
+#define SERVICE_RUN_DIR "/run/nbdcache"
 
 static bool has_daemon(const char *run_dir)
 {
@@ -58,6 +59,42 @@ static char *find_run_dir(const struct arguments *arguments, struct error *error
     return config_guess_run_dir(arguments->options[OPTION_CONFIG] ?: CONFIG_DEFAULT_PATH);
 }
 
+/*
+ * Each user has a default run_dir of their own, so a user who means the host's service looks in the
+ * wrong place. Finding nothing there does not show that the service is not running.
+ */
+static bool means_closed_service(const struct arguments *arguments)
+{
+    const char *config = arguments->options[OPTION_CONFIG];
+    if (geteuid() == 0 || arguments->options[OPTION_RUN_DIR] || arguments->options[OPTION_CACHE] ||
+        (config && strcmp(config, CONFIG_DEFAULT_PATH) != 0))
+        return false;
+    char *path = config_control_path(SERVICE_RUN_DIR);
+    bool is_closed = access(path, W_OK) < 0 && errno == EACCES;
+    free(path);
+    return is_closed;
+}
+
+static int report_unreachable(const struct arguments *arguments, const char *path, int cause,
+                              struct error *error)
+{
+    bool is_absent = cause == -ENOENT || cause == -ECONNREFUSED;
+    bool is_service = is_absent && means_closed_service(arguments);
+    if (is_service || cause == -EACCES || cause == -EPERM)
+        return error_set(error, -EACCES,
+                         "you do not have permission to reach the daemon at %s. Run this command "
+                         "with sudo, or as the daemon's user",
+                         is_service ? SERVICE_RUN_DIR : path);
+    if (error->text[0])
+        return cause;
+    if (!is_absent)
+        return error_set(error, cause, "cannot reach the daemon at %s: %s", path, strerror(-cause));
+    return error_set(error, cause,
+                     "cannot reach the daemon at %s: nbdcached is not running there. If it runs "
+                     "with another config or cache, name that with -c or --cache",
+                     path);
+}
+
 /* A verb may make a call for each client, and reading the config each time would cost more. */
 static int connect_to_daemon(const struct arguments *arguments, struct error *error)
 {
@@ -73,11 +110,7 @@ static int connect_to_daemon(const struct arguments *arguments, struct error *er
     int fd = socket_connect(path);
     if (fd >= 0)
         return fd;
-    if (!error->text[0])
-        error_set(error, fd, "cannot reach the daemon at %s: %s. %s", path, strerror(-fd),
-                  fd == -EACCES
-                      ? "Run this as the daemon's user"
-                      : "nbdcached is not running, or has another config; name that with -c");
+    fd = report_unreachable(arguments, path, fd, error);
     free(path);
     path = NULL;
     return fd;

@@ -48,11 +48,10 @@ static int draw(const struct top *top)
     for (const char *line = top->text, *end; (end = strchr(line, '\n')); line = end + 1, count++) {
         int row = count - top->scrolled;
         is_problem = strncmp(line, "PROBLEM:", 8) == 0 || (is_problem && line[0] == ' ');
+        bool is_head = strncmp(line, "CLIENT  ", 8) == 0 || strncmp(line, "SSD     ", 8) == 0;
         if (row < 0 || row >= LINES - 1)
             continue;
-        attrset(is_problem                          ? A_BOLD | COLOR_PAIR(RED_PAIR)
-                : strncmp(line, "CLIENT  ", 8) == 0 ? A_REVERSE
-                                                    : A_NORMAL);
+        attrset(is_problem ? A_BOLD | COLOR_PAIR(RED_PAIR) : is_head ? A_REVERSE : A_NORMAL);
         mvaddnstr(row, 0, line, (int)(end - line));
         /* What ran over the edge of a narrow screen. */
         move(row + 1, 0);

@@ -17,6 +17,7 @@ verb_function run_detach;
 verb_function run_drain;
 verb_function run_explain;
 verb_function run_freeze;
+verb_function run_health;
 verb_function run_hotset;
 verb_function run_metrics;
 verb_function run_mount;

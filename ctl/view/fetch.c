@@ -2,6 +2,8 @@
 
 #include "access/daemon_call.h"
 #include "cli/output.h"
+#include "view/gain.h"
+#include "view/problems.h"
 #include "view/sizing.h"
 
 static json_t *keep_only(json_t *status, const char *name, struct error *error)
@@ -21,6 +23,10 @@ json_t *fetch_status(const struct arguments *arguments, const char *name, struct
 {
     struct daemon_call call = {.request.verb = CONTROL_STATUS};
     call_daemon(arguments, &call, error);
+    if (call.result) {
+        json_object_set_new(call.result, "health", health_of(call.result));
+        json_object_set_new(call.result, "gain", gain_of(json_object_get(call.result, "clients")));
+    }
     return keep_only(call.result, name, error);
 }
 

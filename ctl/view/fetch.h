@@ -5,7 +5,8 @@
 #include "common/error.h"
 #include "common/json.h"
 
-/* Gives NULL on an error. With a name, the other clients are left out. */
+/* Gives NULL on an error. With a name, the other clients are left out, but not from
+ * "health" and "gain". */
 json_t *fetch_status(const struct arguments *arguments, const char *name, struct error *error);
 /* The same, with each client's curve and history, and the advice on size that follows from all. */
 json_t *fetch_status_with_curves(const struct arguments *arguments, const char *name,

@@ -4,6 +4,7 @@
 
 #include "view/problems.h"
 #include "view/status.h"
+#include "view/table.h"
 
 #define HISTORY_LOOKS 16U
 #define LEVELS 8
@@ -37,7 +38,7 @@ static void print_bars(const struct frames *frames, FILE *stream, const json_t *
 }
 
 static void print_client(const struct frames *frames, FILE *stream, const json_t *status,
-                         json_t *client, json_t *track)
+                         int columns, json_t *client, json_t *track)
 {
     const json_t *before = json_object_get(track, "status");
     double seconds = json_real_at(status, "uptime_seconds") - (before ? frames->uptime : 0);
@@ -45,7 +46,7 @@ static void print_client(const struct frames *frames, FILE *stream, const json_t
     double rate = (double)(count_since(client, before, "read_requests") +
                            count_since(client, before, "write_requests")) /
                   fmax(seconds, 1e-3);
-    print_table_row(stream, status, client, before);
+    print_table_row(stream, columns, client, before);
     fprintf(stream, "  %7.0f IO/s ", rate);
     print_bars(frames, stream, remember(track, "rates", rate), 1);
     fputs("  hits ", stream);
@@ -68,12 +69,15 @@ void frames_print(struct frames *frames, FILE *stream, const json_t *status)
     print_problems(stream, status);
     print_summary(stream, status);
     fputc('\n', stream);
-    print_table_head(stream);
+    print_device_table(stream, status);
+    fputc('\n', stream);
+    int columns = name_columns(status);
+    print_table_head(stream, columns);
     json_array_foreach (json_object_get(status, "clients"), index, client) {
         const char *name = json_text_at(client, "name");
         json_t *old = has_restarted ? NULL : json_object_get(frames->tracks, name);
         json_t *track = json_incref(old) ?: json_object();
-        print_client(frames, stream, status, client, track);
+        print_client(frames, stream, status, columns, client, track);
         json_object_set_new(tracks, name, track);
     }
     json_decref(frames->tracks);

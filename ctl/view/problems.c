@@ -1,6 +1,7 @@
 #include "view/problems.h"
 
 #include <inttypes.h>
+#include <stdarg.h>
 
 #include "view/text.h"
 
@@ -19,94 +20,136 @@ void print_ranges(FILE *stream, const char *label, const json_t *ranges)
         fprintf(stream, "  --json lists more\n");
 }
 
-static void print_device(FILE *stream, const json_t *device)
+PRINTF_LIKE(2) static void add(json_t *problems, const char *format, ...)
+{
+    char text[4096];
+    va_list values;
+    va_start(values, format);
+    vsnprintf(text, sizeof(text), format, values);
+    va_end(values);
+    char *sentence =
+        must_format("%s%s", text, text[0] && strchr(".?", text[strlen(text) - 1]) ? "" : ".");
+    json_array_append_new(problems, json_text(sentence));
+    free(sentence);
+}
+
+static void check_device(json_t *problems, const json_t *device)
 {
     const char *path = json_text_at(device, "path");
     if (json_says(device, "state", "missing"))
-        print_wrapped(stream, 0, "PROBLEM: a cache device is missing; list it again, and restart");
+        add(problems, "a cache device is missing; list it again, and restart");
     else if (json_says(device, "state", "failed"))
-        print_wrapped(stream, 0, "PROBLEM: cache device %s has failed; replace it", path);
+        add(problems, "cache device %s has failed; replace it", path);
     else if (json_count_at(device, "errors"))
-        print_wrapped(stream, 0, "PROBLEM: cache device %s has had %" PRIu64 " errors; see the log",
-                      path, json_count_at(device, "errors"));
+        add(problems, "cache device %s has had %" PRIu64 " read or write errors; see the log", path,
+            json_count_at(device, "errors"));
 }
 
-static void print_mirror(FILE *stream, const json_t *cache)
+static void check_mirror(json_t *problems, const json_t *cache)
 {
     if (json_says(cache, "mirror", "degraded"))
-        print_wrapped(stream, 0,
-                      "PROBLEM: the mirror lacks a second device, so all writes go through to the "
+        add(problems, "the mirror lacks a second device, so all writes go through to the "
                       "disks; list a working one, and run 'nbdcachectl reload'");
     if (json_count_at(cache, "unmirrored_bytes"))
-        print_wrapped(stream, 0,
-                      "PROBLEM: %s of dirty data has only one good copy until it is written back",
-                      size_at(cache, "unmirrored_bytes").text);
+        add(problems, "%s of dirty data has only one good copy until it is written back",
+            size_at(cache, "unmirrored_bytes").text);
 }
 
-static void print_writers(FILE *stream, const json_t *client)
+static void check_writers(json_t *problems, const json_t *client)
 {
     const char *name = json_text_at(client, "name");
     if (json_is_true(json_object_get(client, "writer_conflict")))
-        print_wrapped(stream, 0,
-                      "PROBLEM: %s has been written by two processes at once, which the log names; "
-                      "stop both, check the disk, and set single_writer",
-                      name);
+        add(problems,
+            "%s has been written by two processes at once, which the log names; "
+            "stop both, check the disk, and set single_writer",
+            name);
     if (json_count_at(client, "refused_writes"))
-        print_wrapped(stream, 0,
-                      "PROBLEM: %s has refused %" PRIu64 " writes from a second process, which "
-                      "the log names; give each guest a disk of its own",
-                      name, json_count_at(client, "refused_writes"));
+        add(problems,
+            "%s has refused %" PRIu64 " writes from a second process, which "
+            "the log names; give each guest a disk of its own",
+            name, json_count_at(client, "refused_writes"));
 }
 
-static void print_durability(FILE *stream, const json_t *client)
+static void check_durability(json_t *problems, const json_t *client)
 {
     const char *name = json_text_at(client, "name");
     if (json_count_at(client, "lost_write_bytes"))
-        print_wrapped(stream, 0,
-                      "PROBLEM: the disk of %s may have lost writes, so its flushes fail; stop the "
-                      "guest, run 'nbdcachectl release --force %s', and check its file system",
-                      name, name);
+        add(problems,
+            "the disk of %s may have lost writes, so its flushes fail; stop the "
+            "guest, run 'nbdcachectl release --force %s', and check its file system",
+            name, name);
     if (json_is_true(json_object_get(client, "cannot_flush")))
-        print_wrapped(stream, 0,
-                      "PROBLEM: the server of %s offers neither flush nor FUA, so it may lose "
-                      "flushed writes when its power fails; turn flushes on there (for "
-                      "nbd-server, flush = true)",
-                      name);
+        add(problems,
+            "the server of %s offers neither flush nor FUA, so it may lose "
+            "flushed writes when its power fails; turn flushes on there (for "
+            "nbd-server, flush = true)",
+            name);
 }
 
-static void print_client(FILE *stream, const json_t *client, double age_limit)
+static void check_client(json_t *problems, const json_t *client, double age_limit)
 {
     const char *name = json_text_at(client, "name");
     if (json_text_at(client, "error")[0])
-        print_wrapped(stream, 0, "PROBLEM: %s (%s): %s", name, json_text_at(client, "state"),
-                      json_text_at(client, "error"));
+        add(problems, "%s (%s): %s", name, json_text_at(client, "state"),
+            json_text_at(client, "error"));
     else if (age_limit > 0 && !json_says(client, "disk", "frozen") &&
              json_real_at(client, "dirty_age_seconds") > OVERDUE_FACTOR * age_limit)
-        print_wrapped(stream, 0, "PROBLEM: %s has dirty data well past its age limit of %s", name,
-                      seconds_text(age_limit).text);
-    print_writers(stream, client);
-    print_durability(stream, client);
+        add(problems, "%s has dirty data well past its age limit of %s", name,
+            seconds_text(age_limit).text);
+    check_writers(problems, client);
+    check_durability(problems, client);
     if (json_count_at(client, "lost_bytes"))
-        print_wrapped(stream, 0,
-                      "PROBLEM: %s has lost dirty data, which gives errors until it is overwritten",
-                      name);
-    print_ranges(stream, "lost", json_object_get(client, "lost_ranges"));
+        add(problems, "%s has lost dirty data, which gives errors until it is overwritten", name);
     if (json_is_true(json_object_get(client, "misses_latency_target")))
-        print_wrapped(stream, 0, "PROBLEM: %s cannot meet its latency target: %s", name,
-                      json_text_at(client, "reason"));
+        add(problems, "%s cannot meet its latency target: %s", name,
+            json_text_at(client, "reason"));
+}
+
+/* It owns `problems`. */
+static json_t *health_with(json_t *problems)
+{
+    size_t count = json_array_size(problems);
+    char summary[64] = "The cache and its clients are healthy.";
+    if (count)
+        snprintf(summary, sizeof(summary), "%zu %s attention.", count,
+                 count == 1 ? "problem needs" : "problems need");
+    return json_pack("{s:b, s:s, s:o}", "healthy", count == 0, "summary", summary, "problems",
+                     problems);
+}
+
+json_t *health_of(const json_t *status)
+{
+    const json_t *cache = json_object_get(status, "cache");
+    json_t *problems = json_array(), *item;
+    size_t index;
+    json_array_foreach (json_object_get(cache, "devices"), index, item)
+        check_device(problems, item);
+    check_mirror(problems, cache);
+    if (!json_says(cache, "journal", "cache"))
+        add(problems, "the journal is not on the cache (%s); see the log",
+            json_text_at(cache, "journal"));
+    json_array_foreach (json_object_get(status, "clients"), index, item)
+        check_client(problems, item, json_real_at(status, "dirty_age_limit_seconds"));
+    return health_with(problems);
+}
+
+json_t *health_without_daemon(const char *reason)
+{
+    json_t *problems = json_array();
+    add(problems, "%s", reason);
+    return health_with(problems);
 }
 
 void print_problems(FILE *stream, const json_t *status)
 {
-    const json_t *cache = json_object_get(status, "cache");
     size_t index;
     json_t *item;
-    json_array_foreach (json_object_get(cache, "devices"), index, item)
-        print_device(stream, item);
-    print_mirror(stream, cache);
-    if (!json_says(cache, "journal", "cache"))
-        print_wrapped(stream, 0, "PROBLEM: the journal is not on the cache (%s); see the log",
-                      json_text_at(cache, "journal"));
-    json_array_foreach (json_object_get(status, "clients"), index, item)
-        print_client(stream, item, json_real_at(status, "dirty_age_limit_seconds"));
+    json_array_foreach (json_object_get(json_object_get(status, "health"), "problems"), index, item)
+        print_wrapped(stream, 0, "PROBLEM: %s", json_string_value(item));
+    json_array_foreach (json_object_get(status, "clients"), index, item) {
+        const json_t *ranges = json_object_get(item, "lost_ranges");
+        if (json_array_size(ranges))
+            print_wrapped(stream, 2, "These parts of %s are lost:", json_text_at(item, "name"));
+        print_ranges(stream, "lost", ranges);
+    }
 }

@@ -7,25 +7,52 @@
 
 #define HANG 2
 
-void print_wrapped(FILE *stream, int indent, const char *format, ...)
+__attribute__((format(printf, 4, 0))) static void wrap(FILE *stream, const char *lead, int hang,
+                                                       const char *format, va_list values)
 {
     char text[4096];
-    va_list values;
-    va_start(values, format);
     vsnprintf(text, sizeof(text), format, values);
-    va_end(values);
     mask_controls(text);
     for (const char *line = text; *line; line += *line == ' ') {
-        int margin = indent + (line == text ? 0 : HANG);
+        int margin = (int)strlen(lead) + (line == text ? 0 : hang);
         size_t room = (size_t)(TEXT_COLUMNS - margin), length = strlen(line);
         const char *space = length > room ? memrchr(line, ' ', room + 1) : NULL;
         length = space && space > line ? (size_t)(space - line) : min_u64(length, room);
         /* A long word is not cut within a character of UTF-8. */
         while (length > 1 && (line[length] & 0xc0) == 0x80)
             length--;
-        fprintf(stream, "%*s%.*s\n", margin, "", (int)length, line);
+        fprintf(stream, "%*s%.*s\n", margin, line == text ? lead : "", (int)length, line);
         line += length;
     }
+}
+
+void print_wrapped(FILE *stream, int indent, const char *format, ...)
+{
+    char lead[TEXT_COLUMNS];
+    va_list values;
+    snprintf(lead, sizeof(lead), "%*s", indent, "");
+    va_start(values, format);
+    wrap(stream, lead, HANG, format, values);
+    va_end(values);
+}
+
+void print_labelled(FILE *stream, const char *label, const char *format, ...)
+{
+    char lead[TEXT_COLUMNS];
+    va_list values;
+    snprintf(lead, sizeof(lead), "%*s: ", LABEL_COLUMNS, label);
+    va_start(values, format);
+    wrap(stream, lead, 0, format, values);
+    va_end(values);
+}
+
+const char *write_mode_text(const json_t *client)
+{
+    if (json_says(client, "write_policy", "wb"))
+        return "write-back";
+    if (json_says(client, "write_policy", "wt"))
+        return "write-through";
+    return json_says(client, "write_policy", "ro") ? "write-around" : "uncached";
 }
 
 bool is_screen(FILE *stream)

@@ -101,7 +101,8 @@ def test_status_for_people_and_for_prometheus(host):
         control.sendall(b"garbage\n")
         assert b"error" in control.recv(999)
     table = host.ctl("status").stdout
-    assert re.search(r"^a +online +wb", table, re.M) and max(map(len, table.splitlines())) <= 80
+    assert re.search(r"^a +online +write-back", table, re.M)
+    assert max(map(len, table.split("client: ")[0].splitlines())) <= 80
     assert 'nbdcache_dirty_bytes{client="a"} 8192\n' in host.ctl("metrics").stdout
     assert "nobody" in host.ctl("drain", "nobody", status=1).stderr
 

@@ -51,8 +51,9 @@ def test_what_is_wrong_comes_first_and_all_fits_80_columns(host):
     for verb in ("status", "top"):
         text = host.ctl(verb).stdout
         assert text.startswith("PROBLEM: gone") and "\033" not in text and "\ufffd" not in text
-        assert widest(text) <= 80 and LONG_NAME in text and "SSD/DAY" in text
-        assert re.search(r"^a +online +wb +- +\S+ +1.0M +1.0M +\S+s +\S+s +\S+G$", text, re.M)
+        assert widest(re.sub(r"(?m)^ +(disk|URI): .*", "", text)) <= 80
+        assert re.search(r"^n+\.\.\.n+ +\w+ +write-back", text, re.M)
+        assert re.search(r"^a +online +write-back +- +\S+ +1.0M +1.0M +\S+s +\S+s$", text, re.M)
     assert widest(host.ctl("explain").stdout) <= 80
     assert "\033[31mPROBLEM" in on_terminal(CTL, "-c", host.config, "status")
     assert "\033" not in on_terminal(CTL, "-c", host.config, "status", NO_COLOR="1")

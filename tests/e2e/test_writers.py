@@ -37,7 +37,7 @@ def connect_from(address, port):
 
 
 def problems(host):
-    return " ".join(host.ctl("status").stdout.split("cache: ")[0].split())
+    return " ".join(host.ctl("status").stdout.split("health: ")[0].split())
 
 
 def metric(host, name):
