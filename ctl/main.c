@@ -17,7 +17,7 @@
 #define WITH(option) (UINT64_C(1) << OPTION_##option)
 #define EVERYWHERE                                                                                 \
     (WITH(CONFIG) | WITH(CACHE) | WITH(RUN_DIR) | WITH(JSON) | WITH(HELP) | WITH(VERSION))
-#define READS_TRACES (WITH(FORMAT) | WITH(SKIP_BAD_ROWS))
+#define READS_TRACES (WITH(FORMAT) | WITH(SKIP_BAD_ROWS) | WITH(UNITS) | WITH(TIME_UNIT))
 /* The verb takes every key of a client as an option. */
 #define WITH_SETTINGS (UINT64_C(1) << OPTIONS)
 #define FIRST_OPTION_VALUE 256
@@ -40,6 +40,8 @@ static const struct {
     [OPTION_SALVAGE] = {"salvage", NULL, "use what is left of a damaged journal"},
     [OPTION_FORMAT] = {"format", "NAME", "the trace's format, if it is not told right"},
     [OPTION_SKIP_BAD_ROWS] = {"skip-bad-rows", NULL, "count bad rows instead of stopping"},
+    [OPTION_UNITS] = {"units", "UNIT[,UNIT]", "read offsets and sizes as bytes or as sectors"},
+    [OPTION_TIME_UNIT] = {"time-unit", "UNIT", "read times as s, ms, us, ns or 100ns"},
     [OPTION_SAMPLED] = {"sampled", NULL, "estimate in bounded memory, for large traces"},
     [OPTION_CACHE_SIZE] = {"cache-size", "SIZE,...", "the room for data"},
     [OPTION_RAM] = {"ram", "SIZE", "of the RAM level (default 0)"},

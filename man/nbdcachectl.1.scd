@@ -346,6 +346,14 @@ error, unless *--skip-bad-rows* counts it. The format is told by content, or by 
 *disksim*
 	time (ms with a fraction, or whole ns), device, sector, sectors, 1 for a read.
 
+*diskmon*
+	sequence, seconds, duration, disk, Read or Write, sector, sectors.
+
+*columns*
+	A header names the columns type, offset and size, and perhaps time and volume,
+	in any order. Other columns are ignored. If the units are in doubt, give
+	*--units* bytes or sectors, and *--time-unit* s, ms, us, ns or 100ns.
+
 *blkparse*
 	Its default output. Q events count, or D or C where there are none. An F
 	before the operation's letter is a flush, and one after a W is FUA.

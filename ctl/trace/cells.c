@@ -37,7 +37,11 @@ static const char *separators_of(const char *line, bool by_spaces)
 
 void cells_split(char *line, bool by_spaces, struct cells *cells)
 {
-    const char *separators = separators_of(line, by_spaces);
+    cells_split_at(line, separators_of(line, by_spaces), cells);
+}
+
+void cells_split_at(char *line, const char *separators, struct cells *cells)
+{
     bool merges = separators[0] == ' ';
     size_t count = 0;
     cells->count = 0;

@@ -2,12 +2,13 @@
 
 #include <ctype.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
+#include <time.h>
 
 #include "common/bounds.h"
 
 #define REQUEST_BYTES_MAX GIB
-#define NS_PER_TICK 100U
 /* For a log that has no times. */
 #define UNTIMED_STEP_NS NS_PER_MS
 
@@ -19,6 +20,17 @@ static bool complain(struct row *row, const char *what, const char *cell, const 
     return false;
 }
 
+/* The length without the ".0" of "4096.0". That of "512.000" stays, as it may mean thousands. */
+static size_t whole_length(const char *cell)
+{
+    size_t digits = strspn(cell, "0123456789");
+    if (digits == 0 || (cell[digits] != '.' && cell[digits] != ','))
+        return strlen(cell);
+    size_t zeros = strspn(cell + digits + 1, "0");
+    bool may_be_thousands = zeros == 3 && digits <= 3 && cell[0] != '0';
+    return zeros && !cell[digits + 1 + zeros] && !may_be_thousands ? digits : strlen(cell);
+}
+
 static bool integer(struct row *row, const char *what, const char *cell, uint64_t most,
                     uint64_t *value)
 {
@@ -27,7 +39,7 @@ static bool integer(struct row *row, const char *what, const char *cell, uint64_
         if (__builtin_mul_overflow(*value, 10, value) ||
             __builtin_add_overflow(*value, *c - '0', value))
             return complain(row, what, cell, "is too large");
-    if (c == cell || *c)
+    if (c == cell || c != cell + whole_length(cell))
         return complain(row, what, cell, "is not a whole number from 0 up");
     return *value <= most || complain(row, what, cell, "is too large");
 }
@@ -38,35 +50,62 @@ static bool number(struct row *row, const char *what, const char *cell)
     return integer(row, what, cell, UINT64_MAX, &value);
 }
 
-/* The number may have a fraction after a point or a comma. */
-static bool take_time(struct row *row, const char *cell, uint64_t unit_ns)
+static const char *take_fraction(struct row *row, const char *c, uint64_t unit_ns)
 {
+    if (*c == '.' || *c == ',')
+        for (c++; isdigit((unsigned char)*c); c++) {
+            row->time_ns += (uint64_t)(*c - '0') * (unit_ns /= 10);
+            row->has_fraction |= *c != '0';
+        }
+    return c;
+}
+
+/* The number may have a fraction after a point or a comma, and a small one may be as "5e-05". */
+static bool take_time(struct row *row, const char *cell, uint64_t usual_unit_ns)
+{
+    uint64_t unit_ns = row->units.time_ns ?: usual_unit_ns, exponent;
     const char *c = cell;
     for (row->time_ns = 0; isdigit((unsigned char)*c); c++)
         row->time_ns = row->time_ns * 10 + (uint64_t)(*c - '0') * unit_ns;
-    if (c != cell && (*c == '.' || *c == ','))
-        for (c++; isdigit((unsigned char)*c); c++)
-            row->time_ns += (uint64_t)(*c - '0') * (unit_ns /= 10);
+    c = c == cell ? c : take_fraction(row, c, unit_ns);
+    if (c != cell && strncasecmp(c, "e-", 2) == 0 && integer(row, "time", c + 2, 99, &exponent)) {
+        while (exponent-- > 0)
+            row->time_ns /= 10;
+        row->has_fraction = true;
+        return true;
+    }
     return (c != cell && !*c) || complain(row, "time", cell, "is not a number");
 }
 
-static bool take_range(struct row *row, const char *offset, uint64_t offset_unit,
-                       const char *length, uint64_t length_unit)
+/* The date is as "2024-01-02 10:00:00.5", or with a T and a Z. */
+static bool take_date(struct row *row, const char *cell)
 {
-    if (!integer(row, "offset", offset, (DISK_BYTES_MAX - REQUEST_BYTES_MAX) / offset_unit,
-                 &row->offset) ||
-        !integer(row, "size", length, REQUEST_BYTES_MAX / length_unit, &row->length))
+    struct tm date = {0};
+    const char *rest = strptime(cell, "%Y-%m-%d %T", &date) ?: strptime(cell, "%Y-%m-%dT%T", &date);
+    if (!rest)
         return false;
-    row->offset *= offset_unit;
-    row->length *= length_unit;
+    row->time_ns = (uint64_t)timegm(&date) * NS_PER_S;
+    rest = take_fraction(row, rest, NS_PER_S);
+    return !*rest || is_among(rest, "Z +00:00");
+}
+
+static bool take_range(struct row *row, const char *offset, const char *length)
+{
+    if (!integer(row, "offset", offset, (DISK_BYTES_MAX - REQUEST_BYTES_MAX) / row->units.offset,
+                 &row->offset) ||
+        !integer(row, "size", length, REQUEST_BYTES_MAX / row->units.size, &row->length))
+        return false;
+    row->offset *= row->units.offset;
+    row->length *= row->units.size;
     return true;
 }
 
-static bool is_among(const char *cell, const char *words)
+bool is_among(const char *cell, const char *words)
 {
+    size_t cell_length = whole_length(cell);
     for (size_t length; *words; words += length + (words[length] != '\0')) {
         length = strcspn(words, " ");
-        if (strncasecmp(cell, words, length) == 0 && !cell[length])
+        if (length == cell_length && strncasecmp(cell, words, length) == 0)
             return true;
     }
     return false;
@@ -86,7 +125,8 @@ static bool take_word_type(struct row *row, const char *cell)
 
 static enum row_kind verdict(struct row *row, bool is_sound, const char *volume, const char *part)
 {
-    snprintf(row->volume, sizeof(row->volume), "%.48s%s%.15s", volume, part ? "_" : "", part ?: "");
+    snprintf(row->volume, sizeof(row->volume), "%.*s%s%.*s", (int)min_u64(whole_length(volume), 48),
+             volume, part ? "_" : "", (int)min_u64(whole_length(part ?: ""), 15), part ?: "");
     return !is_sound ? ROW_BAD : row->length || row->has_flush ? ROW_REQUEST : ROW_OTHER;
 }
 
@@ -96,7 +136,7 @@ static bool take_msr_request(struct row *row, const char *const *cell)
     row->has_flush = is_among(cell[0], "flush");
     row->is_fua = is_among(cell[0], "writefua");
     if (!(row->has_flush || take_type(row, cell[0], "r read", "w write writefua")) ||
-        !take_range(row, cell[1], 1, cell[2], 1))
+        !take_range(row, cell[1], cell[2]))
         return false;
     return !row->has_flush || row->offset + row->length == 0 ||
            complain(row, "type", cell[0], "needs an offset and a size of 0");
@@ -122,8 +162,7 @@ static enum row_kind parse_spc(const struct cells *cells, struct row *row)
 {
     const char *const *cell = cells->cell;
     return verdict(row,
-                   number(row, "volume", cell[0]) &&
-                       take_range(row, cell[1], SECTOR_BYTES, cell[2], 1) &&
+                   number(row, "volume", cell[0]) && take_range(row, cell[1], cell[2]) &&
                        take_word_type(row, cell[3]) && take_time(row, cell[4], NS_PER_S),
                    cell[0], NULL);
 }
@@ -133,8 +172,7 @@ static enum row_kind parse_fiu(const struct cells *cells, struct row *row)
     /* From the end, as the process's name may have spaces. */
     const char *const *cell = cells->cell + cells->count - 6;
     return verdict(row,
-                   take_time(row, cells->cell[0], 1) &&
-                       take_range(row, cell[0], SECTOR_BYTES, cell[1], SECTOR_BYTES) &&
+                   take_time(row, cells->cell[0], 1) && take_range(row, cell[0], cell[1]) &&
                        take_word_type(row, cell[2]) && number(row, "major", cell[3]) &&
                        number(row, "minor", cell[4]),
                    cell[3], cell[4]);
@@ -145,8 +183,7 @@ static enum row_kind parse_alibaba(const struct cells *cells, struct row *row)
     const char *const *cell = cells->cell;
     return verdict(row,
                    number(row, "volume", cell[0]) && take_word_type(row, cell[1]) &&
-                       take_range(row, cell[2], 1, cell[3], 1) &&
-                       take_time(row, cell[4], NS_PER_US),
+                       take_range(row, cell[2], cell[3]) && take_time(row, cell[4], NS_PER_US),
                    cell[0], NULL);
 }
 
@@ -154,8 +191,7 @@ static enum row_kind parse_tencent(const struct cells *cells, struct row *row)
 {
     const char *const *cell = cells->cell;
     return verdict(row,
-                   take_time(row, cell[0], NS_PER_S) &&
-                       take_range(row, cell[1], SECTOR_BYTES, cell[2], SECTOR_BYTES) &&
+                   take_time(row, cell[0], NS_PER_S) && take_range(row, cell[1], cell[2]) &&
                        take_type(row, cell[3], "0", "1") && number(row, "volume", cell[4]),
                    cell[4], NULL);
 }
@@ -170,7 +206,7 @@ static enum row_kind parse_cloudphysics(const struct cells *cells, struct row *r
         row,
         integer(row, "version", cell[0], 2, &version) && take_time(row, cell[1], NS_PER_US) &&
             (row->has_flush || (take_type(row, cell[2], "8 08 28 88 a8", "a 0a 2a 8a aa") &&
-                                take_range(row, cell[4], SECTOR_BYTES, cell[3], 1))),
+                                take_range(row, cell[4], cell[3]))),
         "0", NULL);
 }
 
@@ -181,10 +217,46 @@ static enum row_kind parse_disksim(const struct cells *cells, struct row *row)
     uint64_t device, flags = 0;
     bool is_sound = take_time(row, cell[0], strpbrk(cell[0], ".,") ? NS_PER_MS : 1) &&
                     integer(row, "device", cell[1], UINT16_MAX, &device) &&
-                    take_range(row, cell[2], SECTOR_BYTES, cell[3], SECTOR_BYTES) &&
-                    integer(row, "flags", cell[4], 99, &flags);
+                    take_range(row, cell[2], cell[3]) && integer(row, "flags", cell[4], 99, &flags);
     row->is_write = flags % 2 == 0;
     return verdict(row, is_sound, cell[1], NULL);
+}
+
+static enum row_kind parse_diskmon(const struct cells *cells, struct row *row)
+{
+    const char *const *cell = cells->cell;
+    return verdict(row,
+                   number(row, "sequence", cell[0]) && take_time(row, cell[1], NS_PER_S) &&
+                       number(row, "disk", cell[3]) && take_word_type(row, cell[4]) &&
+                       take_range(row, cell[5], cell[6]),
+                   cell[3], NULL);
+}
+
+static const char *type_in_words(const struct header *header, const char *cell)
+{
+    if (header->one_is_write == header->one_is_read || !is_among(cell, "0 1 false true"))
+        return cell;
+    return is_among(cell, "1 true") == header->one_is_write ? "write" : "read";
+}
+
+static enum row_kind parse_columns(const struct cells *cells, struct row *row)
+{
+    const char *cell[COLUMNS];
+    for (size_t i = 0; i < COLUMNS; i++) {
+        size_t index = row->header->cell[i];
+        cell[i] = index == NO_CELL ? NULL : index < cells->count ? cells->cell[index] : "";
+    }
+    const char *time = cell[COLUMN_TIME], *host = cell[COLUMN_HOST];
+    const char *request[] = {type_in_words(row->header, cell[COLUMN_TYPE] ?: ""),
+                             cell[COLUMN_OFFSET] ?: "", cell[COLUMN_SIZE] ?: ""};
+    row->time_ns += time ? 0 : UNTIMED_STEP_NS;
+    bool is_sound =
+        is_among(request[0], "0 1")
+            ? complain(row, "type", request[0],
+                       "could be a read or a write, so call its column is_write or is_read")
+            : (!time || take_date(row, time) || take_time(row, time, NS_PER_S)) &&
+                  take_msr_request(row, request);
+    return verdict(row, is_sound, host ?: cell[COLUMN_VOLUME] ?: "0", host ? cell[COLUMN_VOLUME] : NULL);
 }
 
 /*
@@ -222,10 +294,9 @@ static enum row_kind parse_blkparse(const struct cells *cells, struct row *row)
     row->is_write = write_letter;
     row->is_fua = write_letter && toupper((unsigned char)write_letter[1]) == 'F';
     snprintf(device, sizeof(device), "%.*s", (int)major, cell[0]);
-    return verdict(row,
-                   take_time(row, cell[3], NS_PER_S) &&
-                       (!has_data || take_range(row, cell[7], SECTOR_BYTES, cell[9], SECTOR_BYTES)),
-                   device, cell[0] + major + 1);
+    return verdict(
+        row, take_time(row, cell[3], NS_PER_S) && (!has_data || take_range(row, cell[7], cell[9])),
+        device, cell[0] + major + 1);
 }
 
 static enum row_kind parse_fio(const struct cells *cells, struct row *row)
@@ -250,22 +321,52 @@ static enum row_kind parse_fio(const struct cells *cells, struct row *row)
         (count == 4 || take_time(row, cell[0], NS_PER_US)) &&
             (row->has_flush || take_type(row, action, "read", "write")) &&
             (file[strspn(file, "0123456789")] || complain(row, "file", file, "is a number")) &&
-            (row->has_flush || take_range(row, cell[count - 2], 1, cell[count - 1], 1)),
+            (row->has_flush || take_range(row, cell[count - 2], cell[count - 1])),
         slash ? slash + 1 : file, NULL);
 }
 
 const struct trace_format trace_formats[] = {
-    {"msr", 7, 7, false, parse_msr, 4, 5},
-    {"msr", 6, 6, false, parse_msr, 4, 5},
-    {"msr", 4, 4, false, parse_short_msr, 2, 3},
-    {"spc", 5, CELLS_MAX, false, parse_spc, 1, 2},
-    {"fiu", 9, 12, false, parse_fiu, 3, 4},
-    {"alibaba", 5, 5, false, parse_alibaba, 2, 3},
-    {"tencent", 5, 5, false, parse_tencent, 1, 2},
-    {"cloudphysics", 5, 5, false, parse_cloudphysics, 4, 3},
-    {"disksim", 5, 5, false, parse_disksim, 2, 3},
-    {"blkparse", 1, CELLS_MAX, true, parse_blkparse, 0, 0},
-    {"fio", 2, 5, true, parse_fio, 0, 0},
+    {"msr", 7, 7, false, parse_msr, {0, 3, 4, 5, 2}, {1, 1, NS_PER_TICK}, false},
+    {"msr", 6, 6, false, parse_msr, {0, 3, 4, 5, 2}, {1, 1, NS_PER_TICK}, false},
+    {"msr", 4, 4, false, parse_short_msr, {0, 1, 2, 3, NO_CELL}, {1, 1, NS_PER_TICK}, false},
+    {"spc", 5, CELLS_MAX, false, parse_spc, {4, 3, 1, 2, 0}, {SECTOR_BYTES, 1, 0}, false},
+    {"fiu", 9, 12, false, parse_fiu, {0, 5, 3, 4, 6}, {SECTOR_BYTES, SECTOR_BYTES, 0}, false},
+    {"alibaba", 5, 5, false, parse_alibaba, {4, 1, 2, 3, 0}, {1, 1, 0}, false},
+    {"tencent",
+     5,
+     5,
+     false,
+     parse_tencent,
+     {0, 3, 1, 2, 4},
+     {SECTOR_BYTES, SECTOR_BYTES, 0},
+     false},
+    {"cloudphysics",
+     5,
+     5,
+     false,
+     parse_cloudphysics,
+     {1, 2, 4, 3, NO_CELL},
+     {SECTOR_BYTES, 1, 0},
+     false},
+    {"disksim",
+     5,
+     5,
+     false,
+     parse_disksim,
+     {0, 4, 2, 3, 1},
+     {SECTOR_BYTES, SECTOR_BYTES, 0},
+     false},
+    {"diskmon",
+     7,
+     7,
+     false,
+     parse_diskmon,
+     {1, 4, 5, 6, 3},
+     {SECTOR_BYTES, SECTOR_BYTES, 0},
+     false},
+    {"blkparse", 1, CELLS_MAX, true, parse_blkparse, {0}, {SECTOR_BYTES, SECTOR_BYTES, 0}, false},
+    {"fio", 2, 5, true, parse_fio, {0}, {1, 1, 0}, false},
+    {"columns", 1, CELLS_MAX, false, parse_columns, {0}, {0}, true},
     {0},
 };
 
@@ -274,10 +375,11 @@ bool header_contradicts(const struct trace_format *format, const struct cells *c
     static const char offsets[] = "offset lba lbn sector address",
                       sizes[] = "size length len bytes sectors",
                       times[] = "time timestamp responsetime latency";
-    if (format->by_spaces || cells->count < format->least_cells ||
+    if (format->by_spaces || format->by_header || cells->count < format->least_cells ||
         cells->count > format->most_cells)
         return false;
-    const char *offset = cells->cell[format->offset_cell], *size = cells->cell[format->size_cell];
+    const char *offset = cells->cell[format->cell[COLUMN_OFFSET]],
+               *size = cells->cell[format->cell[COLUMN_SIZE]];
     return is_among(offset, sizes) || is_among(offset, times) || is_among(size, offsets) ||
            is_among(size, times);
 }
@@ -286,10 +388,12 @@ enum row_kind row_parse(const struct trace_format *format, const struct cells *c
                         struct row *row)
 {
     row->length = 0;
-    row->has_flush = row->is_fua = false;
+    row->has_flush = row->is_fua = row->has_fraction = false;
     if (cells->count == 0)
         return ROW_OTHER;
-    if (cells->count >= format->least_cells && cells->count <= format->most_cells)
+    bool may_be_longer = row->allows_extra_cells && format->least_cells == format->most_cells;
+    if (cells->count >= format->least_cells &&
+        (cells->count <= format->most_cells || may_be_longer))
         return format->parse(cells, row);
     snprintf(row->fault, sizeof(row->fault), "the row has %zu cells, not %zu", cells->count,
              format->least_cells);

@@ -48,7 +48,7 @@ int spacing_next(struct spacing *spacing, struct trace *trace, struct trace_requ
         return trace_next(trace, request, error);
     struct waiting *first = earliest(spacing);
     /* A row that is still unread can come no sooner than the last one that was read. */
-    while (!spacing->has_read_all && (!first || first->request.time_ns > trace->last_time_ns)) {
+    while (!spacing->has_read_all && (!first || first->request.time_ns > trace->clock.now_ns)) {
         int result = trace_next(trace, request, error);
         if (result < 0)
             return result;

@@ -10,6 +10,8 @@
 #include "common/bounds.h"
 #include "common/choices.h"
 #include "common/log.h"
+#include "trace/evidence.h"
+#include "trace/header.h"
 
 #define FIRST_LINES 200U
 
@@ -26,8 +28,34 @@ static bool is_called(const struct trace_format *format, const char *name)
            (strcasecmp(name, "umass") == 0 && strcmp(format->name, "spc") == 0);
 }
 
+static uint64_t range_unit_called(const char *word, size_t length)
+{
+    return length == strlen("bytes") && strncasecmp(word, "bytes", length) == 0       ? 1
+           : length == strlen("sectors") && strncasecmp(word, "sectors", length) == 0 ? SECTOR_BYTES
+                                                                                      : 0;
+}
+
+static struct units units_given(const struct arguments *arguments)
+{
+    const char *offset = arguments->options[OPTION_UNITS] ?: "", *comma = strchr(offset, ','),
+               *size = comma ? comma + 1 : offset;
+    return (struct units){range_unit_called(offset, strcspn(offset, ",")),
+                          range_unit_called(size, strlen(size)),
+                          time_unit_called(arguments->options[OPTION_TIME_UNIT] ?: "")};
+}
+
 bool trace_check_options(const struct arguments *arguments)
 {
+    struct units units = units_given(arguments);
+    if (arguments->options[OPTION_UNITS] && !(units.offset && units.size)) {
+        report_misuse(arguments, "--units needs bytes or sectors, or one for the offsets and one "
+                                 "for the sizes, as in sectors,bytes");
+        return false;
+    }
+    if (arguments->options[OPTION_TIME_UNIT] && !units.time_ns) {
+        report_misuse(arguments, "--time-unit needs s, ms, us, ns or 100ns");
+        return false;
+    }
     const char *name = arguments->options[OPTION_FORMAT];
     struct choices choices;
     choices_begin(&choices, name ?: "");
@@ -47,16 +75,27 @@ static enum row_kind parse_line(const struct trace_format *format, const char *l
     char copy[LINE_BYTES_MAX + 1];
     struct cells cells;
     memcpy(copy, line, strlen(line) + 1);
-    cells_split(copy, format->by_spaces, &cells);
+    if (format->by_header)
+        cells_split_at(copy, row->header->separators, &cells);
+    else
+        cells_split(copy, format->by_spaces, &cells);
     return row_parse(format, &cells, row);
 }
 
-static size_t requests_as(const struct trace *trace, const struct trace_format *format)
+/* Counts the requests among the first lines, and notes their numbers if there is `evidence`. */
+static size_t requests_as(const struct trace *trace, const struct trace_format *format,
+                          struct evidence *evidence)
 {
-    struct row row = {0};
+    struct row row = trace->row;
     size_t count = 0;
-    for (size_t i = 0; i < trace->first_line_count; i++)
-        count += parse_line(format, trace->first_lines[i], &row) == ROW_REQUEST;
+    row.units = UNITS_AS_WRITTEN;
+    for (size_t i = 0; i < trace->first_line_count; i++) {
+        if (parse_line(format, trace->first_lines[i], &row) != ROW_REQUEST)
+            continue;
+        count++;
+        if (evidence)
+            evidence_add(evidence, &row);
+    }
     return count;
 }
 
@@ -77,22 +116,79 @@ static int reject_all_formats(const struct trace *trace, struct error *error)
                      path);
 }
 
-/* The one that makes sense of the most of the first lines. */
-static int choose_format(struct trace *trace, const char *name, struct error *error)
+/* Takes the fixed format that makes sense of the most of the first lines, and says of how many. */
+static size_t choose_fixed_format(struct trace *trace, const char *name,
+                                  const struct trace_format **rival)
 {
-    const struct trace_format *rival = NULL;
     size_t most = 0;
+    trace->format = *rival = NULL;
     for (const struct trace_format *format = trace_formats; format->name; format++) {
-        if (name && !is_called(format, name))
+        if (format->by_header || (name && !is_called(format, name)))
             continue;
-        size_t count = requests_as(trace, format);
+        size_t count = requests_as(trace, format, NULL);
         if (count > most || !trace->format) {
             trace->format = format;
-            rival = NULL;
+            *rival = NULL;
             most = count;
-        } else if (count == most) {
-            rival = format;
+        } else if (count == most && !is_called(trace->format, format->name)) {
+            *rival = format;
         }
+    }
+    return most;
+}
+
+static void find_header(struct trace *trace)
+{
+    for (size_t i = 0; i < trace->first_line_count && !trace->header_line; i++)
+        if (header_read(trace->first_lines[i], &trace->header))
+            trace->header_line = i + 1;
+    trace->row.header = &trace->header;
+}
+
+static const struct trace_format *format_by_header(void)
+{
+    const struct trace_format *format = trace_formats;
+    while (!format->by_header)
+        format++;
+    return format;
+}
+
+static int choose_header(struct trace *trace, struct error *error)
+{
+    trace->format = format_by_header();
+    if (!trace->header_line || trace->header.cell[COLUMN_TYPE] == NO_CELL)
+        return error_set(error, -EINVAL,
+                         "%s has no header that names the columns type, offset and size",
+                         shown_path(trace));
+    if (trace->header.cell[COLUMN_TIME] == NO_CELL)
+        log_warning("%s: No column is called time, so the requests are taken to be 1 ms apart.",
+                    shown_path(trace));
+    return 0;
+}
+
+static int choose_format(struct trace *trace, const char *name, struct error *error)
+{
+    const struct trace_format *rival;
+    if (name && is_called(format_by_header(), name))
+        return choose_header(trace, error);
+    size_t most = choose_fixed_format(trace, name, &rival);
+    if (trace->header_line && most > 0 && rival &&
+        header_fits(&trace->header, rival) != header_fits(&trace->header, trace->format)) {
+        trace->format = header_fits(&trace->header, rival) ? rival : trace->format;
+        rival = NULL;
+    }
+    if (!name && trace->header_line &&
+        (most == 0 || (!trace->format->by_spaces && !header_fits(&trace->header, trace->format) &&
+                       (trace->header.separators[0] != ' ' ||
+                        requests_as(trace, format_by_header(), NULL) > 0))))
+        return choose_header(trace, error);
+    if (most == 0) {
+        trace->row.allows_extra_cells = true;
+        most = choose_fixed_format(trace, name, &rival);
+        if (most > 0 && !rival)
+            log_info(
+                "%s: The rows are read in the %s format, and what follows column %zu is ignored.",
+                shown_path(trace), trace->format->name, trace->format->most_cells);
     }
     if (name || (most > 0 && !rival))
         return 0;
@@ -101,6 +197,24 @@ static int choose_format(struct trace *trace, const char *name, struct error *er
                          "%s could be in the %s or the %s format; say which with --format",
                          shown_path(trace), trace->format->name, rival->name);
     return reject_all_formats(trace, error);
+}
+
+/* The command line goes before the header, and that before what the numbers suggest. */
+static void choose_units(struct trace *trace, const struct arguments *arguments)
+{
+    struct units units = units_given(arguments);
+    struct evidence evidence = {0};
+    const struct trace_format *format = trace->format;
+    if (trace->header_line && (format->by_header || header_fits(&trace->header, format))) {
+        units.offset = units.offset ?: trace->header.units.offset;
+        units.size = units.size ?: trace->header.units.size;
+        units.time_ns = units.time_ns ?: trace->header.units.time_ns;
+    }
+    if (format->by_header && trace->header.cell[COLUMN_TIME] == NO_CELL)
+        units.time_ns = NS_PER_MS;
+    requests_as(trace, format, &evidence);
+    evidence_settle(&evidence, format, shown_path(trace), &units);
+    trace->row.units = units;
 }
 
 int trace_open(struct trace *trace, const char *path, const struct arguments *arguments,
@@ -117,7 +231,13 @@ int trace_open(struct trace *trace, const char *path, const struct arguments *ar
     while (trace->first_line_count < FIRST_LINES &&
            (result = input_line(trace->input, line, error)) > 0)
         trace->first_lines[trace->first_line_count++] = must_strdup(line);
-    return result < 0 ? result : choose_format(trace, arguments->options[OPTION_FORMAT], error);
+    if (result < 0)
+        return result;
+    find_header(trace);
+    result = choose_format(trace, arguments->options[OPTION_FORMAT], error);
+    if (result == 0)
+        choose_units(trace, arguments);
+    return result;
 }
 
 void trace_close(struct trace *trace)
@@ -144,7 +264,10 @@ static bool is_remark(const struct trace *trace, const char *line)
     if (isdigit((unsigned char)*start) || *start == '-')
         numbers = bare_numbers;
     bool is_early = trace->requests + trace->skipped_rows == 0;
-    return strncmp(start, "# ", 2) == 0 || ((is_early || *start == '#') && numbers < 3);
+    bool may_be_short_row =
+        trace->format->by_header && trace->line_number > trace->header_line && *start != '#';
+    return strncmp(start, "# ", 2) == 0 ||
+           ((is_early || *start == '#') && numbers < (may_be_short_row ? 1 : 3));
 }
 
 static bool is_wrong_header(const struct trace *trace, const char *line)
@@ -173,13 +296,10 @@ static int find_volume(struct trace *trace, size_t *volume, struct error *error)
 static int take_request(struct trace *trace, struct trace_request *request, struct error *error)
 {
     const struct row *row = &trace->row;
-    if (trace->requests++ == 0)
-        trace->first_time_ns = row->time_ns;
-    uint64_t time_ns = row->time_ns - trace->first_time_ns;
-    if (time_ns > trace->last_time_ns && time_ns <= INT64_MAX / 2)
-        trace->last_time_ns = time_ns;
-    *request = (struct trace_request){.time_ns = trace->last_time_ns,
-                                      .is_flush = row->has_flush && !trace->is_amid_row};
+    trace->requests++;
+    *request = (struct trace_request){
+        .time_ns = trace_clock_advance(&trace->clock, row->time_ns, trace->line_number),
+        .is_flush = row->has_flush && !trace->is_amid_row};
     trace->is_amid_row = request->is_flush && row->length;
     if (!request->is_flush) {
         request->offset = row->offset;
@@ -192,6 +312,7 @@ static int take_request(struct trace *trace, struct trace_request *request, stru
 
 static int finish(const struct trace *trace, struct error *error)
 {
+    trace_clock_warn(&trace->clock, shown_path(trace));
     if (trace->skipped_rows)
         log_warning("%s: skipped %" PRIu64 " bad rows", shown_path(trace), trace->skipped_rows);
     return trace->requests ? 0
@@ -215,13 +336,14 @@ int trace_next(struct trace *trace, struct trace_request *request, struct error 
         if (kind == ROW_REQUEST)
             return take_request(trace, request, error);
         if (kind == ROW_BAD && trace->requests == 0 && is_wrong_header(trace, line))
-            return error_set(error, -EINVAL,
-                             "%s:%" PRIu64
-                             ": the header has other columns than the %s format, whose offset "
-                             "is in column %zu and size in column %zu; reorder them",
-                             shown_path(trace), trace->line_number, trace->format->name,
-                             trace->format->offset_cell + 1, trace->format->size_cell + 1);
-        if (kind == ROW_OTHER || is_remark(trace, line))
+            return error_set(
+                error, -EINVAL,
+                "%s:%" PRIu64 ": the header has other columns than the %s format, whose offset "
+                "is in column %zu and size in column %zu; reorder them, or name a type, an offset "
+                "and a size and leave out --format",
+                shown_path(trace), trace->line_number, trace->format->name,
+                trace->format->cell[COLUMN_OFFSET] + 1, trace->format->cell[COLUMN_SIZE] + 1);
+        if (kind == ROW_OTHER || trace->line_number == trace->header_line || is_remark(trace, line))
             continue;
         if (!trace->skips_bad_rows)
             return error_set(

@@ -6,6 +6,7 @@
 
 #include "cli/arguments.h"
 #include "common/error.h"
+#include "trace/clock.h"
 #include "trace/formats.h"
 #include "trace/input.h"
 
@@ -45,12 +46,14 @@ struct trace {
 
     char **first_lines; /* read to tell the format, and not yet handed on */
     size_t first_line_count;
+    struct header header;
+    size_t header_line; /* from 1, or 0 if no line names the columns */
     struct row row;
     bool is_amid_row; /* its flush has been handed on, and its read or write is next */
-    uint64_t first_time_ns, last_time_ns;
+    struct trace_clock clock;
 };
 
-/* False, after saying so, if --format names none. */
+/* False, after saying so, if --format, --units or --time-unit is wrong. */
 bool trace_check_options(const struct arguments *arguments);
 /* Call trace_close whatever this gives. */
 int trace_open(struct trace *trace, const char *path, const struct arguments *arguments,

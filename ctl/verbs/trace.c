@@ -14,7 +14,6 @@
 #include "device/real_loop.h"
 #include "trace/trace.h"
 
-#define NS_PER_TICK 100
 #define ANSWER_WAIT_NS (5 * NS_PER_S)
 
 struct recording {

@@ -17,6 +17,7 @@ ROWS = {
     "tencent": "153832319{t},{sector},8,{is_write},1437",
     "cloudphysics": "1,563389836880{t},{code},4096,{sector}",
     "disksim": "{t}.5 0 {sector} 8 {is_read}",
+    "diskmon": "{t}\t0.{t}00000\t0.00012000\t0\t{word}\t{sector}\t8",
     "blkparse": "  8,0  1 {t} 0.00{t} 697 Q {up}S {sector} + 8 [a b]\n"
                 "  8,0  1 {t} 0.00{t} 0 C {up}S {sector} + 8 [0]",
     "fio": "/dev/sda {action} {byte} 4096",
@@ -58,7 +59,7 @@ def test_a_trace_as_people_save_it(tmp_path, save):
 
 @pytest.mark.parametrize("content, message", [
     (b"", "empty"),
-    (b"Time,Type,Size,Offset\n0,Read,4096,8192\n", "header has other columns"),
+    (b"Time,Kind,Size,Offset\n0,Read,4096,8192\n", "no header that names the columns type"),
     (b"x" * MIB, "too long"),
     (gzip.compress(example("msr").encode())[:-9], "cut short"),
     (example("msr").replace("4096,4096", "-4096,4096", 1).encode(), "t:1: the offset"),
