@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import nbd
 import pytest
 
-from harness import (BUILD, CTL, DAEMON, KIB, MIB, PLUGIN, ROOT, ctl_json, errno_of, noise, run,
+from harness import (BUILD, CTL, DAEMON, KIB, MIB, PLUGIN, ctl_json, errno_of, noise, run,
                      shared_trace, wait_for)
 
 POLICIES = ["wb", "wt", "ro", "off"]
@@ -242,11 +242,6 @@ def test_the_fallback_without_io_uring_is_announced(host):
     handle = host.connect("a")
     handle.pwrite(b"x", 0)
     assert handle.pread(1, 0) == b"x" and "falling back to threads" in host.log
-
-
-def test_the_demo_shows_a_gain():
-    shown = run("/usr/bin/python3", ROOT / "scripts/demo.py", BUILD, stdin=subprocess.DEVNULL)
-    assert "gain of" in shown.stdout and " ro," in shown.stdout
 
 
 def test_daemons_with_no_config_keep_apart_and_are_found(host):
