@@ -7,11 +7,12 @@
 
 #define LEFT 58.0
 #define RIGHT 22.0
-#define TOP 12.0
+#define TOP 26.0
 #define BOTTOM 42.0
 #define TICKS_MAX 5
 #define LOG_TICK_FACTOR 4
-#define ROW_HEIGHT 14.0
+#define KEY_WIDTH 116.0
+#define KEY_Y 10.0
 
 void write_escaped(FILE *stream, const char *text)
 {
@@ -119,14 +120,13 @@ void chart_steps_end(const struct chart *chart, double x)
     fprintf(chart->stream, "H%.1f\"/>\n", chart_x(chart, x));
 }
 
-void chart_mark(const struct chart *chart, double x, const char *kind, unsigned row,
+void chart_mark(const struct chart *chart, double x, const char *kind, unsigned place,
                 const char *label)
 {
-    bool is_left = place_on(&chart->x, x) < 0.5;
+    double key = LEFT + place * KEY_WIDTH;
     fprintf(chart->stream,
-            "<g class=\"%s\"><path d=\"M%.1f %.0fV%.0f\"/><text x=\"%.1f\" y=\"%.0f\" "
-            "text-anchor=\"%s\">%s %s</text></g>\n",
-            kind, chart_x(chart, x), TOP, chart->height - BOTTOM,
-            chart_x(chart, x) + (is_left ? 4 : -4), chart->height - BOTTOM - 6 - row * ROW_HEIGHT,
-            is_left ? "start" : "end", label, size_text((uint64_t)x).text);
+            "<g class=\"%s\"><path d=\"M%.1f %.0fV%.0f\"/><path d=\"M%.0f %.0fh16\"/><text "
+            "x=\"%.0f\" y=\"%.0f\">%s %s</text></g>\n",
+            kind, chart_x(chart, x), TOP, chart->height - BOTTOM, key, KEY_Y, key + 20, KEY_Y + 4,
+            label, size_text((uint64_t)x).text);
 }

@@ -37,6 +37,6 @@ double chart_y(const struct chart *chart, double value);
 void chart_steps_begin(const struct chart *chart, double x, double y);
 void chart_step(const struct chart *chart, double x, double y);
 void chart_steps_end(const struct chart *chart, double x);
-/* An upright line with a label. Those on different rows do not cover each other. */
-void chart_mark(const struct chart *chart, double x, const char *kind, unsigned row,
+/* An upright line whose label is in a key above the chart, where no line can cross it. */
+void chart_mark(const struct chart *chart, double x, const char *kind, unsigned place,
                 const char *label);

@@ -30,34 +30,95 @@ static const char head[] = DOCTYPE
     ".grid { stroke: var(--faint) } .line { fill: none; stroke: var(--blue); stroke-width: 2 }\n"
     ".mark path { stroke: #888; stroke-dasharray: 3 } .quota path { stroke: var(--orange); "
     "stroke-width: 2 }\n"
-    ".mark text { paint-order: stroke; stroke: Canvas; stroke-width: 3 } .quota text { fill: "
-    "var(--orange) }\n"
+    ".held path { stroke: #00876a; stroke-dasharray: 8 3 } .quota path { stroke-dasharray: none }\n"
+    ".problem { border-left: 4px solid #d22; padding: .3em 1em } p { overflow-wrap: anywhere }\n"
     ".dot circle { fill: var(--blue); stroke: Canvas } .dot text { fill: white }\n"
     ".wb { color: #00876a } .wt { color: #a060b0 } .ro { color: var(--orange) } .off { color: #888 "
     "}\n"
     "rect { fill: currentColor }\n"
     "</style></head><body>\n<h1>nbdcache report</h1>\n";
 
-static void write_sizing(FILE *stream, const json_t *sizing)
+static void write_paragraph(FILE *stream, const char *attributes, const char *text)
+{
+    fprintf(stream, "<p %s>", attributes);
+    write_escaped(stream, text);
+    fputs("</p>\n", stream);
+}
+
+static void write_health(FILE *stream, const json_t *health, const json_t *cache)
+{
+    size_t index;
+    json_t *item;
+    fputs("<h2>Health</h2>\n", stream);
+    write_paragraph(stream, "id=\"health\"", json_text_at(health, "summary"));
+    json_array_foreach (json_object_get(health, "problems"), index, item)
+        write_paragraph(stream, "class=\"problem\"", json_string_value(item));
+    fprintf(
+        stream,
+        "<p id=\"dirty\">%s of the cache is used, and %s is dirty (not yet on the disks).</p>\n"
+        "<table><tr><th "
+        "class=\"name\">SSD</th><th>State</th><th>Size</th><th>Used</th><th>Written</th></tr>\n",
+        size_at(cache, "used_bytes").text,
+        json_count_at(cache, "dirty_bytes") ? size_at(cache, "dirty_bytes").text : "nothing");
+    json_array_foreach (json_object_get(cache, "devices"), index, item) {
+        fputs("<tr><td class=\"name\">", stream);
+        write_escaped(stream, json_text_at(item, "path"));
+        fputs("</td><td>", stream);
+        write_escaped(stream, json_text_at(item, "state"));
+        fprintf(stream, "</td><td>%s</td><td>%s</td><td>%s</td></tr>\n",
+                size_at(item, "capacity_bytes").text, size_at(item, "used_bytes").text,
+                size_at(item, "written_bytes").text);
+    }
+    fputs("</table>\n", stream);
+}
+
+static void write_disk_work(FILE *stream, const json_t *clients)
+{
+    size_t index;
+    json_t *client;
+    fputs("<p class=\"note\">The advice rests on these estimates of each disk's work, reads and "
+          "writes together. With no cache, it would be 100%.</p>\n"
+          "<table id=\"work\"><tr><th class=\"name\">Client</th><th>Half the "
+          "space</th><th>Now</th><th>Twice the space</th></tr>\n",
+          stream);
+    json_array_foreach (clients, index, client) {
+        const json_t *work = json_object_get(client, "disk_work");
+        if (!work)
+            continue;
+        fputs("<tr><td class=\"name\">", stream);
+        write_escaped(stream, json_text_at(client, "name"));
+        fprintf(stream, "</td><td>%.0f%%</td><td>%.0f%%</td><td>%.0f%%</td></tr>\n",
+                100 * json_real_at(work, "half"), 100 * json_real_at(work, "now"),
+                100 * json_real_at(work, "twice"));
+    }
+    fputs("</table>\n", stream);
+}
+
+static void write_sizing(FILE *stream, const json_t *sizing, const json_t *clients)
 {
     const json_t *sizes = json_object_get(sizing, "sizes");
     size_t index;
     json_t *row;
-    fprintf(stream, "<h2>Size</h2>\n<p class=\"advice\">%s</p>\n", json_text_at(sizing, "advice"));
+    bool has_work = false;
+    fputs("<h2>Size</h2>\n", stream);
+    write_paragraph(stream, "class=\"advice\"", json_text_at(sizing, "advice"));
+    json_array_foreach (clients, index, row)
+        has_work |= json_object_get(row, "disk_work") != NULL;
+    if (has_work)
+        write_disk_work(stream, clients);
     if (json_array_size(sizes) == 0)
         return;
-    fputs("<table id=\"sizes\"><tr><th class=\"name\">Cache</th>", stream);
+    fputs("<p class=\"note\">For comparison, a plain LRU cache would serve about this share of "
+          "reads. The curves below are for such a cache too. They leave out writes and read-ahead, "
+          "count the first read of a block as a miss, and give older reads less "
+          "weight.</p>\n<table id=\"sizes\"><tr><th class=\"name\">Cache</th>",
+          stream);
     json_array_foreach (sizes, index, row)
         fprintf(stream, "<td>%s</td>", size_at(row, "cache_bytes").text);
     fputs("</tr>\n<tr><th class=\"name\">Read hits</th>", stream);
     json_array_foreach (sizes, index, row)
         fprintf(stream, "<td>%.0f%%</td>", 100 * json_real_at(row, "hit_ratio"));
-    fputs(
-        "</tr></table>\n<p class=\"note\">These and the curves below are estimates for plain LRU, "
-        "from a sample of the blocks. A first read counts as a miss, and a read of a day ago "
-        "counts half. "
-        "Read-around can hit more.</p>\n",
-        stream);
+    fputs("</tr></table>\n", stream);
 }
 
 static void write_costs(FILE *stream, const json_t *items, const char *kind)
@@ -130,7 +191,7 @@ static void write_clients(FILE *stream, const json_t *report)
           "a client uses what they leave. "
           "Write policies: <b class=\"wb\">&#9632; write-back</b>, <b class=\"wt\">&#9632; "
           "write-through</b>, "
-          "<b class=\"ro\">&#9632; writes go around</b>, <b class=\"off\">&#9632; off</b>.</p>\n",
+          "<b class=\"ro\">&#9632; write-around</b>, <b class=\"off\">&#9632; uncached</b>.</p>\n",
           stream);
     json_array_foreach (json_object_get(report, "clients"), index, client) {
         fputs("<section><h3>", stream);
@@ -146,14 +207,23 @@ void report_write_page(FILE *stream, const void *report)
 {
     const json_t *runs = json_object_get(report, "runs");
     bool is_live = json_says(report, "source", "daemon");
-    fprintf(stream, "%s<p>%s %s with a cache of %s, planned by ", head,
-            is_live ? "The daemon's last" : "A simulation of",
+    fprintf(stream, "%s<p id=\"origin\">This report was made on ", head);
+    write_escaped(stream, json_text_at(report, "host"));
+    fputs(" at ", stream);
+    write_escaped(stream, json_text_at(report, "date"));
+    fprintf(stream, ". It covers %s %s with a cache of %s, under the policy ",
+            is_live ? "the daemon's last" : "a simulation of",
             seconds_text(json_real_at(report, "seconds")).text,
             size_at(report, "cache_bytes").text);
     write_escaped(stream, json_text_at(report, "partitioner"));
     fprintf(stream, ".%s</p>\n",
             runs ? " That is the first of the runs; one chart compares them all." : "");
-    write_sizing(stream, json_object_get(report, "sizing"));
+    if (is_live)
+        write_health(stream, json_object_get(report, "health"), json_object_get(report, "cache"));
+    fputs("<h2>Gain over no cache</h2>\n", stream);
+    write_paragraph(stream, "id=\"gain\"",
+                    json_text_at(json_object_get(report, "gain"), "summary"));
+    write_sizing(stream, json_object_get(report, "sizing"), json_object_get(report, "clients"));
     write_waiting(stream, runs, json_object_get(report, "clients"));
     fprintf(stream,
             "<h2>Disk time against SSD writes</h2>\n<p class=\"note\">Less of each is better. Disk "

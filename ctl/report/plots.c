@@ -44,7 +44,7 @@ void plot_curve(FILE *stream, const json_t *client, double cache_bytes)
         chart_step(&chart, json_real_at(point, "bytes"), json_real_at(point, "miss_ratio"));
     chart_steps_end(&chart, chart.x.most);
     chart_mark(&chart, cache_bytes, "mark", 2, "whole cache");
-    chart_mark(&chart, bytes_at(client, "used_bytes"), "mark", 1, "holds");
+    chart_mark(&chart, bytes_at(client, "used_bytes"), "mark held", 1, "holds");
     chart_mark(&chart, bytes_at(client, "quota_bytes"), "mark quota", 0, "quota");
     chart_end(&chart);
 }

@@ -1,7 +1,11 @@
 /* Brings live and simulated figures into the one shape that the page is drawn from. */
 #include "report/report.h"
 
+#include <sys/utsname.h>
+#include <time.h>
+
 #include "common/bounds.h"
+#include "view/gain.h"
 #include "view/sizing.h"
 #include "view/text.h"
 
@@ -18,10 +22,25 @@ static json_t *figures_of(const json_t *source, double disk_seconds)
 {
     json_t *figures = pick(
         source, (const char *[]){"name", "read_blocks", "read_hit_blocks", "ssd_write_bytes",
-                                 "quota_bytes", "used_bytes", "write_policy", "curve", "history",
+                                 "quota_bytes", "used_bytes", "dirty_bytes", "write_policy",
+                                 "curve", "history", "write_curve", "trials", "disk_work",
                                  "hit_ratios", "wait_seconds", "read", "write", "flush", NULL});
     json_put_real(figures, "disk_seconds", disk_seconds);
     return figures;
+}
+
+static void add_origin(json_t *report, const char *source)
+{
+    struct utsname host = {0};
+    struct tm local;
+    char date[64] = "";
+    time_t now = time(NULL);
+    uname(&host);
+    if (localtime_r(&now, &local))
+        strftime(date, sizeof(date), "%Y-%m-%d %H:%M %Z", &local);
+    json_put_text(report, "source", source);
+    json_put_text(report, "host", host.nodename);
+    json_put_text(report, "date", date);
 }
 
 static json_t *plan_at(const json_t *client, double seconds)
@@ -33,7 +52,8 @@ static json_t *plan_at(const json_t *client, double seconds)
 
 json_t *report_of_daemon(json_t *status)
 {
-    json_t *report = pick(status, (const char *[]){"partitioner", "sizing", NULL});
+    json_t *report =
+        pick(status, (const char *[]){"partitioner", "sizing", "health", "gain", "cache", NULL});
     json_t *clients = json_array(), *client;
     size_t index;
     json_array_foreach (json_object_get(status, "clients"), index, client) {
@@ -47,7 +67,7 @@ json_t *report_of_daemon(json_t *status)
             json_real_at(client, "backing_read_ns") + json_real_at(client, "backing_write_ns");
         json_array_append_new(clients, figures_of(client, disk_ns / NS_PER_S));
     }
-    json_put_text(report, "source", "daemon");
+    add_origin(report, "daemon");
     json_put_count(report, "cache_bytes",
                    json_count_at(json_object_get(status, "cache"), "capacity_bytes"));
     json_put_real(report, "seconds", json_real_at(status, "uptime_seconds"));
@@ -102,7 +122,8 @@ json_t *report_of_simulation(json_t *simulation)
         json_object_set_new(figures, "history", history_in(run, index));
         json_array_append_new(clients, figures);
     }
-    json_put_text(report, "source", "simulation");
+    add_origin(report, "simulation");
+    json_object_set_new(report, "gain", gain_of(json_object_get(run, "clients")));
     json_object_set_new(report, "clients", clients);
     if (json_array_size(runs) > 1)
         json_object_set_new(report, "runs", totals_of(runs));

@@ -1,6 +1,7 @@
 /*
  * The report is drawn from one JSON object, whether the figures are live or simulated: "source",
- * "partitioner", "cache_bytes", "seconds", "sizing", "clients" and, for a comparison, "runs".
+ * "host", "date", "partitioner", "cache_bytes", "seconds", "gain", "sizing" and "clients". A daemon
+ * adds "health" and "cache", and a comparison "runs".
  */
 #pragma once
 

@@ -90,10 +90,10 @@ json_t *describe_simulation(const struct simulation *simulation, char *const *na
     engine_status(simulation->engine, &status);
     for (size_t i = 0; i < input->count; i++) {
         json_t *client = describe_guest(simulation, i, names[i], &sum);
-        json_object_set_new(
-            client, "curve",
-            describe_sizing_curve(planner_sizing_curve(simulation->planner, input->clients[i].id),
-                                  &status));
+        struct outlook outlook;
+        planner_outlook(simulation->planner, input->clients[i].id, &input->clients[i].disk_fit,
+                        &outlook);
+        describe_outlook(client, &outlook, &status, input->dirty_percent);
         json_array_append_new(clients, client);
         hdd_us += simulation->clients[i]->disk.busy_us;
     }

@@ -20,7 +20,7 @@ static char *summarise(const json_t *clients, double spared)
                       ? must_format("spared the disks %.0f%% of all requests", floor(100 * spared))
                       : must_strdup("has not yet spared the disks any requests");
     const char *owed = spared >= 0.01 && sum_of(clients, "dirty_bytes") > 0
-                           ? " Writing the dirty data back will add some."
+                           ? " That does not count the dirty data, which is still to be written."
                            : "";
     char *text = reads > 0 ? must_format("The cache served %.0f%% of reads and %s.%s",
                                          floor(100 * sum_of(clients, "read_hit_blocks") / reads),

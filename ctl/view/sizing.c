@@ -2,12 +2,11 @@
 
 #include <math.h>
 
-#include "common/units.h"
 #include "policy/curves/solver.h"
+#include "view/advice.h"
 
 /* A size is enough if eight times the present one would hit no more than this beyond it. */
 #define TOLERANCE 0.02
-#define CLEARLY_MORE 0.1
 #define PRESENT 2U
 
 static const struct {
@@ -57,44 +56,6 @@ static double hit_ratio_at(const json_t *clients, const struct curve *curves, ui
     return reads > 0 ? hits / reads : -1;
 }
 
-static char *advise(const double *ratios, size_t enough, uint64_t cache_bytes)
-{
-    struct short_text size = size_text((uint64_t)((double)cache_bytes * sizes[enough].factor));
-    double now = 100 * ratios[PRESENT], then = 100 * ratios[enough];
-    if (now < 0)
-        return must_strdup("There have been no reads to judge the cache's size by.");
-    if (enough > PRESENT)
-        return must_format("A larger cache would help: one of %s would hit about %.0f%% of reads, "
-                           "against %.0f%% at this size.",
-                           size.text, then, now);
-    if (enough == PRESENT)
-        return must_format(
-            "The cache's size fits: it can hit about %.0f%% of reads. Half of it would hit "
-            "%.0f%%, and a larger one would add little.",
-            now, 100 * ratios[PRESENT - 1]);
-    return must_format("A larger cache would not help the reads so far: one of %s would hit about "
-                       "%.0f%% of them, against %.0f%% at this size. The rest is room for writes.",
-                       size.text, then, now);
-}
-
-/* Adds a caveat if the cache beats its curves, which ignore read-ahead. It owns `advice`. */
-static char *qualify(char *advice, const json_t *clients, double estimate)
-{
-    double reads = 0, hits = 0;
-    for (size_t i = 0; i < json_array_size(clients); i++) {
-        reads += json_real_at(json_array_get(clients, i), "read_blocks");
-        hits += json_real_at(json_array_get(clients, i), "read_hit_blocks");
-    }
-    if (estimate < 0 || reads <= 0 || hits / reads < estimate + CLEARLY_MORE)
-        return advice;
-    char *longer =
-        must_format("%s That is for plain LRU. This cache does better, with %.0f%%, so its "
-                    "size matters less; 'nbdcachectl simulate' can tell how much.",
-                    advice, 100 * hits / reads);
-    free(advice);
-    return longer;
-}
-
 void add_sizing(json_t *whole, uint64_t cache_bytes)
 {
     const json_t *clients = json_object_get(whole, "clients");
@@ -116,11 +77,10 @@ void add_sizing(json_t *whole, uint64_t cache_bytes)
     while (ratios[enough] < ratios[ARRAY_LENGTH(sizes) - 1] - TOLERANCE)
         enough++;
     enough = ratios[PRESENT] < 0 ? PRESENT : enough;
-    char *advice = qualify(advise(ratios, enough, cache_bytes), clients, ratios[PRESENT]);
-    json_object_set_new(whole, "sizing",
-                        json_pack("{s:s, s:I, s:o}", "advice", advice, "enough_bytes",
-                                  (json_int_t)((double)cache_bytes * sizes[enough].factor), "sizes",
-                                  rows));
-    free(advice);
+    json_t *sizing =
+        json_pack("{s:I, s:o}", "enough_bytes",
+                  (json_int_t)((double)cache_bytes * sizes[enough].factor), "sizes", rows);
+    add_advice(sizing, whole, cache_bytes);
+    json_object_set_new(whole, "sizing", sizing);
     free(curves);
 }

@@ -153,20 +153,35 @@ void describe_forecast(json_t *object, const struct forecast *forecast)
                   "price_seconds_per_gb", forecast->price_ns));
 }
 
-json_t *describe_sizing_curve(const struct sizing_curve *sizing_curve,
-                              const struct engine_status *cache)
+/* Only `usable` of any space serves such hits. */
+static json_t *describe_curve(const struct sizing_curve *sizing_curve,
+                              const struct engine_status *cache, const char *total, double usable)
 {
     double ratios[SIZING_CURVE_STEPS], shown = 0;
     json_t *points = json_array();
     sizing_curve_hit_ratios(sizing_curve, ratios);
-    for (unsigned step = 0; step < SIZING_CURVE_STEPS; step++) {
-        uint64_t bytes = sizing_curve_size(step) * cache->block_bytes;
+    for (unsigned step = 0; step < SIZING_CURVE_STEPS && usable > 0; step++) {
+        uint64_t bytes =
+            (uint64_t)((double)(sizing_curve_size(step) * cache->block_bytes) / usable);
         if (ratios[step] < shown + CURVE_RESOLUTION || bytes > CURVE_CACHES * cache->capacity_bytes)
             continue;
         shown = ratios[step];
         json_array_append_new(
             points, json_pack("{s:I, s:f}", "bytes", (json_int_t)bytes, "miss_ratio", 1 - shown));
     }
-    return json_pack("{s:f, s:o}", "read_bytes", sizing_curve->reads * cache->block_bytes, "points",
+    return json_pack("{s:f, s:o}", total, sizing_curve->reads * cache->block_bytes, "points",
                      points);
+}
+
+void describe_outlook(json_t *object, const struct outlook *outlook,
+                      const struct engine_status *cache, unsigned dirty_percent)
+{
+    json_object_set_new(object, "curve", describe_curve(&outlook->reads, cache, "read_bytes", 1));
+    json_object_set_new(
+        object, "write_curve",
+        describe_curve(&outlook->overwrites, cache, "write_bytes", dirty_percent / 100.0));
+    if (outlook->has_trials)
+        json_object_set_new(object, "trials",
+                            json_pack("{s:f, s:f, s:f}", "half", outlook->half_disk_share, "now",
+                                      outlook->disk_share, "twice", outlook->twice_disk_share));
 }

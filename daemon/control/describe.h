@@ -18,6 +18,6 @@ json_t *describe_latencies(const struct latencies *latencies);
 void describe_io_policy(json_t *object, const struct io_policy *io_policy);
 /* Adds nothing unless auto has made one. */
 void describe_forecast(json_t *object, const struct forecast *forecast);
-/* The miss-ratio curve, up to a size well beyond the cache's. */
-json_t *describe_sizing_curve(const struct sizing_curve *sizing_curve,
-                              const struct engine_status *cache);
+/* Adds the curves of reads and overwrites, up to a size well beyond the cache's, and any trials. */
+void describe_outlook(json_t *object, const struct outlook *outlook,
+                      const struct engine_status *cache, unsigned dirty_percent);

@@ -78,10 +78,17 @@ bool planner_wants_plan(const struct planner *planner)
     return planner->wants_plan;
 }
 
-const struct sizing_curve *planner_sizing_curve(const struct planner *planner, uint16_t client)
+void planner_outlook(const struct planner *planner, uint16_t client, const struct disk_fit *fit,
+                     struct outlook *outlook)
 {
-    static const struct sizing_curve none = {0};
-    return planner->profiles[client] ? &planner->profiles[client]->sizing_curve : &none;
+    const struct profile *profile = planner->profiles[client];
+    *outlook = (struct outlook){0};
+    if (!profile)
+        return;
+    outlook->reads = profile->sizing_curve;
+    outlook->overwrites = profile->overwrite_curve;
+    if (planner->settings.partitioner->compare_sizes)
+        planner->settings.partitioner->compare_sizes(planner->client_states[client], fit, outlook);
 }
 
 static void match_profiles(struct planner *planner, const struct plan_input *input)
@@ -112,6 +119,7 @@ static void age_profile(const struct planner *planner, const struct plan_input *
     const struct partitioner *partitioner = planner->settings.partitioner;
     struct profile *profile = planner->profiles[planned->id];
     sizing_curve_age(&profile->sizing_curve, input->now_ns - planner->planned_ns);
+    sizing_curve_age(&profile->overwrite_curve, input->now_ns - planner->planned_ns);
     if (input->ends_epoch)
         profile_end_epoch(profile, &planned->counters);
     if (!partitioner->heat_aging)

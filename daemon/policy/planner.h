@@ -34,6 +34,13 @@ struct forecast {
     struct verdict verdicts[4];
 };
 
+/* What other sizes would do for a client. Unlike a forecast, it is up to date and fades slowly. */
+struct outlook {
+    struct sizing_curve reads, overwrites;
+    bool has_trials; /* the partitioner gave the shares, which mean the same as a forecast's */
+    double disk_share, half_disk_share, twice_disk_share;
+};
+
 /* The caller fills in the fields above the gap, and planner_plan those below it. */
 struct planned_client {
     uint16_t id;
@@ -72,4 +79,5 @@ void planner_observe(struct planner *planner, const struct sample *sample);
 bool planner_wants_plan(const struct planner *planner);
 void planner_plan(struct planner *planner, struct plan_input *input);
 /* Includes the last sample. It is empty for a client that the last plan did not have. */
-const struct sizing_curve *planner_sizing_curve(const struct planner *planner, uint16_t client);
+void planner_outlook(const struct planner *planner, uint16_t client, const struct disk_fit *fit,
+                     struct outlook *outlook);

@@ -62,13 +62,14 @@ void profile_observe(struct profile *profile, const struct policy_settings *sett
         begin_epoch(profile, settings);
     profile->accesses += (double)(end - first);
     profile->reuses.touched[sample->is_write] += (double)(end - first);
-    profile->sizing_curve.reads += sample->is_write ? 0 : (double)(end - first);
+    struct sizing_curve *sizing =
+        sample->is_write ? &profile->overwrite_curve : &profile->sizing_curve;
+    sizing->reads += (double)(end - first);
     for (uint64_t block = first; block < end; block++) {
         struct access access;
         if (!reuse_touch(&profile->reuse, block, sample->is_write, &access))
             continue;
-        if (!sample->is_write)
-            sizing_curve_add(&profile->sizing_curve, &access);
+        sizing_curve_add(sizing, &access);
         /* With no history, an epoch is a trace of its own, and each block starts cold in it. */
         if (settings->history == 0 && access.entry->uses == 0)
             access.kind = sample->is_write ? ACCESS_CW : ACCESS_CR;

@@ -18,6 +18,7 @@ struct profile {
     struct reuse reuse;
     struct reuses reuses; /* earlier epochs fade */
     struct sizing_curve sizing_curve;
+    struct sizing_curve overwrite_curve; /* the same for writes, which an overwrite hits */
     struct heat heat;
 
     /* These describe the last epoch that had requests. */

@@ -47,6 +47,10 @@ struct partitioner {
     /* Sees each request of a client. It gives true to ask for a plan before the epoch ends. */
     bool (*observe)(void *client_state, const struct sample *sample);
 
+    /* Fills in the outlook's shares, if it knows them better than the curves do. */
+    void (*compare_sizes)(const void *client_state, const struct disk_fit *fit,
+                          struct outlook *outlook);
+
     /*
      * The planner counts the requests to each bin only for a partitioner that has this. It gives
      * the factor by which those counts fade at the end of that epoch.

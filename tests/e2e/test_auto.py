@@ -176,7 +176,7 @@ def test_live_it_measures_the_disk_reads_around_and_explains(host):
     wait_for(reads_around)
     assert host.status("a")["forecast"]["seek_seconds"] != 0.00764
     words = " ".join(host.ctl("explain").stdout.split())
-    assert "around it, as that costs least. Expected:" in words and "with twice for" in words
+    assert "around it, because the " in words and "Compared with reading nothing more" in words
 
 
 def test_live_a_log_that_is_flushed_stays_in_the_cache(host):

@@ -1,6 +1,7 @@
 """What status, health, explain and the report tell an administrator."""
 import json
 import os
+import random
 import re
 import shutil
 import socket
@@ -94,3 +95,56 @@ def test_a_user_without_permission_is_told_so(options):
         setpriv --reuid 65534 --regid 65534 --clear-groups /run/ctl {options} status""",
                status=1).stderr
     assert "do not have permission" in said and "not running" not in said
+
+
+def test_explain_counts_requests_that_came_after_the_last_plan(host):
+    host.device["size"] = "64M"
+    host.add("a"), host.add("off", write_policy="off")
+    host.start()
+    assert "no requests yet" in words(host, "explain", "a")
+    host.write("a", bytes(16 * MIB)), host.write("off", bytes(MIB))
+    text = words(host, "explain", "a")
+    assert "no requests" not in text and "has sent 0 reads and " in text and "too early" in text
+    assert "By an estimate, its disk has" in text
+    assert "are cached" not in words(host, "explain", "off")
+
+
+@pytest.mark.parametrize("partitioner, write_policy, helps", [
+    ("auto", "wb", True), ("shared", "wb", True), ("shared", "ro", False)])
+def test_the_advice_on_size_counts_writes(tmp_path, partitioner, write_policy, helps):
+    chance, trace = random.Random(1), tmp_path / "writer.csv"
+    trace.write_text("".join(f"{index * 10**5},Write,{chance.randrange(1000) * 16384},16384\n"
+                             for index in range(20000)))
+    small, large = (ctl_json("simulate", "--cache-size", size, "--partitioner", partitioner,
+                             "--write-policy", write_policy, trace) for size in ("16M", "32M"))
+    before, after = (one["total"]["hdd_busy_seconds"] for one in (small, large))
+    assert (after < 0.8 * before) == helps
+    sizing = ctl_json("report", "-", input=json.dumps(small))["sizing"]
+    assert sizing["verdict"] == ("larger" if helps else "ample")
+
+
+def test_a_choice_that_costs_time_says_so(tmp_path):
+    chance, trace = random.Random(1), tmp_path / "reader.csv"
+    starts = (chance.randrange(4000) * 256 * KIB for _ in range(1500))
+    offsets = [start + block * 4096 for start in starts for block in chance.sample(range(64), 2)]
+    trace.write_text("".join(f"{index * 10**6},Read,{offset},4096\n"
+                             for index, offset in enumerate(offsets)))
+    decisions = ctl_json("simulate", "--cache-size", "16M", trace)["clients"][0]["decisions"]
+    assert any(decision["wait_gain"] > 0.01 for decision in decisions)
+    for decision in decisions:
+        assert ("waits less" in decision["reason"]) == (decision["wait_gain"] >= 0.01)
+        if decision["disk_time_gain"] <= -0.01:
+            assert re.search("worth|no other way", decision["reason"])
+
+
+def test_the_report_says_when_where_and_how_the_cache_is(host):
+    host.add("a", write_policy="wb", release_after="never")
+    host.clients["gone"] = {"backing": "<absent>.raw"}
+    host.start()
+    handle = host.connect("a")
+    read_over(handle, MIB, 20)
+    handle.pwrite(bytes(MIB), 0)
+    page = host.ctl("report").stdout
+    assert re.search(rf"made on {re.escape(socket.gethostname())} at \d{{4}}-\d\d-\d\d", page)
+    assert "1 problem needs attention" in page and "<absent>" not in page
+    assert "1.0M is dirty" in page and "spared the disks" in page and "cache.img" in page

@@ -95,15 +95,18 @@ def test_explain_says_what_another_size_would_change(host, partitioner):
     host.policy["partitioner"] = partitioner
     host.add("loop"), host.add("small"), host.add("idle")
     host.start()
-    assert "no reads" in host.ctl("explain").stdout
-    loop_over(host, "small", MIB)
+    assert "too early" in host.ctl("explain").stdout
+    loop_over(host, "small", MIB, passes=20)
     assert "would not help" in host.ctl("explain").stdout
     loop_over(host, "loop", 20 * MIB)
     outlook = ctl_json("-c", host.config, "explain")
     assert outlook["sizing"]["enough_bytes"] == 2 * outlook["cache"]["capacity_bytes"]
     words = " ".join(host.ctl("explain", "loop").stdout.split())
     assert "A larger cache would help" in words and "small" not in words
-    assert "hit 0% in this cache, 0% in half of it, and 83% in one of twice" in words
+    assert outlook["clients"][0]["hit_ratios"] == pytest.approx(
+        {"half": 0, "now": 0, "twice": 0.83}, abs=0.01)
+    # A static third of twice the cache is still too small for the loop.
+    assert ("twice the size is not enough" in words) == (partitioner == "static")
 
 
 def test_the_advice_on_size_agrees_with_a_simulation_of_it(host):

@@ -12,6 +12,15 @@ return [...document.querySelectorAll('svg > *')].filter(part => {
     return box.left < chart.left - 1 || box.right > chart.right + 1 || box.top < chart.top - 1 ||
         box.bottom > chart.bottom + 1;
 }).map(part => part.outerHTML)"""
+CROSSED_LABELS = """
+return [...document.querySelectorAll('.mark text')].filter(label => {
+    const box = label.getBoundingClientRect();
+    return [...label.ownerSVGElement.querySelectorAll('path, text')].some(other => {
+        const line = other.getBoundingClientRect();
+        return other !== label && line.right >= box.left && line.left <= box.right &&
+            line.bottom >= box.top && line.top <= box.bottom;
+    });
+}).map(label => label.textContent)"""
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +41,7 @@ def show(browser, page):
         assert browser.execute_script(
             "const page = document.documentElement; return page.scrollWidth <= page.clientWidth")
         assert browser.execute_script(OUTSIDE_THEIR_CHART) == []
+        assert browser.execute_script(CROSSED_LABELS) == []
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
     assert browser.get_log("browser") == []
     return lambda selector: browser.find_elements("css selector", selector)
@@ -62,6 +72,7 @@ def test_a_daemons_report_marks_the_quota(host, browser):
     wait_for(lambda: host.status()["epoch"] > 3)
     host.ctl("report", "-o", host.folder / "page.html")
     find = show(browser, host.folder / "page.html")
+    assert "gone" in find(".problem")[0].text
     quota = find(".quota")[0]
     assert f"quota {host.status('a')['quota_bytes'] / MIB:.1f}M" == quota.text
     ticks = {text.text: text.rect["x"] for text in find("section svg")[0].find_elements(

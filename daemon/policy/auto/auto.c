@@ -128,13 +128,14 @@ static void plan_auto(struct planning *planning)
         set_scale(planning, client, common);
         if (!trials) {
             client->plan->io_policy = fixed_io_policy(planning, client);
-            plan_client_explain(client,
-                                "it has had no requests yet, and starts with plain write-back");
+            plan_client_explain(client, "the last plan came before its first request, so it still "
+                                        "has the starting settings");
             continue;
         }
         apply(planning, client, terms);
         auto_explain(planning, client, terms);
         trials->all.since_plan = trials->misses.since_plan = trials->written.since_plan = 0;
+        trials_age(trials, planning->since_plan_ns);
         if (planning->ends_epoch)
             trials_end_epoch(trials, planning->settings->history);
     }
@@ -162,6 +163,7 @@ const struct partitioner auto_partitioner = {
     .name = "auto",
     .plan = plan_auto,
     .observe = observe,
+    .compare_sizes = auto_compare_sizes,
     .new_state = new_cache_state,
     .new_client_state = new_client_state,
     .free_client_state = free_client_state,

@@ -44,3 +44,7 @@ bool auto_lacks_evidence(const struct trials *trials);
 double auto_full_price(const struct planning *planning);
 struct terms auto_find_terms(struct planning *planning);
 void auto_explain(const struct planning *planning, struct plan_client *client, struct terms terms);
+void auto_compare_sizes(const void *client_state, const struct disk_fit *fit,
+                        struct outlook *outlook);
+/* The knob's options have been tried on enough requests to be compared. */
+bool auto_knows_enough(const struct trials *trials, enum knob knob);

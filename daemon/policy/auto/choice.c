@@ -29,6 +29,12 @@ bool auto_lacks_evidence(const struct trials *trials)
     return trials->plain_turnovers < TURNOVERS_TO_FILTER;
 }
 
+bool auto_knows_enough(const struct trials *trials, enum knob knob)
+{
+    return (knob == KNOB_READAHEAD ? &trials->misses : &trials->all)->requests >=
+           EVIDENCE_TO_CHOOSE;
+}
+
 static bool is_allowed(const struct planning *planning, const struct plan_client *client,
                        enum knob knob, unsigned option, struct terms terms)
 {
@@ -91,8 +97,7 @@ unsigned auto_choose(const struct planning *planning, const struct plan_client *
 {
     const struct trials *trials = trials_of(client);
     struct disk_speed speed = disk_speed_of(&client->planned->disk_fit);
-    bool knows_enough =
-        (knob == KNOB_READAHEAD ? &trials->misses : &trials->all)->requests >= EVIDENCE_TO_CHOOSE;
+    bool knows_enough = auto_knows_enough(trials, knob);
     unsigned usual = knob == KNOB_ADMISSION ? ADMIT_ALL_BUT_FLOODS : 0, best = 0;
     double least = INFINITY,
            hysteresis = knob == KNOB_READAHEAD ? READAHEAD_HYSTERESIS : HYSTERESIS;

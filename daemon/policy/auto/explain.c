@@ -5,6 +5,9 @@
 #include "common/units.h"
 #include "policy/auto/auto.h"
 
+/* A smaller gain or loss is not shown, so no reason rests on it. */
+#define NOTABLE 0.01
+
 static void describe_writes(const struct client_plan *plan, char *text, size_t room)
 {
     if (plan->write_policy == WRITE_POLICY_RO)
@@ -46,11 +49,30 @@ static void describe(const struct client_plan *plan, enum knob knob, char *text,
     else if (knob == KNOB_ADMISSION)
         snprintf(text, room, "%s", admissions[plan->io_policy.admission]);
     else
-        snprintf(text, room, "eviction is by %s", eviction_names[plan->eviction]);
+        snprintf(text, room, "blocks are evicted by %s", eviction_names[plan->eviction]);
+}
+
+/* Names what a choice gains, and admits what it costs, so that words and figures agree. */
+static const char *trade_of(const struct verdict *verdict, struct terms terms)
+{
+    bool is_slower = verdict->wait_gain <= -NOTABLE || verdict->disk_gain <= -NOTABLE;
+    bool saves_wear = verdict->wear_gain >= NOTABLE && terms.price > 0;
+    if (saves_wear && terms.may_cost_wait)
+        return "the write budget needs that";
+    if (verdict->wait_gain >= NOTABLE)
+        return is_slower ? "the guest waits less, which is worth more work for the disk"
+                         : "the guest waits less that way";
+    if (verdict->disk_gain >= NOTABLE)
+        return is_slower ? "the disk has less work, which is worth some waiting"
+                         : "the disk has less work that way";
+    if (saves_wear)
+        return is_slower ? "the wear that it saves the SSD is worth the time that it costs"
+                         : "that wears the SSD less";
+    return NULL;
 }
 
 static const char *why(const struct planning *planning, const struct plan_client *client,
-                       enum knob knob, struct terms terms)
+                       enum knob knob, struct terms terms, const struct verdict *verdict)
 {
     const struct client_settings *settings = &client->planned->settings;
     if ((knob == KNOB_WRITES && settings->write_policy != WRITE_POLICY_AUTO) ||
@@ -58,12 +80,16 @@ static const char *why(const struct planning *planning, const struct plan_client
         (knob != KNOB_WRITES && knob != KNOB_EVICTION && planning->settings->plain))
         return "the config says so";
     const struct trials *trials = trials_of(client);
+    if (!auto_knows_enough(trials, knob))
+        return knob == KNOB_READAHEAD ? "there had been too few misses to compare other ways"
+                                      : "there had been too few requests to compare other ways";
+    if (trade_of(verdict, terms))
+        return trade_of(verdict, terms);
     if (trials->choices[knob] > (knob == KNOB_ADMISSION ? ADMIT_ALL_BUT_FLOODS : 0))
-        return terms.may_cost_wait && knob <= KNOB_ADMISSION ? "the write budget needs that"
-                                                             : "that costs least";
+        return "no other way was enough of a gain to be worth a change";
     if (knob <= KNOB_ADMISSION && auto_lacks_evidence(trials) && !terms.may_cost_wait)
-        return "it has not filled its share of the cache yet";
-    return "nothing else is as fast and costs clearly less";
+        return "too little had been evicted to show what is not worth caching";
+    return "no other way had proved clearly better";
 }
 
 static double gain(double usual, double chosen)
@@ -96,10 +122,32 @@ void auto_explain(const struct planning *planning, struct plan_client *client, s
         struct verdict *verdict = &forecast->verdicts[forecast->verdict_count++];
         *verdict = (struct verdict){
             .topic = topics[knob],
-            .reason = why(planning, client, knob, terms),
             .wait_gain = gain(work_ns(usual.waited, speed), work_ns(chosen.waited, speed)),
             .disk_gain = gain(work_ns(usual.disk, speed), work_ns(chosen.disk, speed)),
             .wear_gain = gain(usual.ssd_bytes, chosen.ssd_bytes)};
+        verdict->reason = why(planning, client, knob, terms, verdict);
         describe(&plan, knob, verdict->choice, sizeof(verdict->choice));
     }
+}
+
+void auto_compare_sizes(const void *client_state, const struct disk_fit *fit,
+                        struct outlook *outlook)
+{
+    const struct auto_client *state = client_state;
+    const struct trials *trials = state->trials;
+    if (!trials)
+        return;
+    struct disk_speed speed = disk_speed_of(fit);
+    double shares[ARRAY_LENGTH(trials->earlier)];
+    double uncached_ns =
+        work_ns(trials->uncached.disk, speed) + work_ns(trials->earlier_uncached, speed);
+    for (size_t size = 0; size < ARRAY_LENGTH(shares); size++)
+        shares[size] = fmax(work_ns(trials->costs[KNOB_SIZE][size].disk, speed) +
+                                work_ns(trials->earlier[size], speed),
+                            0) /
+                       fmax(uncached_ns, 1);
+    outlook->has_trials = true;
+    outlook->disk_share = shares[SIZE_SAME];
+    outlook->half_disk_share = shares[SIZE_HALF];
+    outlook->twice_disk_share = shares[SIZE_TWICE];
 }

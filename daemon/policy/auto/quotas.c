@@ -171,14 +171,21 @@ static void leave_room_for_writes(struct planning *planning)
 
 static void explain_quota(const struct planning *planning, struct plan_client *client)
 {
-    struct curve curve;
-    plan_client_curve(client, CURVE_READS, &curve);
-    plan_client_explain(client,
-                        "%.1f MiB are its minimum or what it needs of an equal share, and %.1f MiB "
-                        "more pay for their wear; that alone should hit %.0f%% of its reads",
-                        blocks_in_mib(planning, client->min),
-                        blocks_in_mib(planning, client->plan->quota_blocks - client->min),
-                        100 * curve_at(&curve, client->plan->quota_blocks));
+    double base = blocks_in_mib(planning, client->min);
+    double more = blocks_in_mib(planning, client->plan->quota_blocks - client->min);
+    if (client->plan->quota_blocks == 0)
+        plan_client_explain(client, "no space is set aside for it, so it uses the part of the "
+                                    "cache that all clients share");
+    else if (client->min == 0)
+        plan_client_explain(client, "it has that quota because it uses its blocks again");
+    else if (client->plan->quota_blocks == client->min)
+        plan_client_explain(client,
+                            "its quota is its minimum, or as much of a fair share as it may need");
+    else
+        plan_client_explain(client,
+                            "of its quota, %.1f MiB is its minimum or what it may need of a fair "
+                            "share, and it has %.1f MiB more because it uses those blocks again",
+                            base, more);
 }
 
 void auto_set_quotas(struct planning *planning, double price)

@@ -307,10 +307,21 @@ static double fade(struct evidence *evidence, double history)
     return factor;
 }
 
+void trials_age(struct trials *trials, uint64_t elapsed_ns)
+{
+    double lost = 1 - exp2(-(double)elapsed_ns / NS_PER_DAY);
+    work_add(&trials->earlier_uncached, trials->earlier_uncached, -lost);
+    for (size_t size = 0; size < ARRAY_LENGTH(trials->earlier); size++)
+        work_add(&trials->earlier[size], trials->earlier[size], -lost);
+}
+
 void trials_end_epoch(struct trials *trials, double history)
 {
     double factor = fade(&trials->all, history), miss_factor = fade(&trials->misses, history);
     trials->written.requests *= factor;
+    work_add(&trials->earlier_uncached, trials->uncached.disk, 1 - factor);
+    for (size_t size = 0; size < ARRAY_LENGTH(trials->earlier); size++)
+        work_add(&trials->earlier[size], trials->costs[KNOB_SIZE][size].disk, 1 - factor);
     cost_fade(&trials->uncached, factor);
     cost_fade(&trials->plain, factor);
     for (enum knob knob = 0; knob < KNOBS; knob++)

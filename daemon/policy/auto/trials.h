@@ -61,6 +61,8 @@ struct trials {
     struct trial_scale scale;
 
     struct cost costs[KNOBS][OPTIONS_MAX], plain, uncached;
+    /* What has faded from the sizes' costs and from `uncached`. Only advice on size uses it. */
+    struct disk_work earlier[SIZE_TWICE + 1], earlier_uncached;
     struct evidence all, misses, written; /* the last in MiB */
     double plain_turnovers;               /* how often plain LRU has evicted all that it holds */
     /* Of lone reads and of streams: with the read-ahead that is set, and with none. */
@@ -85,5 +87,7 @@ struct trials *trials_new(void);
 void trials_free(struct trials *trials);
 void trials_observe(struct trials *trials, const struct sample *sample);
 void trials_end_epoch(struct trials *trials, double history);
+/* Halves the earlier work in a day. */
+void trials_age(struct trials *trials, uint64_t elapsed_ns);
 /* The rules with one knob turned to that option. */
 struct mini_rules trials_rules(const struct trials *trials, enum knob knob, unsigned option);

@@ -5,7 +5,7 @@
 void sizing_curve_add(struct sizing_curve *sizing_curve, const struct access *read)
 {
     sizing_curve->sampled_reads += read->weight;
-    if (read->kind == ACCESS_CR)
+    if (read->kind == ACCESS_CR || read->kind == ACCESS_CW || read->kind == ACCESS_WAR)
         return;
     uint64_t step =
         (uint64_t)ceil(log2((double)read->distance + 1) * SIZING_CURVE_STEPS_PER_DOUBLING);

@@ -1,7 +1,7 @@
 /*
  * The sizing curve says how many of a client's reads an LRU cache of any size would have hit. It is
  * for choosing an SSD, so it halves its counts in a day, while the curves that plan an epoch forget
- * within minutes.
+ * within minutes. A second one takes writes for its reads, and counts overwrites as hits.
  */
 #pragma once
 

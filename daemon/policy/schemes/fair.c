@@ -24,7 +24,7 @@ void share_fairly(struct planning *planning, enum curve_kind kind)
         equations[i] = miss_equation_fit(&curve, working_set_of(planning, &curve));
         weights[i] = client->weight;
         plan_client_explain(client,
-                            "its fair share; its misses stop falling at %.1f MiB, at %.0f%%",
+                            "it has its fair share; its misses stop falling at %.1f MiB, at %.0f%%",
                             blocks_in_mib(planning, (uint64_t)equations[i].full_size),
                             100 * equations[i].least_misses);
     }

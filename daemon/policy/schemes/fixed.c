@@ -27,7 +27,7 @@ static void plan_shared(struct planning *planning)
 
 static void plan_static(struct planning *planning)
 {
-    share_by_weight(planning, 1, "a fixed share by its weight");
+    share_by_weight(planning, 1, "it has a fixed share by its weight");
     for (size_t i = 0; i < planning->count; i++)
         planning->clients[i].plan->limit_blocks = planning->clients[i].plan->quota_blocks;
 }
@@ -35,7 +35,7 @@ static void plan_static(struct planning *planning)
 static void plan_hybrid(struct planning *planning)
 {
     share_by_weight(planning, planning->settings->hybrid_reserved,
-                    "a reserved share by its weight, and the use of a common pool");
+                    "it has a reserved share by its weight, and the use of a common pool");
     uint64_t common = planning->capacity;
     for (size_t i = 0; i < planning->count; i++)
         common -= planning->clients[i].plan->quota_blocks;

@@ -16,9 +16,9 @@ static uint64_t working_set(const struct planning *planning, struct plan_client 
     uint64_t size = working_set_of(planning, &curve);
     if (profile->fifo_hits > profile->lru_hits + FIFO_LEAD * profile->accesses)
         client->plan->eviction = EVICTION_FIFO;
-    plan_client_explain(client,
-                        "its working set is %.1f MiB; at its last size LRU hit %.0f and FIFO %.0f",
-                        blocks_in_mib(planning, size), profile->lru_hits, profile->fifo_hits);
+    plan_client_explain(
+        client, "its working set is %.1f MiB; at its last size LRU hit %.0f blocks and FIFO %.0f",
+        blocks_in_mib(planning, size), profile->lru_hits, profile->fifo_hits);
     return size;
 }
 

@@ -9,13 +9,14 @@ struct sizing_curve_job {
     struct control_server *control;
     uint64_t mark; /* of the call that it is for */
     uint16_t client;
-    struct sizing_curve sizing_curve;
+    struct disk_fit disk_fit;
+    struct outlook outlook;
 };
 
 static void copy_sizing_curve(struct job *job)
 {
     struct sizing_curve_job *own = CONTAINER_OF(job, struct sizing_curve_job, job);
-    own->sizing_curve = *planner_sizing_curve(own->exports->epochs->planner, own->client);
+    planner_outlook(own->exports->epochs->planner, own->client, &own->disk_fit, &own->outlook);
 }
 
 static void answer(struct job *job)
@@ -27,11 +28,15 @@ static void answer(struct job *job)
     struct call *call = control_find_call(own->control, CONTROL_OUTLOOK, own->mark);
     if (call) {
         const struct export *export = exports_find(exports, call->request.client);
-        call_finish(call,
-                    json_pack("{s:o, s:o}", "curve",
-                              describe_sizing_curve(&own->sizing_curve, &cache), "history",
-                              export ? describe_history(&export->plan.history) : json_array()),
-                    NULL);
+        json_t *result = json_pack("{s:o}", "history",
+                                   export ? describe_history(&export->plan.history) : json_array());
+        describe_outlook(result, &own->outlook, &cache,
+                         exports->runtime->config->engine.dirty_percent);
+        if (export)
+            json_put_count(result, "max_bytes",
+                           min_u64(amount_bytes(export->config.settings.max, cache.capacity_bytes),
+                                   cache.capacity_bytes));
+        call_finish(call, result, NULL);
     }
     epochs_note_job_done(exports->epochs);
     free(own);
@@ -48,6 +53,9 @@ void sizing_curve_advance_call(struct exports *exports, struct call *call)
     }
     struct sizing_curve_job *own = must_calloc(1, sizeof(*own));
     own->job = (struct job){.run = copy_sizing_curve, .done = answer};
+    struct client_status status;
+    client_status(export->client, &status);
+    own->disk_fit = status.disk_fit;
     own->exports = exports;
     own->control = call->server;
     own->mark = call->mark = runtime_next_serial(exports->runtime);
