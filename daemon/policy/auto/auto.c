@@ -128,8 +128,9 @@ static void plan_auto(struct planning *planning)
         set_scale(planning, client, common);
         if (!trials) {
             client->plan->io_policy = fixed_io_policy(planning, client);
-            plan_client_explain(client, "the last plan came before its first request, so it still "
-                                        "has the starting settings");
+            plan_client_explain(
+                client,
+                "the last plan had seen none of its requests, so it has the starting settings");
             continue;
         }
         apply(planning, client, terms);
