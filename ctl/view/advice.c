@@ -49,12 +49,33 @@ static void conclude(const struct advisor *advisor, const char *verdict, char *a
     free(advice);
 }
 
+/* Its own max holds the client back, and the cache has unused room for a higher one. */
+static bool needs_only_a_higher_max(const struct advisor *advisor, const json_t *client,
+                                    enum cache_scale scale)
+{
+    uint64_t max = json_count_at(client, "max_bytes"), needed = scaled_bytes(max, scale);
+    for (size_t i = 0; i < json_array_size(advisor->clients); i++)
+        if (json_array_get(advisor->clients, i) != client)
+            needed += json_count_at(json_array_get(advisor->clients, i), "used_bytes");
+    return max && json_count_at(client, "limit_bytes") >= max - max / 8 &&
+           needed <= advisor->cache_bytes;
+}
+
 static void advise_growth(const struct advisor *advisor, struct winner winner,
                           enum cache_scale scale)
 {
     const char *name = json_text_at(winner.client, "name");
     uint64_t max = json_count_at(winner.client, "max_bytes");
     char caveat[128] = "";
+    if (needs_only_a_higher_max(advisor, winner.client, scale)) {
+        conclude(
+            advisor, "higher_max",
+            must_format("The cache has room to spare, but %s is held back by its max of %s. With a "
+                        "max of %s, its disk would have about %.0f%% less work than now.",
+                        name, size_text(max).text, size_text(scaled_bytes(max, scale)).text,
+                        100 * winner.saving));
+        return;
+    }
     if (max && max < advisor->cache_bytes)
         snprintf(caveat, sizeof(caveat), " Its max of %s would have to rise in proportion.",
                  size_text(max).text);

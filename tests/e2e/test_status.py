@@ -123,6 +123,15 @@ def test_the_advice_on_size_counts_writes(tmp_path, partitioner, write_policy, h
     assert sizing["verdict"] == ("larger" if helps else "ample")
 
 
+def test_a_client_that_its_max_holds_back_needs_no_larger_cache(host):
+    host.policy["partitioner"] = "shared"
+    host.add("a", max="4M")
+    host.start()
+    read_over(host.connect("a"), 6 * MIB, 6)
+    text = words(host, "explain")
+    assert "With a max of 8.0M" in text and "larger cache" not in text
+
+
 def test_a_choice_that_costs_time_says_so(tmp_path):
     chance, trace = random.Random(1), tmp_path / "reader.csv"
     starts = (chance.randrange(4000) * 256 * KIB for _ in range(1500))
