@@ -3,12 +3,15 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "common/memory.h"
+
+#define LINKS_MAX 40U
 
 char *path_absolute(const char *base, const char *path)
 {
@@ -65,4 +68,49 @@ int sync_directory_of(const char *path)
         close(fd);
     free(directory);
     return result;
+}
+
+/* Where a file would be made by opening this path. */
+static char *follow_last_links(const char *path)
+{
+    char *end = path_absolute(NULL, path), target[PATH_MAX];
+    ssize_t length;
+    for (unsigned hops = 0; hops < LINKS_MAX && (length = readlink(end, target, PATH_MAX - 1)) > 0;
+         hops++) {
+        char *folder = path_directory(end);
+        target[length] = '\0';
+        free(end);
+        end = path_absolute(folder, target);
+        free(folder);
+    }
+    return end;
+}
+
+static bool is_same_inode(const char *one, const char *other)
+{
+    struct stat a, b;
+    return stat(one, &a) == 0 && stat(other, &b) == 0 && a.st_dev == b.st_dev &&
+           a.st_ino == b.st_ino;
+}
+
+bool path_is_in_folder(const char *path, const char *folder)
+{
+    char *end = follow_last_links(path), *own = path_directory(end);
+    bool is_inside = is_same_inode(own, folder);
+    free(own);
+    free(end);
+    return is_inside;
+}
+
+bool path_is_same_file(const char *one, const char *other)
+{
+    if (!one[0] || !other[0])
+        return false;
+    char *a = follow_last_links(one), *b = follow_last_links(other), *folder = path_directory(a);
+    bool is_same = is_same_inode(one, other) ||
+                   (strcmp(strrchr(a, '/'), strrchr(b, '/')) == 0 && path_is_in_folder(b, folder));
+    free(folder);
+    free(a);
+    free(b);
+    return is_same;
 }

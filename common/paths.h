@@ -13,3 +13,6 @@ bool is_uri(const char *locator);
 int make_directories(const char *path, mode_t mode);
 /* Makes the creation or removal of this file survive a power loss. */
 int sync_directory_of(const char *path);
+/* Both follow links, also to a file that does not exist yet. An empty path names no file. */
+bool path_is_same_file(const char *one, const char *other);
+bool path_is_in_folder(const char *path, const char *folder);

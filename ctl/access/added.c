@@ -93,6 +93,19 @@ static void change_end(struct change *change)
     free(change->file);
 }
 
+/* The TLS keys of the other clients do not concern a new one. */
+static struct config *load_for_adding(const char *path, struct error *error)
+{
+    struct config *config = config_load(path, error);
+    if (config)
+        return config;
+    config = config_parse_storage(path, error);
+    if (!config || config_check(config, error) == 0)
+        return config;
+    config_free(config);
+    return NULL;
+}
+
 /*
  * The next start reads the config as it is saved, so the client must fit that too. A mistake that
  * is in it already does not matter to a daemon that runs.
@@ -100,7 +113,7 @@ static void change_end(struct change *change)
 static int check_against_saved_config(const struct change *change, struct error *error)
 {
     const struct added_folder *folder = &change->folder;
-    struct config *config = config_load(folder->config_path, error);
+    struct config *config = load_for_adding(folder->config_path, error);
     if (!config)
         return folder->has_daemon ? 0 : -EINVAL;
     int result = config_take_draft(config, folder->path, change->name, error);
@@ -195,7 +208,7 @@ json_t *added_create(const struct arguments *arguments, const struct addition *a
 /* A file of that name is not proof enough, since the config may include it as a part of itself. */
 static int check_is_added_in_saved_config(const struct change *change, struct error *error)
 {
-    struct config *config = config_parse(change->folder.config_path, error);
+    struct config *config = config_parse_storage(change->folder.config_path, error);
     if (!config)
         return -EINVAL;
     const struct client_config *client = config_find_client(config, change->name);

@@ -13,5 +13,5 @@ struct config *find_config(const struct arguments *arguments, struct error *erro
             error);
     if (!path && (arguments->options[OPTION_RUN_DIR] || access(CONFIG_DEFAULT_PATH, R_OK) < 0))
         return NULL;
-    return config_parse(path ?: CONFIG_DEFAULT_PATH, error);
+    return config_parse_storage(path ?: CONFIG_DEFAULT_PATH, error);
 }

@@ -109,6 +109,7 @@ int config_take_draft(struct config *config, const char *directory, const char *
                       struct error *error)
 {
     char *draft = config_draft_path(directory), *path = config_added_path(directory, name);
+    config->lacks_access = false;
     int result = take_file(config, draft, path, error);
     free(draft);
     free(path);

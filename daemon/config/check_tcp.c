@@ -73,3 +73,9 @@ int config_check_tcp(const struct config *config, struct client_config *client, 
         return stamp_key(client, tcp->psk, true, error);
     return tcp->certificates[0] ? stamp_certificates(client, error) : 0;
 }
+
+bool tcp_config_differs(const struct tcp_config *old, const struct tcp_config *new)
+{
+    return strcmp(old->address.text, new->address.text) != 0 || old->key_stamp != new->key_stamp ||
+           strcmp(old->certificates, new->certificates) != 0 || strcmp(old->psk, new->psk) != 0;
+}

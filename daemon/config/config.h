@@ -49,9 +49,10 @@ struct client_config {
 };
 
 struct config {
-    char *path;      /* NULL if the settings came from the command line */
-    char *snapshot;  /* of the text that was read, without the added clients */
-    char *added_dir; /* holds a file for each added client; NULL if `path` is */
+    char *path;        /* NULL if the settings came from the command line */
+    char *snapshot;    /* of the text that was read, without the added clients */
+    char *added_dir;   /* holds a file for each added client; NULL if `path` is */
+    bool lacks_access; /* see config_parse_storage */
     char *run_dir, *state_dir, *rescue_path;
     struct device_config devices[CACHE_DEVICES_MAX];
     unsigned device_count;
@@ -75,10 +76,20 @@ const struct client_config *config_find_client(const struct config *config, cons
 
 /* Reads and checks only the text. NULL on an error. */
 struct config *config_parse(const char *path, struct error *error);
-/* The same, and checks that it is enough to serve from. It may block on a disk's file system. */
+/*
+ * As config_parse, without the keys that say how guests and Prometheus reach the daemon. A mistake
+ * in those must not keep anyone from the data.
+ */
+struct config *config_parse_storage(const char *path, struct error *error);
+/* Parses all, and checks that it is enough to serve from. It may block on a disk's file system. */
 struct config *config_load(const char *path, struct error *error);
 /* As config_load, from a snapshot. What has become of the files that it names is no error. */
 struct config *config_restore(const char *path, const char *snapshot, struct error *error);
+
+/* Whether any of its text was read from that file. */
+bool config_has_file(const struct config *config, const char *path);
+/* A listening socket, and the connections to it, do not outlast such a difference. */
+bool tcp_config_differs(const struct tcp_config *old, const struct tcp_config *new);
 
 /* All the text behind a config, for config_restore. The caller frees it. */
 char *config_snapshot(const struct config *config);

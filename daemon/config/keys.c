@@ -370,6 +370,28 @@ static int read_top_level(const struct reading *reading, const config_setting_t 
     return read_group(reading, root, keys, reading->config);
 }
 
+static void drop_access_keys(config_setting_t *group)
+{
+    static const char *const prefixes[] = {"tls", "listen", "socket_", "metrics"};
+    for (int i = config_setting_is_group(group) ? config_setting_length(group) : 0; i-- > 0;) {
+        const char *name = config_setting_name(config_setting_get_elem(group, (unsigned)i));
+        bool is_access = false;
+        for (size_t j = 0; j < ARRAY_LENGTH(prefixes); j++)
+            is_access |= strncasecmp(name, prefixes[j], strlen(prefixes[j])) == 0;
+        if (is_access)
+            config_setting_remove_elem(group, (unsigned)i);
+    }
+}
+
+/* The root is that of the main file, or of an added client. */
+static void drop_access(config_setting_t *root)
+{
+    config_setting_t *clients = config_setting_get_member(root, "clients");
+    drop_access_keys(root);
+    for (int i = 0; clients && i < config_setting_length(clients); i++)
+        drop_access_keys(config_setting_get_elem(clients, (unsigned)i));
+}
+
 static int parse(struct config *config, const struct source *source,
                  int (*read_root)(const struct reading *reading, const config_setting_t *root),
                  struct error *error)
@@ -379,6 +401,8 @@ static int parse(struct config *config, const struct source *source,
     config_init(&tree);
     if (config_read_string(&tree, source->text)) {
         char *directory = path_directory(source->files[0]);
+        if (config->lacks_access)
+            drop_access(config_root_setting(&tree));
         result = read_root(&(struct reading){config, source, directory, error},
                            config_root_setting(&tree));
         free(directory);

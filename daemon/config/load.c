@@ -6,10 +6,12 @@
 #include "config/parse.h"
 
 /* Without a snapshot, it reads the files. */
-static struct config *assemble(const char *path, const char *snapshot, struct error *error)
+static struct config *assemble(const char *path, const char *snapshot, bool lacks_access,
+                               struct error *error)
 {
     struct config *config = config_new();
     struct source source;
+    config->lacks_access = lacks_access;
     config->path = path_absolute(NULL, path);
     config->added_dir = config_added_directory(config->path);
     if (snapshot)
@@ -33,7 +35,12 @@ static struct config *assemble(const char *path, const char *snapshot, struct er
 
 struct config *config_parse(const char *path, struct error *error)
 {
-    return assemble(path, NULL, error);
+    return assemble(path, NULL, false, error);
+}
+
+struct config *config_parse_storage(const char *path, struct error *error)
+{
+    return assemble(path, NULL, true, error);
 }
 
 struct config *config_load(const char *path, struct error *error)
@@ -48,7 +55,7 @@ struct config *config_load(const char *path, struct error *error)
 
 struct config *config_restore(const char *path, const char *snapshot, struct error *error)
 {
-    struct config *config = assemble(path, snapshot, error);
+    struct config *config = assemble(path, snapshot, false, error);
     struct error ignored;
     for (size_t i = 0; config && i < config->client_count; i++)
         config_check_tcp(config, &config->clients[i], &ignored);
@@ -68,4 +75,19 @@ char *config_snapshot(const struct config *config)
     if (fclose(stream) != 0)
         out_of_memory();
     return all;
+}
+
+bool config_has_file(const struct config *config, const char *path)
+{
+    char *snapshot = config_snapshot(config);
+    bool has = false;
+    for (const char *at = snapshot; *at && !has;) {
+        struct source source;
+        source_unpack(&source, &at);
+        for (size_t i = 0; i < source.file_count; i++)
+            has |= path_is_same_file(source.files[i], path);
+        source_destroy(&source);
+    }
+    free(snapshot);
+    return has;
 }
