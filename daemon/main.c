@@ -7,6 +7,7 @@
 
 #include "common/log.h"
 #include "common/units.h"
+#include "service/preflight.h"
 #include "service/restart/note.h"
 #include "service/restart/probe.h"
 #include "service/restart/program.h"
@@ -166,8 +167,12 @@ int main(int argc, char **argv)
     }
     if (!arguments.check)
         return service_run(config, &arguments.start);
+    unsigned warnings = preflight_warn(config, arguments.start.force_format);
     printf("%s is valid; cache devices: %u, clients: %zu\n", config->path ?: "the command line",
            config->device_count, config->client_count);
+    if (warnings)
+        printf("A start would meet %u problem%s; see the warning%s above.\n", warnings,
+               warnings == 1 ? "" : "s", warnings == 1 ? "" : "s");
     config_free(config);
     return EXIT_SUCCESS;
 }

@@ -9,8 +9,8 @@
 #include "common/memory.h"
 
 static const char *const verb_names[CONTROL_VERBS] = {
-    "status",  "reload", "drain",   "stop",    "trace",  "hotset", "warm", "outlook",
-    "release", "freeze", "recover", "restart", "resize", "locate", "add",  "remove"};
+    "status", "reload",  "drain",   "stop",   "trace",  "hotset", "warm",   "outlook", "release",
+    "freeze", "recover", "restart", "resize", "locate", "add",    "remove", "preview", "guests"};
 
 bool control_unpack_range(json_t *pair, struct byte_range *range)
 {
@@ -82,8 +82,7 @@ static int unpack(json_t *root, struct control_request *request, struct error *e
     for (; request->verb < CONTROL_VERBS; request->verb++)
         if (strcmp(verb, verb_names[request->verb]) == 0)
             return 0;
-    return error_set(error, -EINVAL,
-                     "the daemon does not know that verb; is it of an older release?");
+    return error_set(error, -EINVAL, CONTROL_UNKNOWN_VERB "; is it of an older release?");
 }
 
 int control_parse(const char *line, size_t length, struct control_request *request,

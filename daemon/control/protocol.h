@@ -24,6 +24,8 @@
 #define CONTROL_REQUEST_BYTES_MAX 49152U
 #define CONTROL_RANGES_MAX 1024U
 #define CONTROL_CLIENTS_MAX 64U
+/* Every release begins its answer to a newer verb with these words. */
+#define CONTROL_UNKNOWN_VERB "the daemon does not know that verb"
 
 enum control_verb {
     CONTROL_STATUS,
@@ -42,6 +44,9 @@ enum control_verb {
     CONTROL_LOCATE, /* where the config and the added clients are kept */
     CONTROL_ADD,
     CONTROL_REMOVE,
+    /* What a reload would do. An older daemon would ignore a flag, but it refuses a verb. */
+    CONTROL_PREVIEW,
+    CONTROL_GUESTS,
     CONTROL_VERBS,
 };
 

@@ -98,3 +98,9 @@ void lock_admit_readers(const struct file *file, bool admits)
     take_byte(file->buffered, QEMU_USES + QEMU_WRITE, admits ? F_UNLCK : F_RDLCK);
     take_byte(file->buffered, QEMU_FORBIDS + QEMU_READ, admits ? F_UNLCK : F_RDLCK);
 }
+
+bool lock_is_held(int fd, bool read_only)
+{
+    return is_taken(fd, QEMU_USES + QEMU_WRITE) ||
+           (!read_only && (is_taken(fd, QEMU_FORBIDS + QEMU_WRITE) || is_taken(fd, OWN_BYTE)));
+}

@@ -12,3 +12,5 @@ int lock_file(const struct file *file, bool read_only, uint64_t patience_ns);
 void lock_admit_readers(const struct file *file, bool admits);
 /* Only the first kind of lock, on any descriptor. */
 int lock_descriptor(int fd, bool shared, uint64_t patience_ns);
+/* Whether nbdcache or qemu holds the file against such a use. It takes no lock itself. */
+bool lock_is_held(int fd, bool read_only);

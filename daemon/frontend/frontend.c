@@ -134,8 +134,7 @@ int frontend_follow_config(struct frontend *frontend, struct error *error)
 {
     const struct tcp_config *old = &frontend->tcp, *new = &frontend->params.config->tcp;
     writers_set_single(&frontend->connections.writers, frontend->params.config->single_writer);
-    if (strcmp(old->address.text, new->address.text) != 0 || old->key_stamp != new->key_stamp ||
-        strcmp(old->certificates, new->certificates) != 0 || strcmp(old->psk, new->psk) != 0)
+    if (tcp_config_differs(old, new))
         close_tcp(frontend);
     pass_on_config(frontend);
     return frontend->path ? set_access(frontend, error) : 0;

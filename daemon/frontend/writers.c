@@ -13,11 +13,7 @@
  */
 #define HANDOVER_NS (500 * NS_PER_MS)
 
-struct origin_text {
-    char text[80];
-};
-
-static struct origin_text origin_text(const struct origin *origin)
+struct origin_text origin_text(const struct origin *origin)
 {
     struct origin_text result = {"an unknown process"};
     struct in6_addr address;

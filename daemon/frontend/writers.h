@@ -20,6 +20,13 @@ struct writers {
     uint64_t refused_writes;
 };
 
+struct origin_text {
+    char text[80];
+};
+
+/* Such as "process 12" or "host 192.0.2.1". */
+struct origin_text origin_text(const struct origin *origin);
+
 void writers_init(struct writers *writers, const char *name, struct log_limit *log_limit);
 void writers_set_single(struct writers *writers, bool single_writer);
 bool writers_is_writer(const struct writers *writers, const struct origin *origin);

@@ -1,5 +1,6 @@
 #include "service/run.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
@@ -106,6 +107,31 @@ static void announce(const struct service *service)
              size_text(status.dirty_bytes).text);
 }
 
+/* The caller frees it. */
+static char *quote_for_shell(const char *word)
+{
+    bool is_plain = true;
+    for (const char *c = word; *c; c++)
+        is_plain &= isalnum((unsigned char)*c) || strchr("/._-", *c);
+    if (is_plain)
+        return must_strdup(word);
+    char *quoted = must_calloc(strlen(word) + 1, 4), *end = stpcpy(quoted, "'");
+    for (const char *c = word; *c; c++)
+        end = stpcpy(end, *c == '\'' ? "'\\''" : (char[]){*c, '\0'});
+    *end = '\'';
+    return quoted;
+}
+
+/* A bare `nbdcachectl stop` goes to the host's service. This one stops only this cache's daemon. */
+static void announce_stop_command(const struct config *config)
+{
+    char *cache = quote_for_shell(config->devices[0].path);
+    char *run_dir = quote_for_shell(config->run_dir);
+    log_info("To stop this daemon, run: nbdcachectl --cache %s --run-dir %s stop", cache, run_dir);
+    free(cache);
+    free(run_dir);
+}
+
 static int start(struct service *service, const struct start_options *options, struct error *error)
 {
     bool force_format = options->force_format && !options->note;
@@ -131,6 +157,8 @@ static int start(struct service *service, const struct start_options *options, s
     free(path);
     if (result < 0)
         return result;
+    if (!service->runtime.config->path)
+        announce_stop_command(service->runtime.config);
     /* Disks matter more than their metrics. */
     if (status_publish(service, error) < 0)
         log_error("%s", error->text);
@@ -227,6 +255,7 @@ static void tear_down(struct service *service, int status)
         signal(service->signals[i].signum, SIG_IGN);
     }
     runtime_destroy(&service->runtime);
+    reload_destroy(&service->reload);
     json_decref(service->restart.note);
     free(service);
 }

@@ -37,6 +37,9 @@ void cache_free(struct cache *cache);
 /* cache_device.c: opens one device, and says whether it may be formatted. */
 int cache_device_open(const struct cache *cache, const struct device_config *config, unsigned flags,
                       struct cache_device *opened, struct error *error);
+/* Only reads. It fails if a start would refuse the device for what it holds. */
+int cache_device_examine(const struct file *file, const char *path, bool force_format,
+                         struct error *error);
 int cache_device_resize(struct device *device, uint64_t size_bytes, struct error *error);
 
 struct prepared_device {

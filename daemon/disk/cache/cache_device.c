@@ -106,6 +106,12 @@ static int examine(const struct file *file, const char *path, unsigned flags, st
     return flags & CACHE_FORCE_FORMAT ? 0 : check_blank(file, path, survey.content, error);
 }
 
+int cache_device_examine(const struct file *file, const char *path, bool force_format,
+                         struct error *error)
+{
+    return examine(file, path, CACHE_CREATE | (force_format ? CACHE_FORCE_FORMAT : 0), error);
+}
+
 static int fit_size(struct file *file, const char *path, uint64_t size_bytes, bool is_new,
                     struct error *error)
 {

@@ -89,7 +89,7 @@ static void draft_read(struct job *job)
 static bool may_begin(const struct service *service)
 {
     return service->amendment.step == AMENDMENT_NONE &&
-           service->reload.ended == service->reload.wanted;
+           service->reload.real.ended == service->reload.real.wanted;
 }
 
 static void begin(struct service *service, struct call *call)

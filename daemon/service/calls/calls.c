@@ -8,6 +8,7 @@
 #include "service/calls/release.h"
 #include "service/calls/resize.h"
 #include "service/calls/sizing_curve.h"
+#include "service/guests.h"
 #include "service/service.h"
 #include "service/status.h"
 
@@ -27,9 +28,9 @@ static void add_error(struct error *all, const struct export *export, const char
 
 static void advance_reload(struct service *service, struct call *call)
 {
-    struct reload *reload = &service->reload;
+    const struct reload_outcome *reload = &service->reload.real;
     if (call->mark == 0)
-        call->mark = reload_ask(reload);
+        call->mark = reload_ask(&service->reload);
     if (reload->ended < call->mark || (!reload->was_refused && !service_is_settled(service)))
         return;
     struct error error = reload->error;
@@ -46,8 +47,20 @@ static void advance_reload(struct service *service, struct call *call)
             &error, "\n",
             "a removed client could not be drained, and its dirty data stays in the cache; "
             "see 'nbdcachectl status'");
-    call_finish(call, json_pack("{s:b}", "applied", !reload->was_refused),
-                error.text[0] ? error.text : NULL);
+    json_t *result = json_pack("{s:b}", "applied", !reload->was_refused);
+    json_object_update(result, reload->effects);
+    call_finish(call, result, error.text[0] ? error.text : NULL);
+}
+
+static void advance_preview(struct service *service, struct call *call)
+{
+    const struct reload_outcome *preview = &service->reload.preview;
+    /* A mark from before a restart in place may be one that this process never gave out. */
+    if (call->mark == 0 || call->mark > preview->wanted)
+        call->mark = reload_ask_for_preview(&service->reload);
+    if (preview->ended >= call->mark)
+        call_finish(call, json_incref(preview->effects),
+                    preview->was_refused ? preview->error.text : NULL);
 }
 
 static struct client_status status_of_export(const struct export *export)
@@ -172,13 +185,18 @@ static void advance_call(struct service *service, struct call *call)
 {
     enum control_verb verb = call->request.verb;
     if (restart_holds_service(&service->restart) && verb != CONTROL_STATUS &&
-        verb != CONTROL_STOP && verb != CONTROL_RESTART)
+        verb != CONTROL_STOP && verb != CONTROL_RESTART && verb != CONTROL_GUESTS)
         return;
     /* At a start, wait for the disks that are quick to open, so that none is seen half-way. */
     if (verb == CONTROL_STATUS && service->runtime.is_ready)
         call_finish(call, status_of(service), NULL);
     else if (verb == CONTROL_RELOAD)
         advance_reload(service, call);
+    else if (verb == CONTROL_PREVIEW)
+        advance_preview(service, call);
+    else if (verb == CONTROL_GUESTS)
+        call_finish(call, json_pack("{s:o}", "guests", guests_describe(&service->exports, NULL)),
+                    NULL);
     else if (verb == CONTROL_RESTART)
         restart_advance_call(service, call);
     else if (verb == CONTROL_DRAIN)

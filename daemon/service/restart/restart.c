@@ -72,9 +72,9 @@ static bool find_obstacle_in(const struct export *export, struct error *error)
 static bool find_obstacle(const struct service *service, struct error *error)
 {
     const struct reload *reload = &service->reload;
-    const char *other = !list_is_empty(&service->freezes.list)      ? "a freeze"
-                        : !list_is_empty(&service->recoveries.list) ? "a recovery"
-                        : reload->ended != reload->wanted           ? "a reload"
+    const char *other = !list_is_empty(&service->freezes.list)                        ? "a freeze"
+                        : !list_is_empty(&service->recoveries.list)                   ? "a recovery"
+                        : reload->real.ended != reload->real.wanted || reload->thread ? "a reload"
                         : service->amendment.step != AMENDMENT_NONE ? "an add or a remove"
                         : service->devices.is_busy || service->devices.are_due
                             ? "a change of the cache devices"
@@ -306,7 +306,7 @@ void restart_leave(struct service *service)
     ev_run(service->runtime.real.ev, EVRUN_NOWAIT);
     if (restart->held_signal)
         raise(restart->held_signal);
-    else if (service->reload.wanted != service->reload.begun)
+    else if (service->reload.real.wanted != service->reload.real.begun)
         raise(SIGHUP);
     if (program_can_go_back())
         program_go_back(restart->failure.text);
