@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "access/output_guard.h"
 #include "cli/output.h"
 #include "cli/settings.h"
 #include "common/choices.h"
@@ -33,6 +34,7 @@ static const struct {
     [OPTION_HELP] = {"help", NULL, "say more about a verb"},
     [OPTION_VERSION] = {"version", NULL, "print the release"},
     [OPTION_KEEP_DIRTY] = {"keep-dirty", NULL, "stop at once; dirty data stays in the cache"},
+    [OPTION_YES] = {"yes", NULL, "do not ask before guests lose their disks"},
     [OPTION_CACHE] = {"cache", "FILE", "the cache, in place of a config"},
     [OPTION_DISCARD] = {"discard", NULL, "drop that client's dirty data for good"},
     [OPTION_FORCE] = {"force", NULL, "go ahead although it may destroy data"},
@@ -104,7 +106,8 @@ static const struct verb {
      "put a libvirt domain's disks behind the cache", "attach --dry-run web"},
     {"detach", "DOMAIN [TARGET]", 1, 2, WITH(CONNECT) | WITH(DRY_RUN), run_detach,
      "drain them, and give the domain its images back", "detach web vdb"},
-    {"reload", "", 0, 0, 0, run_reload, "apply the config file, and report the outcome", "reload"},
+    {"reload", "", 0, 0, WITH(DRY_RUN) | WITH(YES), run_reload,
+     "apply the config file, and report the outcome", "reload"},
     {"restart", "", 0, 0, 0, run_restart, "start the installed daemon anew, and keep the guests",
      "restart"},
     {"drain", "[CLIENT]", 0, 1, 0, run_drain, "write dirty data back, and go on serving",
@@ -116,7 +119,7 @@ static const struct verb {
     {"freeze", "CLIENT... -- COMMAND...", 2, SIZE_MAX, 0, run_freeze,
      "hold disks still and complete while a command copies them",
      "freeze db -- cp /hdd/db.raw /backup/db.raw"},
-    {"stop", "", 0, 0, WITH(KEEP_DIRTY), run_stop, "drain, and stop the daemon",
+    {"stop", "", 0, 0, WITH(KEEP_DIRTY) | WITH(YES), run_stop, "drain, and stop the daemon",
      "stop --keep-dirty"},
     {"hotset", "CLIENT", 1, 1, WITH(OUTPUT) | WITH(WARM) | WITH(WAIT), run_hotset,
      "list a client's hot ranges, or load such a list",
@@ -235,6 +238,16 @@ static const char *take_word(struct arguments *arguments)
     return arguments->word_count ? (arguments->word_count--, *arguments->words++) : NULL;
 }
 
+/* No verb takes both options. Those that work on files alone leave the daemon in peace. */
+static int check_output(const struct verb *verb, const struct arguments *arguments,
+                        struct error *error)
+{
+    const char *report = arguments->options[OPTION_REPORT];
+    bool uses_daemon = !report && !(verb->run == run_report && arguments->word_count);
+    return output_guard_check(arguments, report ?: arguments->options[OPTION_OUTPUT], uses_daemon,
+                              error);
+}
+
 static int run_verb(const struct verb *verb, struct arguments *arguments)
 {
     arguments->verb = verb->name;
@@ -251,6 +264,9 @@ static int run_verb(const struct verb *verb, struct arguments *arguments)
     if (arguments->word_count < verb->least_words || arguments->word_count > verb->most_words)
         return report_misuse(arguments, "usage: nbdcachectl %s [OPTION...] %s", verb->name,
                              verb->words);
+    struct error error;
+    if (check_output(verb, arguments, &error) < 0)
+        return report_misuse(arguments, "%s", error.text);
     int status = verb->run(arguments);
     if (fflush(stdout) == 0 && !ferror(stdout))
         return status;

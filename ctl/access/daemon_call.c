@@ -217,6 +217,7 @@ int call_daemon(const struct arguments *arguments, struct daemon_call *call, str
     send(fd, line, strlen(line), MSG_NOSIGNAL);
     free(line);
     int result = converse(call, fd, error);
+    call->is_unknown_verb = result < 0 && strstr(error->text, CONTROL_UNKNOWN_VERB);
     /* The socket closes with the process, and by then its locks are gone. */
     for (char byte; call->request.verb == CONTROL_STOP && read(fd, &byte, 1) > 0;)
         continue;

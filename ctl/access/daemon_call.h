@@ -22,6 +22,7 @@ struct daemon_call {
     bool (*on_other_input)(struct daemon_call *call);
     int other_fd;
     bool found_no_daemon; /* the call failed because none is running */
+    bool is_unknown_verb; /* it failed because the daemon is of an older release */
 };
 
 int call_daemon(const struct arguments *arguments, struct daemon_call *call, struct error *error);

@@ -21,7 +21,8 @@ static bool show_drain(struct daemon_call *call, json_t *message)
     return true;
 }
 
-int order_daemon(const struct arguments *arguments, enum control_verb verb, const char *success)
+int order_send(const struct arguments *arguments, enum control_verb verb, json_t **outcome,
+               struct error *error)
 {
     struct draining draining = {
         .call = {.request = {.verb = verb,
@@ -30,20 +31,33 @@ int order_daemon(const struct arguments *arguments, enum control_verb verb, cons
                  .client = first_word(arguments),
                  .on_message = show_drain},
         .progress = progress_begin("draining")};
-    struct error error;
-    int result = call_daemon(arguments, &draining.call, &error);
-    json_t *outcome = draining.call.result ?: json_object();
-    uint64_t dirty_bytes = json_count_at(outcome, "dirty_bytes");
+    int result = call_daemon(arguments, &draining.call, error);
     progress_end(&draining.progress);
-    json_put_bool(outcome, "ok", result == 0);
-    if (result < 0)
-        json_put_text(outcome, "error", error.text);
+    *outcome = draining.call.result ?: json_object();
+    return result;
+}
+
+int order_report(const struct arguments *arguments, json_t *outcome, const char *failure,
+                 const char *success)
+{
+    uint64_t dirty_bytes = json_count_at(outcome, "dirty_bytes");
+    json_put_bool(outcome, "ok", !failure);
+    if (failure)
+        json_put_text(outcome, "error", failure);
     if (arguments->options[OPTION_JSON])
         print_json(outcome);
-    else if (result == 0 && dirty_bytes)
+    else if (!failure && dirty_bytes)
         printf("%s; the cache holds %s of dirty data\n", success, size_text(dirty_bytes).text);
-    else if (result == 0)
+    else if (!failure)
         puts(success);
     json_decref(outcome);
-    return result < 0 ? report_failure(arguments, error.text) : EXIT_SUCCESS;
+    return failure ? report_failure(arguments, failure) : EXIT_SUCCESS;
+}
+
+int order_daemon(const struct arguments *arguments, enum control_verb verb, const char *success)
+{
+    struct error error;
+    json_t *outcome;
+    int result = order_send(arguments, verb, &outcome, &error);
+    return order_report(arguments, outcome, result < 0 ? error.text : NULL, success);
 }

@@ -246,6 +246,12 @@ static json_t *gather(struct study *study)
     return runs;
 }
 
+static bool reports_to_standard_output(const struct arguments *arguments)
+{
+    const char *page = arguments->options[OPTION_REPORT];
+    return page && is_standard_stream(page);
+}
+
 static int conduct(struct study *study, struct error *error)
 {
     const struct arguments *arguments = study->arguments;
@@ -263,7 +269,7 @@ static int conduct(struct study *study, struct error *error)
     json_t *runs = gather(study), *all = json_pack("{s:o}", "runs", runs);
     if (arguments->options[OPTION_JSON])
         print_json(study->run_count == 1 ? json_array_get(runs, 0) : all);
-    else
+    else if (!reports_to_standard_output(arguments))
         print_runs(runs, study->hardware.takes_time);
     json_t *report = arguments->options[OPTION_REPORT] ? report_of_simulation(all) : NULL;
     if (report)
@@ -282,13 +288,15 @@ int run_simulate(const struct arguments *arguments)
         return EXIT_USAGE;
     /* If the user forgets the report's name, the first trace would be taken for it. */
     const char *page = arguments->options[OPTION_REPORT];
-    if (page && holds_other_than_a_page(page))
+    if (reports_to_standard_output(arguments) && arguments->options[OPTION_JSON])
+        return report_misuse(arguments, "--json and --report cannot both use standard output");
+    if (!is_standard_stream(page) && holds_other_than_a_page(page))
         return report_misuse(
             arguments,
             "--report would replace %s, which is no HTML page; give it a name such as cache.html",
             page);
     study.config = arguments->options[OPTION_CONFIG]
-                       ? config_parse(arguments->options[OPTION_CONFIG], &error)
+                       ? config_parse_storage(arguments->options[OPTION_CONFIG], &error)
                        : config_new();
     if (study.config && (take_options(&study, &error) < 0 || take_hardware(&study, &error) < 0 ||
                          add_runs(&study, &error) < 0))

@@ -148,11 +148,12 @@ int run_trace(const struct arguments *arguments)
 {
     const char *duration = arguments->options[OPTION_DURATION],
                *count = arguments->options[OPTION_COUNT];
+    const char *output = arguments->options[OPTION_OUTPUT];
     struct recording recording = {.call = {.request.verb = CONTROL_TRACE,
                                            .client = first_word(arguments),
                                            .on_message = write_rows,
                                            .on_deadline = ask_for_last_rows},
-                                  .path = arguments->options[OPTION_OUTPUT]};
+                                  .path = is_standard_stream(output) ? NULL : output};
     uint64_t duration_ns = INT64_MAX;
     double most = 0x1p62;
     struct error error;
