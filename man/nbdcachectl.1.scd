@@ -52,7 +52,7 @@ nbdcachectl - watch, repair and size an nbdcache
 	disk time against SSD writes, and advice on size. It is of the daemon, or of
 	a _FILE_ ("-" for standard input) of up to 256 MiB from *simulate --json*.
 
-*reload*
+*reload* [*--dry-run*] [*--yes*]
 	Applies the config, and waits for new clients and for the drain of removed
 	clients and devices, with progress. It also waits for cache devices to take a
 	new size. It fails if any part was not applied.
@@ -166,8 +166,9 @@ nbdcachectl - watch, repair and size an nbdcache
 	SIGTERM. With *--json*, the command's output goes to standard error, and the
 	fields "held_still" and "command_status" tell the two failures apart.
 
-*stop* [*--keep-dirty*]
-	Drains and stops the daemon; or stops it at once.
+*stop* [*--keep-dirty*] [*--yes*]
+	Drains and stops the daemon; or stops it at once. On a terminal, *stop* and
+	*reload* ask before a connected guest loses its disk, unless you give *--yes*.
 
 *trace* [_CLIENT_] [*--output* _FILE_] [*--duration* _TIME_] [*--count* _N_] [*--flushes*]
 	Records reads and writes in the msr format, until Ctrl-C or for _N_ rows.

@@ -36,7 +36,7 @@ static void add_guests(json_t *guests, struct export *export, bool only_tcp)
             add_guest(guests, export, origin);
     }
     if (!only_tcp && (set->waiting_count || set->returning_count))
-        add_guest(guests, export, &(struct origin){ORIGIN_UNKNOWN});
+        add_guest(guests, export, &(struct origin){.kind = ORIGIN_UNKNOWN});
 }
 
 json_t *guests_describe(const struct exports *exports, const struct config *wanted)

@@ -202,9 +202,11 @@ def test_a_daemon_that_cannot_record_flushes_is_noticed(host, tmp_path):
         listener.listen()
         recorder = host.spawn(CTL, "--run-dir", old, "trace", "--flushes", "-o", old / "t",
                               stderr=subprocess.PIPE, text=True)
-        for answer in (b'{"result": {"clients": []}}\n', b'{"samples": []}\n'):
+        is_trace = False
+        while not is_trace:
             with listener.accept()[0] as caller:
-                caller.recv(4096)
-                caller.sendall(answer)
+                is_trace = b'"trace"' in caller.recv(4096)
+                caller.sendall(b'{"samples": []}\n' if is_trace
+                               else b'{"result": {"clients": []}}\n')
     assert "too old" in recorder.stderr.read()
     assert (recorder.wait(), (old / "t").read_text()) == (1, "kept")
