@@ -2,30 +2,44 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <strings.h>
 #include <unistd.h>
 
 #include "common/memory.h"
 
-static bool parent_only_changes_user(void)
+struct process {
+    pid_t parent, foreground_leader; /* the second is -1 if it has no terminal of its own */
+    bool is_sudo;
+};
+
+static struct process look_at(pid_t pid)
 {
-    char *path = must_format("/proc/%d/comm", getppid()), name[32] = "";
+    struct process process = {0};
+    char *path = must_format("/proc/%d/stat", pid), line[512] = "", parent[16], leader[16];
     FILE *file = fopen(path, "re");
-    bool is_read = file && fgets(name, sizeof(name), file);
+    const char *rest = file && fgets(line, sizeof(line), file) ? strrchr(line, ')') : NULL;
+    if (rest && sscanf(rest, ") %*s %15s %*s %*s %*s %15s", parent, leader) == 2)
+        process = (struct process){(pid_t)strtol(parent, NULL, 10), (pid_t)strtol(leader, NULL, 10),
+                                   strstr(line, " (sudo) ") || strstr(line, " (doas) ")};
     if (file)
         fclose(file);
     free(path);
-    return is_read && (strcmp(name, "sudo\n") == 0 || strcmp(name, "doas\n") == 0);
+    return process;
 }
 
 /*
  * A script that was started from a terminal hands that terminal on. But a shell makes a command
  * that was typed the leader of the foreground job, while a script leads the job of its commands.
+ * sudo may give its command a terminal of its own, so then it is sudo that must have been typed.
  */
 static bool was_typed(void)
 {
-    pid_t leader = tcgetpgrp(STDIN_FILENO);
-    return leader < 0 || leader == getpid() || (leader == getppid() && parent_only_changes_user());
+    pid_t pid = getpid();
+    struct process process = look_at(pid);
+    for (struct process parent; (parent = look_at(process.parent)).is_sudo; process = parent)
+        pid = process.parent;
+    return process.foreground_leader == pid || process.foreground_leader < 0;
 }
 
 bool may_ask(const struct arguments *arguments)

@@ -5,6 +5,7 @@ import os
 import pty
 import re
 import shlex
+import shutil
 import socket
 import subprocess
 import termios
@@ -284,3 +285,28 @@ def test_a_dash_is_standard_output(host):
         page = run(*ctl, *verb, "-", input=rows, cwd=host.folder).stdout
         assert page.lower().startswith("<!doctype")
     assert not (host.folder / "-").exists()
+
+
+def test_a_command_under_sudo_is_asked_only_if_sudo_was_typed(host):
+    host.add("a")
+    host.start()
+    guest = host.connect("a")
+    # A shell of that name stands in for sudo, which also stays as its command's parent.
+    (sudo := host.folder / "sudo").symlink_to("/bin/sh")
+    command = [str(sudo), "-c", shlex.join([str(CTL), "-c", str(host.config), "stop"]) + "; exit"]
+    status, screen = on_terminal(command, "n\n")
+    assert status == 1 and "[y/N]" in screen
+    guest.pread(512, 0)
+    status, screen = on_terminal(["sh", "-c", shlex.join(command) + "; exit"])
+    assert status == 0 and "[y/N]" not in screen
+
+
+def test_a_vm_is_called_by_its_name(host):
+    if not shutil.which("qemu-system-x86_64"):
+        pytest.skip("qemu-system-x86_64 is not installed")
+    host.add("a")
+    host.start()
+    host.spawn("qemu-system-x86_64", "-M", "none", "-S", "-nodefaults", "-display", "none", "-name",
+               "guest=web,debug-threads=on", "-drive", f"if=none,format=raw,file={host.uri('a')}")
+    wait_for(lambda: host.status("a")["connections"])
+    assert "client a (VM web, process " in host.stop().stderr
