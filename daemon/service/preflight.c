@@ -21,6 +21,7 @@
 #include "disk/locks.h"
 #include "disk/qcow2/chain.h"
 #include "frontend/nbdkit/programs.h"
+#include "store/format.h"
 
 struct preflight {
     const struct config *config;
@@ -33,6 +34,12 @@ struct preflight {
         uint64_t bytes;
     } growth[CACHE_DEVICES_MAX];
     unsigned growth_count;
+    /* The devices that hold a cache already. */
+    struct {
+        const char *path;
+        uint64_t cache_id, member_id;
+    } members[CACHE_DEVICES_MAX];
+    unsigned member_count;
 };
 
 static void warn(struct preflight *preflight, const char *place, const char *format, ...)
@@ -137,6 +144,54 @@ static void check_new_device(struct preflight *preflight, const struct device_co
     free(folder);
 }
 
+/* The newer of the copies that can be used, or the most telling reason why there is none. */
+static int read_superblock(const struct file *file, struct superblock *newest)
+{
+    int best = -EMEDIUMTYPE;
+    for (size_t copy = 0; copy < SUPERBLOCK_COPIES && best != -EPROTONOSUPPORT; copy++) {
+        uint8_t page[PAGE_BYTES] = {0};
+        struct superblock super;
+        int result = pread(file->buffered, page, PAGE_BYTES, (off_t)(copy * SUPERBLOCK_STRIDE)) < 0
+                         ? -EUCLEAN
+                         : superblock_decode(page, &super);
+        if (result == 0 && (best < 0 || super.generation > newest->generation))
+            *newest = super;
+        if (result == 0 || result == -EPROTONOSUPPORT || best == -EMEDIUMTYPE)
+            best = result;
+    }
+    return best;
+}
+
+static void check_member(struct preflight *preflight, const struct device_config *device,
+                         const struct file *file)
+{
+    struct superblock super = {0};
+    int result = read_superblock(file, &super);
+    if (result == -EPROTONOSUPPORT)
+        warn(preflight, device->place,
+             "%s has a newer format than this release reads; use the release that wrote it",
+             device->path);
+    if (result == -EUCLEAN && !preflight->force_format)
+        warn(preflight, device->place, "The superblocks of %s are damaged or cannot be read",
+             device->path);
+    if (result < 0 || (super.flags & SUPERBLOCK_BLANK))
+        return;
+    if (file->size_bytes < geometry_device_bytes(&super.geometry, super.block_bytes))
+        warn(preflight, device->place, "%s is smaller than it was formatted; give it its size back",
+             device->path);
+    for (unsigned i = 0; i < preflight->member_count; i++)
+        if (preflight->members[i].cache_id != super.cache_id)
+            warn(preflight, device->place,
+                 "%s and %s belong to different caches; list the devices of one only",
+                 preflight->members[i].path, device->path);
+        else if (preflight->members[i].member_id == super.member_id)
+            warn(preflight, device->place, "%s is a copy of the cache device %s; list only one",
+                 device->path, preflight->members[i].path);
+    preflight->members[preflight->member_count].path = device->path;
+    preflight->members[preflight->member_count].cache_id = super.cache_id;
+    preflight->members[preflight->member_count++].member_id = super.member_id;
+}
+
 static void check_device(struct preflight *preflight, const struct device_config *device)
 {
     struct error error;
@@ -154,6 +209,8 @@ static void check_device(struct preflight *preflight, const struct device_config
         return;
     if (cache_device_examine(&file, device->path, preflight->force_format, &error) < 0)
         warn(preflight, device->place, "%s", error.text);
+    else
+        check_member(preflight, device, &file);
     if ((device->size_bytes ?: file.size_bytes) < CACHE_DEVICE_BYTES_MIN)
         warn(preflight, device->place, "The cache device %s needs a size of 4M or more",
              device->path);

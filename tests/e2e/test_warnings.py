@@ -72,6 +72,25 @@ def test_check_warns_of_each_cache_device_that_a_start_would_refuse(host):
     assert warnings(host, "--force-format") == ""
 
 
+def test_check_warns_of_devices_that_are_not_one_sound_cache(host):
+    host.add("a")
+    other = host.folder / "other.img"
+    host.start()
+    host.stop()
+    host.cache_file.rename(other)
+    host.start()
+    host.stop()
+    host.more_devices = [{"path": "other.img"}]
+    assert "different caches" in warnings(host)
+    shutil.copy(host.cache_file, other)
+    assert "is a copy of" in warnings(host)
+    host.more_devices = []
+    os.truncate(host.cache_file, 8 * MIB)
+    assert "smaller than it was formatted" in warnings(host)
+    host.cache_file.write_bytes(other.read_bytes()[:64].ljust(16 * MIB, b"\0"))
+    assert "superblocks" in warnings(host)
+
+
 def test_check_warns_of_all_disks_folders_ports_and_programs_at_once(host):
     for name in ("unstated", "base"):
         run("qemu-img", "create", "-f", "qcow2", host.folder / name, "8M")
