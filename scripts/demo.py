@@ -190,6 +190,7 @@ class Demo:
         say(f"\nFrom here on they share a cache of {CACHE_MIB} MiB under the default policy,"
             f" {self.status()['partitioner']}.\n"
             "It gives each guest a quota, which is the space that the other cannot take.\n"
+            "A guest may also borrow space beyond its quota while that space is free.\n"
             "To keep the demo short, it plans the quotas every second instead of every minute.")
         for needs, rates in zip(ROUNDS, bare):
             self.compare(needs, rates)
