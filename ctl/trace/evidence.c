@@ -107,11 +107,17 @@ static void settle_range(const struct evidence *evidence, struct units usual, co
                  path, unit_name(units->offset), unit_name(units->size));
 }
 
+static bool is_windows_date(uint64_t time)
+{
+    uint64_t seconds = time / (NS_PER_S / NS_PER_TICK);
+    return seconds >= WINDOWS_EPOCH + DATE_MIN && seconds < WINDOWS_EPOCH + DATE_MAX;
+}
+
 /* A timestamp that is a date of our time in some unit is in that unit. */
 static uint64_t time_unit(const struct evidence *evidence, const char *path)
 {
-    uint64_t time = evidence->first_time, windows_seconds = time / (NS_PER_S / NS_PER_TICK);
-    if (windows_seconds >= WINDOWS_EPOCH + DATE_MIN && windows_seconds < WINDOWS_EPOCH + DATE_MAX)
+    uint64_t time = evidence->first_time;
+    if (is_windows_date(time))
         return NS_PER_TICK;
     for (uint64_t unit_ns = NS_PER_S; unit_ns; unit_ns /= 1000, time /= 1000)
         if (time >= DATE_MIN && time < DATE_MAX)
@@ -126,6 +132,7 @@ void evidence_settle(const struct evidence *evidence, const struct trace_format 
                      const char *path, struct units *units)
 {
     struct units usual = format->units;
+    bool is_size_given = units->size;
     if (evidence->rows && !format->by_spaces)
         settle_range(evidence, usual, path, units);
     units->offset = units->offset ?: usual.offset ?: 1;
@@ -134,8 +141,14 @@ void evidence_settle(const struct evidence *evidence, const struct trace_format 
         return;
     if (format->by_header)
         units->time_ns = time_unit(evidence, path);
-    else if (usual.time_ns == NS_PER_TICK && evidence->fractional_times)
-        log_warning("%s: The times have fractions, but the %s format counts them in steps of 100 "
-                    "ns. If they are in another unit, say so with --time-unit s, ms or us.",
+    else if (usual.time_ns == NS_PER_TICK &&
+             (evidence->fractional_times ||
+              (evidence->has_header && !is_windows_date(evidence->first_time))))
+        log_warning("%s: The times are read in steps of 100 ns, as the %s format has them. If they "
+                    "are in another unit, say so with --time-unit s, ms, us or ns.",
                     path, format->name);
+    else if (!is_size_given && units->size != usual.size)
+        log_info(
+            "%s: The times are still read as the %s format has them, unless you give --time-unit.",
+            path, format->name);
 }

@@ -3,8 +3,9 @@
 
 #include "trace/formats.h"
 
-/* Starts zeroed. Each count is of reads and writes. */
+/* Starts zeroed but for has_header. Each count is of reads and writes. */
 struct evidence {
+    bool has_header;
     size_t rows;
     size_t aligned_offsets, aligned_sizes; /* multiples of 512 */
     size_t tiny_sizes, page_sizes;         /* below 512, and from 4096 up */

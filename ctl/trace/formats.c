@@ -9,6 +9,9 @@
 #include "common/bounds.h"
 
 #define REQUEST_BYTES_MAX GIB
+#define SCSI_READS "8 08 28 88 a8"
+#define SCSI_WRITES "a 0a 2a 8a aa"
+#define SCSI_FLUSHES "35 91"
 /* For a log that has no times. */
 #define UNTIMED_STEP_NS NS_PER_MS
 
@@ -201,13 +204,13 @@ static enum row_kind parse_cloudphysics(const struct cells *cells, struct row *r
 {
     const char *const *cell = cells->cell;
     uint64_t version;
-    row->has_flush = is_among(cell[2], "35 91");
-    return verdict(
-        row,
-        integer(row, "version", cell[0], 2, &version) && take_time(row, cell[1], NS_PER_US) &&
-            (row->has_flush || (take_type(row, cell[2], "8 08 28 88 a8", "a 0a 2a 8a aa") &&
-                                take_range(row, cell[4], cell[3]))),
-        "0", NULL);
+    row->has_flush = is_among(cell[2], SCSI_FLUSHES);
+    return verdict(row,
+                   integer(row, "version", cell[0], 2, &version) &&
+                       take_time(row, cell[1], NS_PER_US) &&
+                       (row->has_flush || (take_type(row, cell[2], SCSI_READS, SCSI_WRITES) &&
+                                           take_range(row, cell[4], cell[3]))),
+                   "0", NULL);
 }
 
 /* DiskSim's times are milliseconds with a fraction; MQSim writes whole nanoseconds. */
@@ -234,6 +237,11 @@ static enum row_kind parse_diskmon(const struct cells *cells, struct row *row)
 
 static const char *type_in_words(const struct header *header, const char *cell)
 {
+    /* One digit or letter is too little to be taken for a SCSI operation code. */
+    if (whole_length(cell) == 2 && is_among(cell, SCSI_READS " " SCSI_WRITES " " SCSI_FLUSHES))
+        return is_among(cell, SCSI_READS)    ? "read"
+               : is_among(cell, SCSI_WRITES) ? "write"
+                                             : "flush";
     if (header->one_is_write == header->one_is_read || !is_among(cell, "0 1 false true"))
         return cell;
     return is_among(cell, "1 true") == header->one_is_write ? "write" : "read";
@@ -249,6 +257,8 @@ static enum row_kind parse_columns(const struct cells *cells, struct row *row)
     const char *time = cell[COLUMN_TIME], *host = cell[COLUMN_HOST];
     const char *request[] = {type_in_words(row->header, cell[COLUMN_TYPE] ?: ""),
                              cell[COLUMN_OFFSET] ?: "", cell[COLUMN_SIZE] ?: ""};
+    if (is_among(request[0], "flush"))
+        request[1] = request[2] = "0";
     row->time_ns += time ? 0 : UNTIMED_STEP_NS;
     bool is_sound =
         is_among(request[0], "0 1")

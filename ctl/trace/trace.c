@@ -137,12 +137,19 @@ static size_t choose_fixed_format(struct trace *trace, const char *name,
     return most;
 }
 
+/* A title may mention offsets and sizes too, so a line that also names the type goes first. */
 static void find_header(struct trace *trace)
 {
-    for (size_t i = 0; i < trace->first_line_count && !trace->header_line; i++)
-        if (header_read(trace->first_lines[i], &trace->header))
-            trace->header_line = i + 1;
     trace->row.header = &trace->header;
+    for (size_t i = 0; i < trace->first_line_count; i++) {
+        struct header header;
+        if (!header_read(trace->first_lines[i], &header))
+            continue;
+        trace->header = header;
+        trace->header_line = i + 1;
+        if (header.cell[COLUMN_TYPE] != NO_CELL)
+            return;
+    }
 }
 
 static const struct trace_format *format_by_header(void)
@@ -166,6 +173,16 @@ static int choose_header(struct trace *trace, struct error *error)
     return 0;
 }
 
+/* Prose or a comment counts as a header only if the rows make sense by it. */
+static bool header_overrules(const struct trace *trace)
+{
+    if (trace->format->by_spaces || header_fits(&trace->header, trace->format))
+        return false;
+    bool may_be_prose =
+        trace->header.separators[0] == ' ' || trace->first_lines[trace->header_line - 1][0] == '#';
+    return !may_be_prose || requests_as(trace, format_by_header(), NULL) > 0;
+}
+
 static int choose_format(struct trace *trace, const char *name, struct error *error)
 {
     const struct trace_format *rival;
@@ -177,10 +194,7 @@ static int choose_format(struct trace *trace, const char *name, struct error *er
         trace->format = header_fits(&trace->header, rival) ? rival : trace->format;
         rival = NULL;
     }
-    if (!name && trace->header_line &&
-        (most == 0 || (!trace->format->by_spaces && !header_fits(&trace->header, trace->format) &&
-                       (trace->header.separators[0] != ' ' ||
-                        requests_as(trace, format_by_header(), NULL) > 0))))
+    if (!name && trace->header_line && (most == 0 || header_overrules(trace)))
         return choose_header(trace, error);
     if (most == 0) {
         trace->row.allows_extra_cells = true;
@@ -203,7 +217,7 @@ static int choose_format(struct trace *trace, const char *name, struct error *er
 static void choose_units(struct trace *trace, const struct arguments *arguments)
 {
     struct units units = units_given(arguments);
-    struct evidence evidence = {0};
+    struct evidence evidence = {.has_header = trace->header_line > 0};
     const struct trace_format *format = trace->format;
     if (trace->header_line && (format->by_header || header_fits(&trace->header, format))) {
         units.offset = units.offset ?: trace->header.units.offset;

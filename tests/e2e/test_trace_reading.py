@@ -15,6 +15,7 @@ def rows(pattern, header=None):
     return (f"{header}\n" if header else "") + "".join(pattern.format(
         s=s, ms=s * 1000, w=int(w), r=int(not w), op="Write" if w else "Read", sector=sector,
         sectors=count, byte=sector * 512, bytes=count * 512, unix=1700000000 + s,
+        code="2a" if w else "28",
         clock=f"{s // 60:02}:{s % 60:02}") + "\n" for s, w, sector, count in REQUESTS)
 
 
@@ -53,6 +54,10 @@ def expected():
      "columns", ""),
     ("{ms} 0 {sector} {sectors} {w}", "time_ms dev sector sectors is_write", "columns", ""),
     ("{s},{op},{byte},{bytes},{ms}000", "latency,op,offset_bytes,bytes,time_us", "columns", ""),
+    ("{sector},{code},{ms},{bytes}", "lbn,op,time_ms,bytes", "columns", ""),
+    ("{s}0000000,{op},{byte},{bytes}", "time,op,offset,size", "msr", "--time-unit"),
+    ("{s},{sector},{sectors},{w},7", "# offset, size and so on, size", "tencent", ""),
+    ("{bytes},{byte},{op},{s}", "An offset and size\nbytes,offset,op,seconds", "columns", "as"),
     ("x," * 30 + "{op},{byte},{bytes},{ms}000", "x," * 30 + "op,offset,size,time", "columns",
      "--time-unit"),
 ])
