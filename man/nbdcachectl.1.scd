@@ -2,61 +2,95 @@ nbdcachectl(1)
 
 # NAME
 
-nbdcachectl - watch, repair and size an nbdcache
+nbdcachectl - control, watch and repair an nbdcache
 
 # SYNOPSIS
 
 *nbdcachectl* [-c _FILE_] _VERB_ [_OPTION_...]
 
+# DESCRIPTION
+
+*nbdcachectl* talks to a running *nbdcached*(8), works on a stopped cache, or
+examines traces of disk requests. The sections below list the verbs for each.
+
+A _client_ is one disk behind the cache, and its _guest_ is whatever connects to
+it. Data that is in the cache but not yet on the client's disk is _dirty_, and to
+_drain_ is to write all of it back. The daemon makes a new plan in each _epoch_,
+which gives each client a _quota_: the space that no other client can take.
+
 # OPTIONS
 
 *-c*, *--config* _FILE_
-	The daemon's config. The default is /etc/nbdcache.conf if there is one.
+	Use the daemon that has this config. The default is /etc/nbdcache.conf, if that
+	exists. A mistake in a key that only serving needs, such as a missing TLS key,
+	stops no verb but *reload* and *restart*.
 
 *--cache* _FILE_, *--run-dir* _DIR_
-	For a daemon that has no config: the same as it was given. Neither is needed
-	while only one such daemon runs in the default place.
+	Use a daemon that has no config, and was started with these options. They are
+	not needed if there is no /etc/nbdcache.conf and only one such daemon runs.
 
-*--json*, *--help*, *--version*
+*--json*
+	Print the result as JSON. Every verb takes this.
+
+*-o*, *--output* _FILE_
+	Where a verb writes a file, write it here. "-" is standard output. This option
+	and *--report* refuse to replace a disk, a cache, a config, a key, or any other
+	file that is locked or is not text.
+
+*--yes*
+	Do not ask before guests lose their disks. Only a person who has typed the
+	command at a terminal is ever asked. A script gets a warning instead.
+
+*--help*, *--version*
+	Print the help, of a verb if one is given, or the release.
 
 # WITH A RUNNING DAEMON
 
 *status* [_CLIENT_]
-	Anything wrong, and then each client's hit ratio, space, dirty data and its
-	age, mean latency and SSD writes a day, since the daemon started. A client's
-	state is online, starting, waiting (for its first connection, with
-	*open_on_demand*), failed, removing, stopping, or orphaned: dirty, but not in
-	the config. For an online client the table says released while the
-	daemon has let go of its disk, and frozen during a freeze; in JSON that is the
-	field "disk", which is otherwise "held".
-	There is colour on a terminal, unless NO_COLOR is set.
+	Shows any problems, what the cache has gained, each SSD, and each client with
+	its disk, URI and connections. The figures count from the daemon's start, apart
+	from the total that was written to each SSD. docs/monitoring.md explains the
+	columns. There is colour on a terminal, unless NO_COLOR is set.
+
+	A client's state is online, starting, failed, removing or stopping. It is waiting
+	if it has *open_on_demand* and no guest has connected yet, and orphaned if it has
+	dirty data but is not in the config. In place of online, the table says released
+	while the daemon has let go of the disk, and frozen during a freeze. In JSON that
+	is the field "disk", which is otherwise "held".
 
 *health*
-	Prints one line that begins with OK or PROBLEM. The exit status is 0 if all
-	is well, and 1 if there is a problem or the daemon does not answer.
+	Prints one line that begins with OK or PROBLEM. The exit status is 0 if all is
+	well. It is 1 if *status* would show a problem, or if the daemon does not answer
+	within ten seconds.
 
 *top* [_CLIENT_] [*--interval* _TIME_] [*--count* _N_]
-	The same, live, with hits and latency of the last interval, and histories of
-	requests, hits and dirty data. q quits. Into a pipe it prints plain text, or a
-	line of JSON for each look, and looks once unless an option says otherwise.
+	Shows the status again after each interval, with the hits and the latency of that
+	interval and a short history. The key q quits. If the output is not a terminal,
+	it prints plain text or a line of JSON, and only once unless an option says
+	otherwise.
 
 *explain* [_CLIENT_]
-	What the last epoch decided and why, what half or twice the cache would
-	change, and whether a larger one is worth it.
+	Says whether a larger cache would help, and what the last plan chose for each
+	client and why. It also estimates the work of each disk with half and with twice
+	its space.
 
 *metrics*
-	The status as Prometheus text.
+	Prints the status as text for Prometheus.
 
 *report* [_FILE_] [*--output* _FILE_]
-	One HTML page with miss-ratio curves, quotas and write policies over time,
-	disk time against SSD writes, and advice on size. It is of the daemon, or of
-	a _FILE_ ("-" for standard input) of up to 256 MiB from *simulate --json*.
+	Writes one HTML page with the health, the gain, advice on size, and charts of hits
+	against space and of quotas over time. The page is about the running daemon, or
+	about a _FILE_ of up to 256 MiB from *simulate --json*. "-" is standard input.
 
 *reload* [*--dry-run*] [*--yes*]
-	Applies the config, and waits for new clients and for the drain of removed
-	clients and devices, with progress. It also waits for cache devices to take a
-	new size. It fails if any part was not applied.
-	A disk that the daemon holds and that has grown is served with its new size.
+	Applies the config, and says what has changed. It waits for new clients, for the
+	drain of removed clients and devices, and for devices to take a new size. It fails
+	if any part was not applied. A disk that has grown is served with its new size.
+
+	A guest loses its disk if its client is removed, or if it is connected over TCP
+	and the client's address or keys change. *reload* names such guests, and on a
+	terminal it asks first. *--dry-run* says the same and changes nothing. It does not
+	open new disks; *nbdcached --check* looks at those.
 
 *restart*
 	Starts nbdcached anew from the path by which it was started, with the same
@@ -70,8 +104,7 @@ nbdcachectl - watch, repair and size an nbdcache
 	of *run_dir*, *state_dir*, *cache.direct* or the list of cache devices, and
 	one that removes a client with a guest or changes its *backing*, *read_only* or
 	*frontend*. If it then fails, crashes or hangs while it starts, the old program
-	comes back with the config that was in force; after a crash or a hang, only
-	dirty data is still cached. A new program that is killed, or that passes the
+	comes back with the config that was in force. A new program that is killed, or that passes the
 	check and then dies before its own code runs, counts as a crash of the daemon.
 
 	The restart is given up if a disk does not answer for ten seconds, and refused
@@ -85,7 +118,8 @@ nbdcachectl - watch, repair and size an nbdcache
 	*pause_seconds* is how long the daemon held requests back.
 
 *drain* [_CLIENT_]
-	Writes dirty data back. New writes go through meanwhile, so it ends. For a
+	Writes dirty data back, and goes on serving. New writes go straight to the disk
+	meanwhile, so the drain comes to an end. For a
 	client whose write policy is off, it also waits until no block is cached.
 
 *release* [*--force*] _CLIENT_
@@ -167,8 +201,10 @@ nbdcachectl - watch, repair and size an nbdcache
 	fields "held_still" and "command_status" tell the two failures apart.
 
 *stop* [*--keep-dirty*] [*--yes*]
-	Drains and stops the daemon; or stops it at once. On a terminal, *stop* and
-	*reload* ask before a connected guest loses its disk, unless you give *--yes*.
+	Drains the cache and stops the daemon. With *--keep-dirty* it stops at once, and
+	the disks stay incomplete until the next start. It names the guests that are
+	connected, and on a terminal it asks first. With *--cache*, it refuses to stop a
+	daemon that does not use that cache.
 
 *trace* [_CLIENT_] [*--output* _FILE_] [*--duration* _TIME_] [*--count* _N_] [*--flushes*]
 	Records reads and writes in the msr format, until Ctrl-C or for _N_ rows.
@@ -190,7 +226,7 @@ nbdcachectl - watch, repair and size an nbdcache
 	With --mkfs it makes ext4, if the disk is blank: its first and last 8 MiB read as zeroes.
 
 *unmount* _DIR_
-	Undoes that.
+	Unmounts a file system that *mount* has mounted.
 
 # ADDING AND REMOVING CLIENTS
 
@@ -252,8 +288,8 @@ file refuses both verbs.
 
 # WITH A STOPPED CACHE
 
-*--salvage* uses what is left of a damaged journal, before and behind the
-damage. That may bring back old data.
+Both verbs take *--salvage*, with which they use what is left of a damaged
+journal. That may bring back old data.
 
 *check*
 	Reads every block against its checksum, and lists dirty data by client. It
@@ -263,7 +299,7 @@ damage. That may bring back old data.
 	Writes dirty data back to the disk that it belongs to.
 
 *recover* *--force* _CLIENT_
-	The same, although the disk was replaced, shrunk or changed.
+	Writes it back although the disk was replaced, shrunk or changed.
 
 *recover* *--discard* _CLIENT_
 	Drops the client's dirty data for good, or accepts that it went with a lost
@@ -281,9 +317,10 @@ the config lists, it writes only to the path that the config gives.
 # WITH TRACES
 
 *analyze* _TRACE_ [*--sampled*]
-	Access classes, reuse distances, working set and miss-ratio curve, in 4 KiB
-	blocks, for the whole and for each volume. Flushes are counted apart from the
-	requests.
+	Shows how much data a trace uses, how soon it uses that again, and how many reads
+	would miss in caches of various sizes. It counts blocks of 4 KiB, for the whole
+	trace and for each volume in it. Flushes are counted apart from the requests.
+	*--sampled* estimates all this in bounded memory.
 
 *simulate* *--cache-size* _SIZE_,... [*--partitioner* _NAME_,...|all] _TRACE_...
 	Runs the engine on model disks, with a client for each volume, and gives
@@ -291,8 +328,7 @@ the config lists, it writes only to the path that the config gives.
 	Several sizes or partitioners give a comparison, in JSON under "runs".
 	*--ram*, *--write-policy*, *--eviction*, *--plain*, *--write-budget* and
 	*--epoch* override the config, whose clients are matched by the name of a
-	trace's file or volume. *--report* _FILE_ also writes the page of *report*,
-	and replaces no file but a page.
+	trace's file or volume. *--report* _FILE_ also writes the page of *report*.
 	The cache is split like the config's devices, and *--ssd-speeds* gives a
 	factor of speed for each. *--disk* _ssd_ gives the backing disks the times of
 	the model SSD; their time is still called "hdd_busy_seconds".
@@ -318,10 +354,35 @@ the config lists, it writes only to the path that the config gives.
 	once the earlier writes are answered. If the server lacks FUA, a flush follows
 	such a write.
 
-A trace may be "-" for standard input, gzip or zstd, UTF-8 or UTF-16, with a
-title and a header, and cells split by commas, semicolons, tabs or spaces. A
-line may have 4096 bytes. Columns must be in the order below. A bad row is an
-error, unless *--skip-bad-rows* counts it. The format is told by content, or by *--format*:
+# TRACE FORMATS
+
+A trace may be "-" for standard input. It may be packed with gzip or zstd, be in
+UTF-8 or UTF-16, and have a title and a header. Its cells may be split by commas,
+semicolons, tabs or spaces, and a line may have 4096 bytes. A bad row is an error,
+unless *--skip-bad-rows* is given, which only counts it.
+
+The first 200 lines usually show whether offsets and sizes are in bytes or in
+sectors of 512 bytes. If they clearly differ from the format's own units, a note
+says how they are read. If there is doubt, a warning says so, and the format's units
+stay. *--units* _bytes_ or _sectors_ sets both, and _sectors,bytes_ sets first the
+offset's unit and then the size's. *--time-unit* sets that of the times: s, ms, us,
+ns or 100ns. A step of more than 40 days between two rows is taken for a clock that
+has wrapped, and adds no time.
+
+The format is recognised by its content, or you can name it with *--format*. The
+list gives each format's columns in order. Further columns are ignored.
+
+*columns*
+	A header names the columns, in any order. There must be a type (called type, op,
+	operation, request or rw), an offset (offset, lba or sector) and a size (size,
+	length, bytes or sectors). A time (time or timestamp) and a volume (volume, disk,
+	device or host) are optional. A name may carry its unit, as offset_bytes does.
+	The types are R, W, Read, Write, WriteFUA, Flush and SCSI codes. For 0 and 1, call the
+	column is_write or is_read.
+
+*diskmon*
+	A log of Windows DiskMon: sequence, seconds, duration, disk, Read or Write, sector,
+	sectors.
 
 *msr*
 	time (100 ns), host, disk, Read or Write, byte offset, bytes, latency.
@@ -347,14 +408,6 @@ error, unless *--skip-bad-rows* counts it. The format is told by content, or by 
 *disksim*
 	time (ms with a fraction, or whole ns), device, sector, sectors, 1 for a read.
 
-*diskmon*
-	sequence, seconds, duration, disk, Read or Write, sector, sectors.
-
-*columns*
-	A header names the columns type, offset and size, and perhaps time and volume,
-	in any order. Other columns are ignored. If the units are in doubt, give
-	*--units* bytes or sectors, and *--time-unit* s, ms, us, ns or 100ns.
-
 *blkparse*
 	Its default output. Q events count, or D or C where there are none. An F
 	before the operation's letter is a flush, and one after a W is FUA.
@@ -365,7 +418,41 @@ error, unless *--skip-bad-rows* counts it. The format is told by content, or by 
 
 # EXIT STATUS
 
-0 when done, 1 on a failure, 2 on wrong usage.
+The status is 0 if the verb has done its work, 1 if it has failed, and 2 if it was
+used wrongly.
+
+# FILES
+
+_/etc/nbdcache.conf_, _/etc/nbdcache.conf.d/_
+	The service's config, and the clients that *add* and *attach* have added.
+
+_RUN_DIR/control.sock_
+	The socket on which the daemon takes commands. Only its user and root may use it.
+
+_/usr/share/doc/nbdcache/_
+	The manual, which holds the pages that are named here.
+
+# EXAMPLES
+
+Put the disks of the libvirt domain web behind the cache, and watch them:
+
+```
+nbdcachectl attach web
+nbdcachectl top
+```
+
+Create a disk of 20 GiB, and later grow it while its guest runs:
+
+```
+nbdcachectl add db /hdd/db.raw --size 20G
+nbdcachectl resize db +10G
+```
+
+Back it up while its guest runs:
+
+```
+nbdcachectl freeze db -- cp --sparse=always /hdd/db.raw /backup/db.raw
+```
 
 # SEE ALSO
 

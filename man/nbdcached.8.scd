@@ -12,13 +12,17 @@ nbdcached - serve disks over NBD through an SSD cache
 
 # DESCRIPTION
 
-The daemon runs in the foreground, logs to standard error, and prints the URI
-of each disk that it serves:
+The daemon caches slow disks on an SSD, and serves each with the NBD protocol. Each
+such disk is a _client_, and whatever connects to it is its _guest_. Data that is in
+the cache but not yet on the client's disk is _dirty_, and to _drain_ is to write all
+of it back.
+
+It runs in the foreground, logs to standard error, and prints the URI of each disk:
 
 	nbd+unix:///NAME?socket=RUN_DIR/clients/NAME.sock
 
-A _DISK_ is a raw image, a block device or an NBD URI. With no config, a disk is
-named after its file. A disk that cannot be opened is tried again while the
+A _DISK_ is an image, a block device or an NBD URI. With no config, each client is
+named after its file, and the daemon also prints the command that stops it. A disk that cannot be opened is tried again while the
 others are served; if none can be served at the start, and none is a server
 that may yet come up, the daemon exits.
 
@@ -26,7 +30,7 @@ The daemon holds an image only while it is in use. Soon after the last
 connection ends, the image is complete and unlocked; see *release_after* in
 *nbdcache.conf*(5).
 
-Behind nbdkit, guests stay connected through a crash of the daemon; see
+With the default frontend, guests stay connected through a crash of the daemon; see
 *restart_timeout* in *nbdcache.conf*(5). A stop ends their connections, so give
 qemu *reconnect-delay* to ride that out too.
 
@@ -38,24 +42,28 @@ stop's timeout is extended only while the drain makes progress.
 # OPTIONS
 
 *-c*, *--config* _FILE_
-	The config; see *nbdcache.conf*(5).
+	Read this config; see *nbdcache.conf*(5).
 
 *--check*
-	Only check the config.
+	Check the config and exit, without changing anything. It also warns of what a
+	start would meet, such as a missing disk or program, other data on a cache device,
+	or too little space. Only an invalid config makes it fail. Run it as the daemon's
+	user, so that it sees the same permissions. It connects to no NBD server, and is
+	safe while the daemon runs.
 
 *--cache* _FILE_, *--size* _SIZE_
-	The cache, with no config. A file that is missing is created.
+	Use this cache instead of a config. A file that is missing is created with this size.
 
 *--format* _NAME_
-	"raw" or "qcow2", for disks that are given with no config.
+	The disks that are given with no config are "raw", which is the default, or "qcow2".
 
 *--frontend* _NAME_
-	"nbdkit" or "direct", for disks that are given with no config. See *frontend*
-	in *nbdcache.conf*(5).
+	The disks that are given with no config are served by "nbdkit", which is the
+	default, or "direct". See *frontend* in *nbdcache.conf*(5).
 
 *--run-dir* _DIR_
-	Where the sockets go. By default each cache has a directory of its own within
-	the default *run_dir*.
+	Put the sockets here. By default each cache has a directory of its own within the
+	default *run_dir*.
 
 *--force-format*
 	Format a cache device that holds other data. A sound cache is kept. This also
@@ -72,6 +80,7 @@ stop's timeout is extended only while the drain makes progress.
 	take over. To upgrade, use *nbdcachectl restart*; see *nbdcachectl*(1).
 
 *--help*, *--version*
+	Print the help or the release, and exit.
 
 # SIGNALS
 
@@ -86,12 +95,38 @@ stop's timeout is extended only while the drain makes progress.
 
 # EXIT STATUS
 
-0 when done. 1 on a failure, and when a drain left dirty data or was given up.
-2 on wrong usage.
+The status is 0 after a complete stop, and 2 if the daemon was used wrongly. It is 1
+after a failure, which includes a drain that has left dirty data or was given up.
 
 With *--wait*, a start that no waiting can help exits with 78 instead of 1: the
 config is wrong, or the cache is damaged or holds other data. The unit is then
 not restarted.
+
+# FILES
+
+_/etc/nbdcache.conf_
+	The config that nbdcache.service gives to the daemon.
+
+_/run/nbdcache/clients/NAME.sock_
+	The socket of each client, in the default *run_dir*.
+
+_/var/lib/nbdcache/_
+	The default *state_dir*. It records which disks have dirty data in which cache, so
+	do not delete it or restore it from a backup.
+
+# EXAMPLES
+
+Serve two images through a cache file of 10 GiB, with no config:
+
+```
+nbdcached --cache /ssd/cache.img --size 10G /hdd/web.raw /hdd/db.raw
+```
+
+Check the service's config before a start:
+
+```
+nbdcached -c /etc/nbdcache.conf --check
+```
 
 # SEE ALSO
 
