@@ -37,8 +37,8 @@ struct saved_index {
 };
 
 #define FOR_EACH_WRITER(writer, saved)                                                             \
-    for (struct index_writer *writer = (saved)->writers;                                           \
-         writer < (saved)->writers + CACHE_DEVICES_MAX; writer++)
+    for (struct index_writer * (writer) = (saved)->writers;                                        \
+         (writer) < (saved)->writers + CACHE_DEVICES_MAX; (writer)++)
 
 /* A client that is still reloading keeps its old entries, for the case of a second crash. */
 static bool may_settle(const struct client *client)

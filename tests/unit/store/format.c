@@ -315,19 +315,20 @@ TEST(the_superblock_of_version_1_keeps_its_bytes)
                                  "efcdab8967452301001000000000000000300000000000004444000000000000"
                                  "0040000000000000404000000000000022220000000000000003000033330000"
                                  "0000000000020000";
-    struct superblock super = {.version = 1,
-                               .flags = SUPERBLOCK_STOPPED,
-                               .generation = 7,
-                               .cache_id = 0x1111,
-                               .member_id = 0x2222,
-                               .block_bytes = 4096,
-                               .geometry = {896 * KIB, MIB, 768},
-                               .mirrors = 3,
-                               .reach_bytes = 0x1c000,
-                               .rebound = 0x2020,
-                               .log = {GOLDEN_NONCE, 0x1000, 0x3000},
-                               .warm = {0x4444, 0x4000, 0x4040},
-                               .members = {{0x2222, 768}, {0x3333, 512}}};
+    struct superblock super = {
+        .version = 1,
+        .flags = SUPERBLOCK_STOPPED,
+        .generation = 7,
+        .cache_id = 0x1111,
+        .member_id = 0x2222,
+        .block_bytes = 4096,
+        .geometry = {.journal_bytes = 896 * KIB, .data_offset = MIB, .slots = 768},
+        .mirrors = 3,
+        .reach_bytes = 0x1c000,
+        .rebound = 0x2020,
+        .log = {GOLDEN_NONCE, 0x1000, 0x3000},
+        .warm = {0x4444, 0x4000, 0x4040},
+        .members = {{0x2222, 768}, {0x3333, 512}}};
     uint8_t page[PAGE_BYTES];
     superblock_encode(&super, page);
     assert_bytes(page, strlen(golden) / 2, golden);
