@@ -8,7 +8,8 @@ from harness import ROOT
 
 def packaged_files():
     entries = [ROOT / line for line in (ROOT / "debian/docs").read_text().split()]
-    return {file for entry in entries for file in ([*entry.iterdir()] if entry.is_dir() else [entry])}
+    return {file for entry in entries
+            for file in ([*entry.iterdir()] if entry.is_dir() else [entry])}
 
 
 def anchors(page):
