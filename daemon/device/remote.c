@@ -72,9 +72,10 @@ static void raise_ghost(struct remote *remote, uint64_t now_ns)
         start = io_changes_data(io) ? min_u64(start, round_down(io->offset, unit)) : start;
         end = io_changes_data(io) ? max_u64(end, round_up(io->offset + io->length, unit)) : end;
     }
-    int fd = ev_is_active(&ghost->watcher) ? -1 : fcntl(remote->watcher.fd, F_DUPFD_CLOEXEC, 0);
-    if (fd < 0)
+    int fd = remote->own_socket;
+    if (ev_is_active(&ghost->watcher) || fd < 0)
         return;
+    remote->own_socket = -1;
     shutdown(fd, SHUT_WR);
     ghost->start = start;
     ghost->end = end;
@@ -98,6 +99,8 @@ static void close_handle(struct remote *remote)
     struct nbd_handle *handle = remote->handle;
     ev_io_stop(remote->real->ev, &remote->watcher);
     remote->handle = NULL;
+    if (handle && remote->own_socket >= 0)
+        close(remote->own_socket);
     nbd_close(handle);
 }
 
@@ -172,7 +175,13 @@ static void adopt(struct remote *remote, struct nbd_handle *handle)
     remote->connections++;
     remote->limits = remote_limits_of(handle);
     learn_durability(remote);
-    ev_io_init(&remote->watcher, on_socket, nbd_aio_get_fd(handle), 0);
+    /*
+     * epoll goes on reporting a closed descriptor while another leads to the same socket. So the
+     * loop watches only the one that a ghost would keep.
+     */
+    remote->own_socket = fcntl(nbd_aio_get_fd(handle), F_DUPFD_CLOEXEC, 0);
+    ev_io_init(&remote->watcher, on_socket,
+               remote->own_socket >= 0 ? remote->own_socket : nbd_aio_get_fd(handle), 0);
     wake(remote);
 }
 

@@ -39,6 +39,7 @@ struct remote {
     struct real_loop *real;
     struct remote_address address;
     struct nbd_handle *handle; /* NULL while disconnected */
+    int own_socket;            /* while it has a handle: a duplicate of that one's, or -1 */
     struct remote_limits limits;
     uint32_t change_flags; /* FUA, for a server that has no flush or is our own */
     bool cannot_flush;

@@ -1,7 +1,9 @@
 """Cache devices that rot or fill up, and backing disks that fail, hang or restart."""
 import json
+import re
 import signal
 import socket
+from pathlib import Path
 
 import nbd
 import pytest
@@ -107,6 +109,17 @@ def pausable(host, **options):
     return disk, send
 
 
+def watches_only_what_it_has_open(pid):
+    """epoll can go on watching a closed descriptor, whose number another thread then gets."""
+    try:
+        text = "".join(info.read_text() for info in Path(f"/proc/{pid}/fdinfo").iterdir())
+        watched = re.findall(r"^tfd: +(\d+) .* ino:(\w+)", text, re.M)
+        return watched and all(Path(f"/proc/{pid}/fd/{number}").stat().st_ino == int(inode, 16)
+                               for number, inode in watched)
+    except FileNotFoundError:
+        return False
+
+
 @pytest.mark.threads
 def test_a_hung_server_times_out_alone_and_its_late_write_undoes_nothing(host):
     disk, send = pausable(host, timeout="1s", write_policy="ro")
@@ -119,6 +132,7 @@ def test_a_hung_server_times_out_alone_and_its_late_write_undoes_nothing(host):
     while handle.aio_in_flight():
         handle.poll(-1)
     assert errno_of(handle.aio_command_completed, late) == "EIO"
+    wait_for(lambda: watches_only_what_it_has_open(host.daemon.pid), seconds=5)
     send(b"r")
     handle.pwrite(b"new", 0)
     handle.flush()
