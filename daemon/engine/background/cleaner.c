@@ -157,6 +157,13 @@ static uint64_t extra_headroom(const struct client *client, uint64_t limit)
                : 0;
 }
 
+/* A few such blocks wait for more to join them, but none will if the client has no bins left. */
+static bool has_evictions_pending(const struct client *client)
+{
+    return client->map.queues.of[QUEUE_EVICTION_PENDING].count > client->map.used / PENDING_SHARE ||
+           (client->plan.by_bins && client->plan.bin_count == 0);
+}
+
 static bool needs_room(struct client *client)
 {
     struct cleaner *cleaner = client->cleaner;
@@ -164,8 +171,7 @@ static bool needs_room(struct client *client)
     cleaner->hungry = client->map.dirty + extra_headroom(client, limit) >
                       (cleaner->hungry ? limit / 2 : cleaning_threshold(limit));
     return client->map.dirty > client->map.lost &&
-           (cleaner->hungry || cleaner->pressed ||
-            client->map.queues.of[QUEUE_EVICTION_PENDING].count > client->map.used / PENDING_SHARE);
+           (cleaner->hungry || cleaner->pressed || has_evictions_pending(client));
 }
 
 static void end_pass(struct client *client)

@@ -298,9 +298,22 @@ TEST(a_long_list_of_clean_blocks_comes_back_whole)
     rig_free(rig);
 }
 
+TEST(a_client_that_loses_all_its_bins_is_written_back_to_the_last_block)
+{
+    struct rig *rig = started((struct rig_shape){.slots = 1024}, WRITE_POLICY_WB);
+    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+    put_all(rig, 0, 400, 1);
+    plan.by_bins = true;
+    client_set_plan(rig->clients[0], &plan);
+    rig_pass_time(rig, 10 * NS_PER_S);
+    assert_int_equal(rig_status(rig, 0).dirty_bytes, 0);
+    rig_free(rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_client_that_loses_all_its_bins_is_written_back_to_the_last_block),
         cmocka_unit_test(each_eviction_policy_keeps_what_its_paper_says),
         cmocka_unit_test(a_partial_write_reads_nothing_and_neighbours_merge),
         cmocka_unit_test(the_cleaner_bridges_short_gaps_of_clean_cached_blocks_only),
