@@ -21,6 +21,7 @@ unit_tests = {
   'engine/io_queue': engine_dep,
   'engine/latency': rig_dep,
   'engine/mirror': rig_dep,
+  'engine/migrate': rig_dep,
   'engine/pool': engine_dep,
   'engine/queue': engine_dep,
   'engine/random_ops': rig_dep,

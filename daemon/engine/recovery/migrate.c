@@ -40,7 +40,8 @@ static slot_id find_target(struct migration *migration)
     }
     while (migration->next_clean < migration->kept) {
         slot_id id = id_at(migration, migration->next_clean++);
-        if (!is_dirty(migration, id)) {
+        /* A slot that is not mapped is the target of an earlier move. */
+        if (slot_at(migration->table, id)->mapped && !is_dirty(migration, id)) {
             map_remove(map_of(migration, id), id);
             return id;
         }
