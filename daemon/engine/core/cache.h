@@ -39,7 +39,7 @@ struct engine {
     uint64_t purged_slots;     /* background/purge.c */
 
     uint32_t pair_cursors[CACHE_DEVICES_MAX]; /* space/pair_room.c: a place on each device */
-    /* hooks.c: the dirty blocks without a good copy, as of the running commit and the last one. */
+    /* hooks.c, journal.c: dirty blocks with no good copy, at the running commit and the last. */
     uint64_t exposed_at_seal, exposed_at_commit;
 
     struct cache_map map;

@@ -134,8 +134,17 @@ static void append_entry(struct client *client, enum record_type type, slot_id i
     client->counters.ssd_write_bytes += record_entry_bytes(engine->block_bytes);
 }
 
+/* Even if a pair soon replaces it, a crash can bring it back until the next commit. */
+static void note_single_copy(struct engine *engine)
+{
+    engine->exposed_at_seal = max_u64(engine->exposed_at_seal, 1);
+    engine->exposed_at_commit = max_u64(engine->exposed_at_commit, 1);
+}
+
 void journal_put(struct client *client, slot_id id)
 {
+    if (!copy_of(&client->engine->map.copies, id))
+        note_single_copy(client->engine);
     snapshot_note_put(client->engine->snapshot, slot_of(&client->map, id));
     append_entry(client, RECORD_PUT, id, dirty_of(&client->map, id));
     client->journal->last_put = client->journal->last_sequence;

@@ -115,9 +115,27 @@ TEST(the_copies_take_little_more_than_a_byte_of_ram_for_a_slot)
     rig_free(rig);
 }
 
+TEST(a_new_mirror_is_not_whole_while_a_crash_could_bring_a_single_copy_back)
+{
+    struct rig *rig = started((struct rig_shape){.caches = 2}, WRITE_POLICY_WB);
+    struct engine_status status;
+    assert_int_equal(put(rig, 0, 0, 1), 0);
+    sim_disk_set_hung(rig->disks[0], true);
+    rig->params.settings.is_mirrored = true;
+    engine_configure(rig->engine, &rig->params.settings);
+    assert_int_equal(put(rig, 0, 0, 2), 0);
+    engine_status(rig->engine, &status);
+    assert_int_equal(status.mirror, MIRROR_CATCHING_UP);
+    assert_int_equal(flush(rig, 0), 0);
+    engine_status(rig->engine, &status);
+    assert_int_equal(status.mirror, MIRROR_WHOLE);
+    rig_free(rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_new_mirror_is_not_whole_while_a_crash_could_bring_a_single_copy_back),
         cmocka_unit_test(a_failed_sync_fails_a_flush_only_if_it_may_have_taken_both_copies),
         cmocka_unit_test(a_failed_sync_is_reported_for_a_write_from_before_the_mirror),
         cmocka_unit_test(two_of_three_devices_go_on_as_a_mirror),
