@@ -1,10 +1,15 @@
 /* A gentle write-around, on devices that take simulated time. */
 #include "guest_io.h"
 
-#define WRITE_BYTES (64 * KIB)
 #define WRITES 400U
 #define SLOW_KIB_NS (10 * NS_PER_US)
 #define FAST_KIB_NS NS_PER_US
+
+struct bench {
+    struct rig *rig;
+    struct sim_channels ssd, disk;
+    struct request request;
+};
 
 static void slow_down(struct sim_disk *disk, struct sim_channels *channels, uint64_t kib_ns)
 {
@@ -14,35 +19,54 @@ static void slow_down(struct sim_disk *disk, struct sim_channels *channels, uint
     disk->kib_ns = kib_ns;
 }
 
-/* The share of a stream that goes around the cache, in percent. */
+static void set_up(struct bench *bench, uint64_t ssd_kib_ns, uint64_t disk_kib_ns, uint32_t length)
+{
+    static uint8_t data[MIB];
+    bench->rig = started(
+        (struct rig_shape){.slots = 32768, .disk_bytes = 128 * MIB, .journal_bytes = 8 * MIB},
+        WRITE_POLICY_WB);
+    slow_down(bench->rig->caches[0], &bench->ssd, ssd_kib_ns);
+    slow_down(bench->rig->disks[0], &bench->disk, disk_kib_ns);
+    /* A miss shows the disk's speed. */
+    bench->request =
+        (struct request){.type = REQUEST_READ, .offset = 120 * MIB, .length = length, .data = data};
+    assert_int_equal(rig_run(bench->rig, 0, bench->request), 0);
+    bench->request.type = REQUEST_WRITE;
+    bench->request.offset = 0;
+}
+
+static void allow_going_around(struct bench *bench)
+{
+    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
+    plan.io_policy = (struct io_policy){.bypass_bytes = 4 * MIB, .bypass_is_gentle = true};
+    client_set_plan(bench->rig->clients[0], &plan);
+}
+
+static void write_on(struct bench *bench, unsigned count)
+{
+    for (; count > 0; count--, bench->request.offset += bench->request.length)
+        assert_int_equal(rig_run(bench->rig, 0, bench->request), 0);
+}
+
+/* Gives the share of all writes that went around the cache, in percent. */
+static uint64_t finish(struct bench *bench)
+{
+    struct client_counters counters = rig_status(bench->rig, 0).counters;
+    rig_free(bench->rig);
+    return 100 * counters.bypassed_blocks / counters.write_blocks;
+}
+
 static uint64_t share_around(uint64_t ssd_kib_ns, uint64_t disk_kib_ns, bool flushes,
                              unsigned first_gentle)
 {
-    static uint8_t data[WRITE_BYTES];
-    struct sim_channels ssd, disk;
-    struct rig *rig = started(
-        (struct rig_shape){.slots = 16384, .disk_bytes = 64 * MIB, .journal_bytes = 4 * MIB},
-        WRITE_POLICY_WB);
-    struct client_plan plan = rig_plan(WRITE_POLICY_WB);
-    plan.io_policy = (struct io_policy){.bypass_bytes = MIB, .bypass_is_gentle = true};
-    slow_down(rig->caches[0], &ssd, ssd_kib_ns);
-    slow_down(rig->disks[0], &disk, disk_kib_ns);
-    /* A miss shows the disk's speed. */
-    struct request request = {
-        .type = REQUEST_READ, .offset = 60 * MIB, .length = WRITE_BYTES, .data = data};
-    assert_int_equal(rig_run(rig, 0, request), 0);
+    struct bench bench;
+    set_up(&bench, ssd_kib_ns, disk_kib_ns, 64 * KIB);
     if (flushes)
-        assert_int_equal(flush(rig, 0), 0);
-    request.type = REQUEST_WRITE;
-    for (unsigned i = 0; i < WRITES; i++) {
-        if (i == first_gentle)
-            client_set_plan(rig->clients[0], &plan);
-        request.offset = (uint64_t)i * WRITE_BYTES;
-        assert_int_equal(rig_run(rig, 0, request), 0);
-    }
-    struct client_counters counters = rig_status(rig, 0).counters;
-    rig_free(rig);
-    return 100 * counters.bypassed_blocks / counters.write_blocks;
+        assert_int_equal(flush(bench.rig, 0), 0);
+    write_on(&bench, first_gentle);
+    allow_going_around(&bench);
+    write_on(&bench, WRITES - first_gentle);
+    return finish(&bench);
 }
 
 TEST(a_stream_goes_around_to_a_disk_that_is_as_fast)
@@ -65,6 +89,34 @@ TEST(a_guest_that_flushes_never_goes_around)
     assert_int_equal(share_around(SLOW_KIB_NS, FAST_KIB_NS, true, 0), 0);
 }
 
+TEST(a_stream_stays_around_although_both_devices_answer_in_bursts)
+{
+    struct bench bench;
+    set_up(&bench, SLOW_KIB_NS, FAST_KIB_NS, 64 * KIB);
+    allow_going_around(&bench);
+    for (unsigned i = 0; i < 4 * WRITES; i++) {
+        bench.rig->caches[0]->kib_ns = (i % 4 ? 2 : 34) * FAST_KIB_NS;
+        bench.rig->disks[0]->kib_ns = (i % 4 ? 1 : 21) * FAST_KIB_NS;
+        write_on(&bench, 1);
+    }
+    assert_in_range(finish(&bench), 75, 100);
+}
+
+TEST(a_new_stream_is_not_judged_by_the_pace_of_the_last)
+{
+    struct bench bench;
+    set_up(&bench, 3 * SLOW_KIB_NS, SLOW_KIB_NS, 256 * KIB);
+    allow_going_around(&bench);
+    write_on(&bench, 400);
+    uint64_t bypassed = rig_status(bench.rig, 0).counters.bypassed_blocks;
+    assert_true(bypassed > 0);
+    bench.rig->caches[0]->kib_ns = FAST_KIB_NS;
+    bench.request.offset += 4 * MIB;
+    write_on(&bench, 40);
+    assert_int_equal(rig_status(bench.rig, 0).counters.bypassed_blocks, bypassed);
+    rig_free(bench.rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -72,6 +124,8 @@ int main(void)
         cmocka_unit_test(a_stream_stays_in_an_ssd_that_is_faster),
         cmocka_unit_test(a_plan_that_comes_in_the_middle_of_a_stream_does_not_skip_that_comparison),
         cmocka_unit_test(a_guest_that_flushes_never_goes_around),
+        cmocka_unit_test(a_stream_stays_around_although_both_devices_answer_in_bursts),
+        cmocka_unit_test(a_new_stream_is_not_judged_by_the_pace_of_the_last),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
