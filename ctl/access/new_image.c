@@ -5,12 +5,10 @@
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
+#include "cli/tool.h"
 #include "common/bounds.h"
-#include "common/child.h"
 #include "common/memory.h"
 #include "common/paths.h"
 #include "common/units.h"
@@ -25,26 +23,14 @@ static int cannot_create(const char *path, const char *why, struct error *error)
 /* qemu-img writes into the file that is there, which so keeps its mode. */
 static int format_qcow2(const char *path, uint64_t bytes, struct error *error)
 {
-    char *program = find_program("qemu-img"), said[512] = "qemu-img failed";
-    if (!program)
-        return cannot_create(path,
-                             "a qcow2 image needs qemu-img, which is not on the PATH. Install "
-                             "qemu's tools (qemu-utils on Debian)",
-                             error);
+    struct error failure;
     char *size = must_format("%" PRIu64, bytes);
-    int output = memfd_create("qemu-img", MFD_CLOEXEC), status = -1;
-    pid_t pid;
-    if (spawn_apart((const char *[]){program, "create", "-q", "-f", "qcow2", path, size, NULL},
-                    (int[]){SPAWN_NOTHING, output, output}, 3, &pid) == 0)
-        while (waitpid(pid, &status, 0) < 0 && errno == EINTR)
-            continue;
-    ssize_t length = pread(output, said, sizeof(said) - 1, 0);
-    if (length > 0)
-        said[length - (said[length - 1] == '\n')] = '\0';
-    close(output);
+    const char *words[] = {"qemu-img", "create", "-q", "-f", "qcow2", path, size, NULL};
+    char *output = tool_run("qemu-utils", words, NULL, &failure);
+    int result = output ? 0 : cannot_create(path, failure.text, error);
+    free(output);
     free(size);
-    free(program);
-    return status == 0 ? 0 : cannot_create(path, said, error);
+    return result;
 }
 
 int image_create(const char *path, uint64_t bytes, bool is_qcow2, uid_t owner, struct error *error)

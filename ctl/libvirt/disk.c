@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "common/memory.h"
-#include "libvirt/tool.h"
+#include "libvirt/virsh.h"
 
 #define NAMESPACE BAD_CAST "urn:nbdcache:libvirt:1"
 #define RECONNECT_SECONDS "600"

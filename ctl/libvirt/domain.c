@@ -5,7 +5,7 @@
 #include <string.h>
 
 #include "common/memory.h"
-#include "libvirt/tool.h"
+#include "libvirt/virsh.h"
 
 /* An alias has no scheme, and is judged when virsh has resolved it. */
 static int check_is_local(const char *uri, struct error *error)

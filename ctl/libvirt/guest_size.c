@@ -9,7 +9,7 @@
 #include "common/clock.h"
 #include "libvirt/disk.h"
 #include "libvirt/owner.h"
-#include "libvirt/tool.h"
+#include "libvirt/virsh.h"
 
 #define PATIENCE_NS (20 * NS_PER_S)
 #define RETRY_US 50000

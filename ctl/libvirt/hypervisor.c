@@ -6,7 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "libvirt/tool.h"
+#include "libvirt/virsh.h"
 
 /* The daemon's release counts, but an embedded libvirt has only that of the library. */
 static bool has_reconnect(const char *versions)

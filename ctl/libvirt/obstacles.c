@@ -3,8 +3,9 @@
 #include <errno.h>
 #include <sys/stat.h>
 
+#include "cli/tool.h"
 #include "libvirt/disk.h"
-#include "libvirt/tool.h"
+#include "libvirt/virsh.h"
 
 int find_domain_obstacles(struct move *move)
 {

@@ -1,4 +1,4 @@
-#include "libvirt/tool.h"
+#include "cli/tool.h"
 
 #include <errno.h>
 #include <signal.h>
@@ -11,7 +11,6 @@
 #include "common/child.h"
 #include "common/memory.h"
 
-#define WORDS_MAX 16U
 #define STREAMS 3
 
 static char *read_back(int fd)
@@ -66,8 +65,8 @@ char *tool_run(const char *package, const char *const *words, const char *input,
         error_set(error, 0, "this needs %s; install the package %s", words[0], package);
         return NULL;
     }
-    const char *command[WORDS_MAX + 1] = {program};
-    for (size_t i = 1; i < WORDS_MAX && words[i]; i++)
+    const char *command[TOOL_WORDS_MAX + 1] = {program};
+    for (size_t i = 1; i < TOOL_WORDS_MAX && words[i]; i++)
         command[i] = words[i];
     /* Files in memory never fill up as pipes do, and keep a domain's passwords off the disk. */
     int streams[STREAMS];
@@ -83,26 +82,4 @@ char *tool_run(const char *package, const char *const *words, const char *input,
             close(streams[i]);
     free(program);
     return output;
-}
-
-char *virsh_run(const char *uri, const char *const *words, const char *input, struct error *error)
-{
-    const char *command[WORDS_MAX + 1] = {"virsh", "--quiet"};
-    size_t count = 2;
-    if (uri) {
-        command[count++] = "--connect";
-        command[count++] = uri;
-    }
-    while (*words && count < WORDS_MAX)
-        command[count++] = *words++;
-    /* Some of its answers are read, so they must not be translated. */
-    setenv("LANGUAGE", "C", 1);
-    return tool_run("libvirt-clients", command, input, error);
-}
-
-int virsh_result(char *output)
-{
-    int result = output ? 0 : -EIO;
-    free(output);
-    return result;
 }
