@@ -100,7 +100,7 @@ static bool save_notes(struct saved_index *saved)
     budget_settle(saved->engine);
     store_append_notes(saved->engine->store);
     FOR_EACH_WRITER (writer, saved)
-        writer->has_news = false;
+        writer_note_saved(writer);
     return true;
 }
 
@@ -179,7 +179,7 @@ static void tick(struct task *task)
         bool settles = begin_settling(saved->engine);
         if (settles || (is_behind(saved) && may_save_few(saved))) {
             FOR_EACH_WRITER (writer, saved)
-                writer->has_failed = false;
+                writer_try_again(writer);
             begin_round(saved, settles);
         }
     }
@@ -250,7 +250,7 @@ void saved_index_close(struct saved_index *saved)
     saved->is_in_round = false;
     await_load(engine);
     FOR_EACH_WRITER (writer, saved)
-        writer->is_catching_up = writer->has_failed = false;
+        writer_start_afresh(writer);
     await_writers(saved);
     if (!RULE(stop_lists_clean_blocks))
         return;

@@ -205,6 +205,21 @@ void writer_catch_up(struct index_writer *writer, bool must_be_exact)
     writer->next_changed = 0;
 }
 
+void writer_note_saved(struct index_writer *writer)
+{
+    writer->has_news = false;
+}
+
+void writer_try_again(struct index_writer *writer)
+{
+    writer->has_failed = false;
+}
+
+void writer_start_afresh(struct index_writer *writer)
+{
+    writer->is_catching_up = writer->has_failed = false;
+}
+
 bool writer_has_caught_up(const struct index_writer *writer)
 {
     return !writer->is_catching_up && !(writer->is_writing && writer->is_write_awaited);

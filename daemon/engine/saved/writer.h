@@ -21,8 +21,8 @@ struct index_writer {
     uint32_t next_changed;
     bool is_relisting; /* all slots, at once and in pages of their own */
     bool is_catching_up, must_be_exact;
-    bool has_failed; /* until somebody lets it try again */
-    bool has_news;   /* the note has changed, until somebody saves it */
+    bool has_failed; /* until writer_try_again */
+    bool has_news;   /* the note has changed, until writer_note_saved */
 
     bool is_writing, is_write_awaited; /* the second: it is a part of catching up */
     struct index_extent extent;        /* as it will be after the write */
@@ -43,6 +43,11 @@ bool writer_is_behind(const struct index_writer *writer);
 void writer_catch_up(struct index_writer *writer, bool must_be_exact);
 /* The member's note names all that the last such call asked for, or else no index at all. */
 bool writer_has_caught_up(const struct index_writer *writer);
+/* The member's note is in the journal as it is now. */
+void writer_note_saved(struct index_writer *writer);
+void writer_try_again(struct index_writer *writer);
+/* Forgets a failure, and any call to catch up. */
+void writer_start_afresh(struct index_writer *writer);
 /* Begins a write if one is due. */
 void writer_advance(struct index_writer *writer);
 
