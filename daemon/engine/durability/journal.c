@@ -123,12 +123,9 @@ void client_await_record(struct client *client, struct waiter *waiter)
     list_append(&client->journal->unlogged_waiters, &waiter->link);
 }
 
-static void append_entry(struct client *client, enum record_type type, slot_id id,
-                         sector_mask sectors)
+static void append_entry(struct client *client, enum record_type type, struct entry entry)
 {
     struct engine *engine = client->engine;
-    struct entry entry = type == RECORD_PUT ? map_put_entry(&client->map, id)
-                                            : slot_entry(&engine->map.slots, id, sectors);
     client->journal->last_sequence =
         store_append(engine->store, &(struct record){.type = type, .entry = entry});
     client->counters.ssd_write_bytes += record_entry_bytes(engine->block_bytes);
@@ -143,10 +140,11 @@ static void note_single_copy(struct engine *engine)
 
 void journal_put(struct client *client, slot_id id)
 {
-    if (!copy_of(&client->engine->map.copies, id))
+    struct entry entry = map_put_entry(&client->map, id);
+    if (!entry.has_copy)
         note_single_copy(client->engine);
     snapshot_note_put(client->engine->snapshot, slot_of(&client->map, id));
-    append_entry(client, RECORD_PUT, id, dirty_of(&client->map, id));
+    append_entry(client, RECORD_PUT, entry);
     client->journal->last_put = client->journal->last_sequence;
 }
 
@@ -154,7 +152,8 @@ void journal_clear(struct client *client, slot_id id, sector_mask sectors)
 {
     sector_mask dirty = dirty_of(&client->map, id) & ~sectors;
     /* All sectors once it is clean, as recovery may have fallen back to an earlier version. */
-    append_entry(client, RECORD_CLEAR, id, dirty ? sectors : SECTORS_ALL);
+    append_entry(client, RECORD_CLEAR,
+                 slot_entry(&client->engine->map.slots, id, dirty ? sectors : SECTORS_ALL));
     map_set_dirty(&client->map, id, dirty);
     wake_cleaner(client);
     wake_writers(client);
