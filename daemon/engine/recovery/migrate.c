@@ -1,5 +1,6 @@
 #include "engine/recovery/migrate.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 #include "engine/core/client.h"
@@ -76,29 +77,30 @@ static void remap(struct migration *migration, struct move move)
     map_set_lost(map, move.to, is_lost);
 }
 
-/* No block is remapped until all the copies are safe. */
-static bool move_dirty(struct migration *migration)
+/* No block is remapped until all the copies are safe. Gives -ENOSPC or -EIO. */
+static int move_dirty(struct migration *migration)
 {
     struct device *device = migration->engine->info->members[migration->member].device;
     uint32_t used = migration->table->pools[migration->member].fresh, count = 0;
     struct move *moves = must_calloc(used - min_u64(used, migration->kept), sizeof(*moves));
-    bool is_safe = true;
-    for (uint32_t place = migration->kept; place < used && is_safe; place++) {
+    int result = 0;
+    for (uint32_t place = migration->kept; place < used && result == 0; place++) {
         if (!is_dirty(migration, id_at(migration, place)))
             continue;
         struct move move = moves[count++] =
             (struct move){id_at(migration, place), find_target(migration)};
-        is_safe = move.to && copy(migration, move);
+        result = !move.to ? -ENOSPC : copy(migration, move) ? 0 : -EIO;
     }
-    if (is_safe && count && RULE(migration_syncs_moves))
-        is_safe = device_run(device, IO_FLUSH, 0, 0, NULL) == 0;
-    for (uint32_t i = 0; i < count && is_safe; i++)
+    if (result == 0 && count && RULE(migration_syncs_moves) &&
+        device_run(device, IO_FLUSH, 0, 0, NULL) != 0)
+        result = -EIO;
+    for (uint32_t i = 0; i < count && result == 0; i++)
         remap(migration, moves[i]);
     free(moves);
-    return is_safe;
+    return result;
 }
 
-static bool migrate(struct engine *engine, unsigned member)
+static int migrate(struct engine *engine, unsigned member)
 {
     struct geometry geometry = engine->info->members[member].geometry;
     geometry_divide(&geometry, (uint64_t)geometry.slots * engine->block_bytes, engine->block_bytes);
@@ -107,16 +109,16 @@ static bool migrate(struct engine *engine, unsigned member)
                                   .member = member,
                                   .kept = geometry.slots,
                                   .data = must_alloc_pages(engine->block_bytes)};
-    bool is_vacant = geometry.slots && move_dirty(&migration);
+    int result = geometry.slots ? move_dirty(&migration) : -ENOSPC;
     free(migration.data);
-    if (!is_vacant)
-        return false;
+    if (result < 0)
+        return result;
     for (uint32_t place = geometry.slots; place < migration.table->pools[member].fresh; place++)
         if (slot_at(migration.table, id_at(&migration, place))->mapped)
             map_remove(map_of(&migration, id_at(&migration, place)), id_at(&migration, place));
     engine->info->members[member].geometry = geometry;
     slots_cut_pool(migration.table, member, geometry.slots);
-    return true;
+    return 0;
 }
 
 /* A mirror's second copies are taken and not mapped. They cannot be moved from here. */
@@ -134,9 +136,13 @@ void migrate_devices(struct engine *engine)
         const struct member *member = &engine->info->members[i];
         if (!member->device || member->geometry.index_bytes)
             continue;
-        if (has_copies(&engine->map.slots) || !migrate(engine, i))
-            log_warning("cache device %s is too full of dirty data to take a list of its cached "
-                        "blocks; it starts cold until it has been started after a drain",
-                        member->device->name);
+        int result = has_copies(&engine->map.slots) ? -EBUSY : migrate(engine, i);
+        if (result < 0)
+            log_warning("cache device %s cannot make room for a list of its cached blocks, "
+                        "because %s; it starts cold until it has been started after a drain",
+                        member->device->name,
+                        result == -EIO     ? "a read or write failed"
+                        : result == -EBUSY ? "the cache holds mirrored dirty data"
+                                           : "it is too full of dirty data");
     }
 }
