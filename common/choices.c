@@ -1,6 +1,7 @@
 #include "common/choices.h"
 
 #include <ctype.h>
+#include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -31,6 +32,13 @@ static bool has_swapped_letters(const char *typed, const char *word)
            strcmp(typed + 2, word + 2) == 0;
 }
 
+/* As "web" is of "web-vda". */
+static bool is_first_part(const char *typed, const char *word)
+{
+    size_t length = strlen(typed);
+    return length && strncmp(typed, word, length) == 0 && word[length] == '-';
+}
+
 void choices_begin(struct choices *choices, const char *typed)
 {
     *choices = (struct choices){.typed = typed, .nearest_distance = strlen(typed) / 4 + 2};
@@ -39,7 +47,9 @@ void choices_begin(struct choices *choices, const char *typed)
 void choices_add(struct choices *choices, const char *word)
 {
     size_t used = strlen(choices->list);
-    size_t apart = has_swapped_letters(choices->typed, word) ? 1 : distance(choices->typed, word);
+    size_t apart = has_swapped_letters(choices->typed, word) || is_first_part(choices->typed, word)
+                       ? 1
+                       : distance(choices->typed, word);
     snprintf(choices->list + used, sizeof(choices->list) - used, "%s%s", used ? ", " : "", word);
     if (apart < choices->nearest_distance && apart < strlen(word) - 1) {
         choices->nearest = word;
@@ -54,4 +64,14 @@ const char *choices_hint(struct choices *choices)
     else
         snprintf(choices->hint, sizeof(choices->hint), "the choices are %s", choices->list);
     return choices->hint;
+}
+
+int choices_refuse_client(const struct choices *choices, struct error *error)
+{
+    if (choices->nearest)
+        return error_set(error, -ENOENT, "there is no client \"%.80s\"; did you mean \"%s\"?",
+                         choices->typed, choices->nearest);
+    return error_set(error, -ENOENT,
+                     "there is no client \"%.80s\"; 'nbdcachectl status' lists the clients",
+                     choices->typed);
 }

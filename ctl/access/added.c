@@ -12,6 +12,7 @@
 #include "access/new_image.h"
 #include "access/offline.h"
 #include "cli/signals.h"
+#include "common/choices.h"
 #include "common/paths.h"
 #include "common/progress.h"
 
@@ -212,11 +213,12 @@ static int check_is_added_in_saved_config(const struct change *change, struct er
     if (!config)
         return -EINVAL;
     const struct client_config *client = config_find_client(config, change->name);
+    struct choices choices;
+    choices_begin(&choices, change->name);
+    for (size_t i = 0; i < config->client_count; i++)
+        choices_add(&choices, config->clients[i].name);
     int result =
-        client ? config_check_is_added(client, error)
-               : error_set(error, -ENOENT,
-                           "there is no client \"%s\"; 'nbdcachectl status' lists the clients",
-                           change->name);
+        client ? config_check_is_added(client, error) : choices_refuse_client(&choices, error);
     config_free(config);
     return result;
 }

@@ -2,19 +2,27 @@
 
 #include "access/daemon_call.h"
 #include "cli/output.h"
+#include "common/choices.h"
 #include "view/gain.h"
 #include "view/problems.h"
 #include "view/sizing.h"
 
 static json_t *keep_only(json_t *status, const char *name, struct error *error)
 {
-    json_t *clients = json_object_get(status, "clients");
-    for (size_t i = json_array_size(clients); name && i-- > 0;)
-        if (!json_says(json_array_get(clients, i), "name", name))
-            json_array_remove(clients, i);
-    if (!status || !name || json_array_size(clients))
+    if (!status || !name)
         return status;
-    error_set(error, 0, "there is no client \"%.80s\"; 'nbdcachectl status' lists them", name);
+    json_t *clients = json_object_get(status, "clients"), *client;
+    struct choices choices;
+    size_t index;
+    choices_begin(&choices, name);
+    json_array_foreach (clients, index, client) {
+        if (json_says(client, "name", name)) {
+            json_object_set_new(status, "clients", json_pack("[O]", client));
+            return status;
+        }
+        choices_add(&choices, json_text_at(client, "name"));
+    }
+    choices_refuse_client(&choices, error);
     json_decref(status);
     return NULL;
 }

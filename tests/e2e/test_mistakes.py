@@ -181,3 +181,14 @@ def test_removing_a_client_that_cannot_be_drained_is_reported(host):
     del host.clients["a"]
     assert "could not be drained" in host.reload(status=1).stderr
     assert host.status("a")["dirty_bytes"] == MIB
+
+
+def test_every_verb_suggests_the_client_that_was_meant(host):
+    host.add("web-vda")
+    host.start()
+    for verb, *rest in [["status"], ["release"], ["drain"], ["remove"], ["resize", "+1M"],
+                        ["freeze", "--", "true"]]:
+        for typed in ["web", "wbe-vda"]:
+            assert f'there is no client "{typed}"; did you mean "web-vda"?' in host.ctl(
+                verb, typed, *rest, status=1).stderr
+        assert "lists the clients" in host.ctl(verb, "database", *rest, status=1).stderr

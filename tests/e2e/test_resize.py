@@ -242,7 +242,7 @@ def test_what_cannot_be_done_is_refused_and_changes_nothing(host):
             (["a", "1G"], 1, "File too large"), (["a", "+1024T"], 1, "1 PiB"),
             (["a", "2000T"], 2, "1 PiB"), (["a", "big"], 2, "not a size"),
             (["a", "++1M"], 2, "not a size"), (["a", "--", "-1M"], 2, "not a size"),
-            (["a"], 2, "usage"), (["ro", "+1M"], 1, "read-only"), (["b", "1G"], 1, "not in the")]:
+            (["a"], 2, "usage"), (["ro", "+1M"], 1, "read-only"), (["b", "1G"], 1, "no client")]:
         assert text in host.ctl("resize", *words, status=status).stderr
     assert "already" in host.ctl("resize", "a", "8M").stdout
     guest.shutdown()

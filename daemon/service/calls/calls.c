@@ -163,10 +163,7 @@ static bool names_known_client(const struct service *service, struct call *call)
     if (!name[0] || call->mark || takes_any_name(call->request.verb) ||
         exports_find(&service->exports, name))
         return true;
-    error_set(
-        &error, 0,
-        "client \"%s\" is not in the daemon's config; 'nbdcachectl status' lists those that are",
-        name);
+    exports_describe_unknown(&service->exports, name, &error);
     call_finish(call, NULL, error.text);
     return false;
 }

@@ -258,8 +258,6 @@ void freezes_advance(struct freezes *freezes)
 
 static const char *obstacle(const struct export *export)
 {
-    if (!export)
-        return "it is not in the daemon's config; 'nbdcachectl status' lists those that are";
     if (export->freeze)
         return "it is frozen already; wait for that freeze to end";
     if (why_it_leaves(export))
@@ -276,9 +274,14 @@ static bool may_begin(const struct freezes *freezes, struct call *call)
     struct error error = {""};
     for (size_t i = 0; i < call->request.client_count; i++) {
         const char *name = call->request.clients[i];
-        const char *why = obstacle(exports_find(freezes->exports, name));
-        if (why)
-            error_append(&error, "\n", "client %s: %.1200s", name, why);
+        const struct export *export = exports_find(freezes->exports, name);
+        struct error unknown;
+        if (!export) {
+            exports_describe_unknown(freezes->exports, name, &unknown);
+            error_append(&error, "\n", "%s", unknown.text);
+        } else if (obstacle(export)) {
+            error_append(&error, "\n", "client %s: %.1200s", name, obstacle(export));
+        }
     }
     if (call->request.client_count == 0)
         error_set(&error, 0, "name the clients to freeze");

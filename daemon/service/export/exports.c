@@ -1,5 +1,7 @@
 #include "service/export/exports.h"
 
+#include "common/choices.h"
+
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -41,6 +43,15 @@ struct export *exports_find(const struct exports *exports, const char *name)
         if (strcmp(export_of(node)->config.name, name) == 0)
             return export_of(node);
     return NULL;
+}
+
+void exports_describe_unknown(const struct exports *exports, const char *name, struct error *error)
+{
+    struct choices choices;
+    choices_begin(&choices, name);
+    LIST_FOR_EACH (node, &exports->list)
+        choices_add(&choices, export_of(node)->config.name);
+    choices_refuse_client(&choices, error);
 }
 
 uint64_t exports_advance(struct exports *exports, uint64_t now_ns)

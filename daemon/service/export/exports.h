@@ -20,6 +20,8 @@ struct export *exports_add(struct exports *exports, const struct client_config *
 /* For a client that only the cache remembers. It is forgotten, unless it has dirty data. */
 void exports_add_unlisted(struct exports *exports, const char *name);
 struct export *exports_find(const struct exports *exports, const char *name);
+/* For a name that was not found. */
+void exports_describe_unknown(const struct exports *exports, const char *name, struct error *error);
 /* Lets each take its next step. Gives the next time at which one has work, or LOOP_NEVER. */
 uint64_t exports_advance(struct exports *exports, uint64_t now_ns);
 bool exports_are_settled(const struct exports *exports);
