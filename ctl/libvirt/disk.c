@@ -89,6 +89,14 @@ xmlNode *record_with_target(const xmlDoc *definition, const char *target)
     return NULL;
 }
 
+xmlNode *record_of_client(const xmlDoc *definition, const char *client)
+{
+    XML_FOR_EACH (record, records_of(definition), "attached")
+        if (xml_says(record, "client", client))
+            return record;
+    return NULL;
+}
+
 bool record_is_leaving(const xmlNode *record)
 {
     return xml_says(record, "leaving", "yes");

@@ -24,6 +24,7 @@ bool uses_socket(const xmlDoc *definition, const char *socket);
 xmlNode *records_of(const xmlDoc *definition);
 xmlNode *record_of_disk(const xmlNode *disk);
 xmlNode *record_with_target(const xmlDoc *definition, const char *target);
+xmlNode *record_of_client(const xmlDoc *definition, const char *client);
 bool record_is_leaving(const xmlNode *record);
 void record_delete(xmlNode *record);
 

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <unistd.h>
 
-#include "access/added.h"
 #include "access/daemon_call.h"
 #include "cli/signals.h"
 #include "common/clock.h"
@@ -14,18 +13,9 @@
 #define PATIENCE_NS (20 * NS_PER_S)
 #define RETRY_US 50000
 
-static json_t *owner_of(const struct arguments *arguments, const char *client)
-{
-    struct error ignored;
-    char *folder = added_directory(arguments, &ignored);
-    json_t *owner = folder ? owner_read(folder, client) : NULL;
-    free(folder);
-    return owner;
-}
-
 bool client_has_domain(const struct arguments *arguments, const char *client)
 {
-    json_t *owner = owner_of(arguments, client);
+    json_t *owner = owner_find(arguments, client);
     bool is_found = owner;
     json_decref(owner);
     return is_found;
@@ -34,10 +24,8 @@ bool client_has_domain(const struct arguments *arguments, const char *client)
 /* By the saved definition's record, as a domain may have been attached anew while it runs. */
 static const xmlNode *running_disk(const struct domain *domain, const char *client)
 {
-    XML_FOR_EACH (record, records_of(domain->saved), "attached")
-        if (xml_says(record, "client", client))
-            return disk_on_socket(domain->running, xml_get(record, "socket"));
-    return NULL;
+    const xmlNode *record = record_of_client(domain->saved, client);
+    return record ? disk_on_socket(domain->running, xml_get(record, "socket")) : NULL;
 }
 
 static int order(const struct domain *domain, const char *command, struct error *error)
@@ -108,7 +96,7 @@ static int tell_paused(const struct arguments *arguments, const struct domain *d
 int tell_guest_size(const struct arguments *arguments, json_t *outcome, struct error *error)
 {
     const char *client = json_text_at(outcome, "name");
-    json_t *owner = owner_of(arguments, client);
+    json_t *owner = owner_find(arguments, client);
     struct domain domain = {0};
     struct error cause;
     int result = owner ? domain_open(&domain, json_text_at(owner, "uri"),

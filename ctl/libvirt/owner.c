@@ -4,6 +4,9 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "access/added.h"
+#include "config/config.h"
+
 static char *note_path(const char *folder, const char *client)
 {
     return must_format("%s/%s.libvirt", folder, client);
@@ -28,6 +31,15 @@ json_t *owner_read(const char *folder, const char *client)
     json_t *note = json_load_file(path, 0, NULL);
     free(path);
     return note;
+}
+
+json_t *owner_find(const struct arguments *arguments, const char *client)
+{
+    struct error ignored;
+    char *folder = is_client_name(client) ? added_directory(arguments, &ignored) : NULL;
+    json_t *owner = folder ? owner_read(folder, client) : NULL;
+    free(folder);
+    return owner;
 }
 
 void owner_delete(const char *folder, const char *client)

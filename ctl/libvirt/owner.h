@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "cli/arguments.h"
 #include "common/json.h"
 #include "libvirt/domain.h"
 
@@ -11,4 +12,6 @@ int owner_write(const char *folder, const char *client, const struct domain *dom
                 struct error *error);
 /* Gives {"uri", "uuid"}, or NULL if there is no note. */
 json_t *owner_read(const char *folder, const char *client);
+/* The same, in the folder of the daemon that the arguments name. */
+json_t *owner_find(const struct arguments *arguments, const char *client);
 void owner_delete(const char *folder, const char *client);

@@ -41,9 +41,8 @@ static bool was_made_for(const struct move *move, const char *name, const xmlNod
 static bool is_taken(const struct move *move, const char *name)
 {
     char *file = config_added_path(move->folder, name);
-    bool is_found = move_find_client(move, name) || access(file, F_OK) == 0;
-    XML_FOR_EACH (record, records_of(move->domain.saved), "attached")
-        is_found |= xml_says(record, "client", name);
+    bool is_found = move_find_client(move, name) || access(file, F_OK) == 0 ||
+                    record_of_client(move->domain.saved, name);
     free(file);
     return is_found;
 }
@@ -65,6 +64,16 @@ static char *choose_name(const struct move *move, const xmlNode *disk, const cha
     return name;
 }
 
+static void note_ignored_settings(struct move *move, const char *client)
+{
+    char *file = config_added_path(move->folder, client);
+    move_add_note(move,
+                  "The options apply only to new clients. To change %s, edit %s and run "
+                  "'nbdcachectl reload'.",
+                  client, file);
+    free(file);
+}
+
 static void note_attached(struct move *move, const xmlNode *disk, const xmlNode *record)
 {
     const char *client = xml_get(record, "client");
@@ -73,6 +82,8 @@ static void note_attached(struct move *move, const xmlNode *disk, const xmlNode 
                           "%s is attached to the client %s, which this daemon does not have; run "
                           "'nbdcachectl detach' first",
                           disk_target(disk), client);
+    else if (move->arguments->setting_count)
+        note_ignored_settings(move, client);
     move_add_disk(move, disk_target(disk), client, "unchanged");
 }
 

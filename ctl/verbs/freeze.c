@@ -15,6 +15,7 @@
 #include "cli/output.h"
 #include "common/progress.h"
 #include "config/config.h"
+#include "libvirt/usage.h"
 
 enum freeze_stage {
     FREEZE_PREPARING,
@@ -145,7 +146,8 @@ int run_freeze(const struct arguments *arguments)
     struct error error;
     int result = 0;
     for (size_t i = 0; i < name_count && result == 0; i++)
-        result = add_client(&freeze.call.request, arguments->words[i], &error);
+        result = add_client(&freeze.call.request, arguments->words[i], &error)
+                     ?: check_domain_keeps_off_image(arguments, arguments->words[i], &error);
     bool held_still = result == 0 && hold_still(arguments, &freeze, &error) == 0;
     bool is_done = held_still && judge_command(&freeze, &error) == 0;
     if (wants_json)

@@ -7,6 +7,7 @@
 #include "cli/output.h"
 #include "config/config.h"
 #include "libvirt/owner.h"
+#include "libvirt/usage.h"
 
 int run_remove(const struct arguments *arguments)
 {
@@ -14,7 +15,9 @@ int run_remove(const struct arguments *arguments)
     const char *name = first_word(arguments);
     if (check_client_setting("name", name, &error) < 0)
         return report_misuse(arguments, "%s", error.text);
-    int result = added_remove(arguments, name, arguments->options[OPTION_FORCE], &error);
+    bool force = arguments->options[OPTION_FORCE];
+    int result = (force ? 0 : check_domain_can_spare(arguments, name, &error))
+                     ?: added_remove(arguments, name, force, &error);
     char *folder = result == 0 ? added_directory(arguments, &error) : NULL;
     if (folder)
         owner_delete(folder, name);

@@ -63,7 +63,7 @@ int run_resize(const struct arguments *arguments)
         return report_misuse(arguments, "%.40s is larger than 1 PiB, the most for a disk",
                              arguments->words[1]);
     /* A domain's connection is ended later, while its guest is paused. */
-    bool has_domain = is_client_name(call.client) && client_has_domain(arguments, call.client);
+    bool has_domain = client_has_domain(arguments, call.client);
     call.request.reconnect &= !has_domain;
     int result = call_daemon(arguments, &call, &error);
     json_t *outcome = call.result ?: json_object();

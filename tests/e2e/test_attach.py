@@ -299,3 +299,36 @@ def test_mistakes(host):
     host.ctl("attach", "web", "--connect", uri, "--weight", "heavy", status=2)
     host.stop()
     assert "running" in host.ctl("detach", "web", "--connect", uri, status=1).stderr
+
+
+def test_the_client_of_an_attached_domain_is_removed_only_by_force(host, libvirt):
+    for name in ["web", "db", "gone"]:
+        libvirt.define(name, disk_xml(host.disk(name)))
+        host.ctl("attach", name)
+    advice = host.ctl("remove", "web-vda", status=1).stderr.split("'")[1]
+    assert "web-vda" in clients(host)
+    host.ctl(*advice.split()[1:])
+    host.ctl("remove", "db-vda", "--force")
+    libvirt.virsh("undefine", "gone")
+    host.ctl("remove", "gone-vda")
+    assert not clients(host) and not files(host)
+
+
+def test_an_image_that_its_domain_still_writes_is_not_called_free(host, libvirt):
+    libvirt.define("web", disk_xml(host.disk("web")))
+    libvirt.virsh("start", "web", "--paused")
+    host.ctl("attach", "web")
+    for words in [["release", "web-vda"], ["freeze", "web-vda", "--", "true"]]:
+        assert "running on its image directly" in host.ctl(*words, status=1).stderr
+    assert ctl_json("-c", host.config, "release", "web-vda", status=1)["ok"] is False
+    libvirt.virsh("destroy", "web")
+    host.ctl("release", "web-vda")
+    libvirt.virsh("start", "web", "--paused")
+    host.ctl("freeze", "web-vda", "--", "true")
+
+
+def test_options_for_a_disk_that_is_attached_already_are_not_dropped_in_silence(host, libvirt):
+    libvirt.define("web", disk_xml(host.disk("web")))
+    assert "only to new" not in host.ctl("attach", "web", "--weight", "2").stdout
+    said = " ".join(host.ctl("attach", "web", "--weight", "3").stdout.split())
+    assert "only to new clients" in said and "web-vda.client" in said
