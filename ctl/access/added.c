@@ -11,6 +11,7 @@
 #include "access/drain_progress.h"
 #include "access/new_image.h"
 #include "access/offline.h"
+#include "access/volume.h"
 #include "cli/signals.h"
 #include "common/choices.h"
 #include "common/paths.h"
@@ -240,6 +241,8 @@ int added_remove(const struct arguments *arguments, const char *name, bool force
     int result = change_begin(&change, arguments, error);
     if (result == 0)
         result = check_removable(&change, error);
+    if (result == 0 && !force)
+        result = check_not_mounted(change.folder.run_dir, name, error);
     if (result == 0 && change.folder.has_daemon)
         result = amend_daemon(&change, arguments, error);
     else if (result == 0)

@@ -21,6 +21,7 @@
 #include "view/fetch.h"
 
 #define DISK_FILE "disk"
+#define LOCK_SUFFIX ".lock"
 #define VOLUME_PATIENCE_NS (3 * NS_PER_S)
 #define VOLUME_POLL_US 10000
 #define LINGER_NS NS_PER_S
@@ -68,7 +69,7 @@ int volume_run_program(struct volume *volume, const char **words)
 static int lock_volume(struct volume *volume, const char *run_dir)
 {
     char *rings = must_format("%s/" RING_DIRECTORY, run_dir),
-         *name = must_format("%s.lock", volume->name);
+         *name = must_format("%s" LOCK_SUFFIX, volume->name);
     int directory = open(rings, O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC), result = 0;
     volume->lock = openat(directory, name, O_RDONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
     if (volume->lock < 0)
@@ -79,6 +80,20 @@ static int lock_volume(struct volume *volume, const char *run_dir)
         close(directory);
     free(rings);
     free(name);
+    return result;
+}
+
+int check_not_mounted(const char *run_dir, const char *name, struct error *error)
+{
+    char *path = must_format("%s/" RING_DIRECTORY "/%s" LOCK_SUFFIX, run_dir, name);
+    int lock = open(path, O_RDONLY | O_NOFOLLOW | O_CLOEXEC), result = 0;
+    if (lock >= 0 && lock_descriptor(lock, false, LINGER_NS) < 0)
+        result =
+            error_set(error, -EBUSY,
+                      "client %s is mounted; unmount it first, or add --force to cut it off", name);
+    if (lock >= 0)
+        close(lock);
+    free(path);
     return result;
 }
 

@@ -36,6 +36,8 @@ int volume_mount_again(const struct arguments *arguments, struct volume *volume)
 int volume_unmount(const struct arguments *arguments, struct volume *volume);
 /* Fetches the client's status, after waiting a moment for its connections to end. */
 json_t *volume_await_idle(const struct arguments *arguments, struct volume *volume);
+/* It needs no daemon, and sees a mount that has lost its connection. */
+int check_not_mounted(const char *run_dir, const char *name, struct error *error);
 /* Waits for the program. If that fails, what it printed becomes the volume's error. */
 int volume_run_program(struct volume *volume, const char **words);
 /* Calls `act` for the directory that the last word names, and gives the exit status. */

@@ -56,6 +56,7 @@ static int open_server(struct frontend *frontend, struct error *error)
     connections_open(set, &params->connections, params->config->name, params->config->read_only);
     writers_set_single(&set->writers, params->config->single_writer);
     frontend->state = FRONTEND_LISTENING;
+    frontend->listens_since_ns = monotonic_ns();
     int result =
         params->driver->open(params->driver, set, params->run_dir, &frontend->server, error);
     frontend->has_met_orphans |= result == 0;

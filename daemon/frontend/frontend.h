@@ -70,6 +70,7 @@ struct frontend_params {
 struct frontend {
     struct frontend_params params;
     enum frontend_state state;
+    uint64_t listens_since_ns;
     struct connections connections;
     void *server;        /* the driver's, or NULL */
     char *path;          /* of the Unix socket, or NULL */

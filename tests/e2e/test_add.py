@@ -10,7 +10,7 @@ import subprocess
 import nbd
 import pytest
 
-from harness import CTL, DAEMON, KIB, MIB, ROOT, noise, run, suspend, wait_for
+from harness import CTL, DAEMON, KIB, MIB, PLUGIN, ROOT, noise, run, suspend, wait_for
 from installation import Installation
 
 DATA = noise(64 * KIB)
@@ -340,3 +340,14 @@ def test_a_daemon_without_a_config_says_so(host):
     for words in (["add", "db", host.folder / "db.raw", "--size", "1M"], ["remove", "web"]):
         assert "without a config file" in run(CTL, *place, *words, status=1).stderr
     assert not (host.folder / "db.raw").exists()
+
+
+def test_a_guest_behind_an_nbdkit_of_ones_own_counts_right_after_a_restart(host):
+    host.start()
+    host.ctl("add", "a", host.disk("a"))
+    _, uri = host.server("own", PLUGIN, "a", f"run_dir={host.folder}/run")
+    guest = host.connect(uri=uri)
+    for verb in ["release", "remove"] * 2:
+        guest.pwrite(b"here", 0)
+        host.ctl("restart")
+        assert "a guest is connected" in host.ctl(verb, "a", status=1).stderr

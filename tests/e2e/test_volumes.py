@@ -232,3 +232,15 @@ def test_a_wrong_start_is_explained(host, plugin):
     assert "already" in refusal(plugin.directory, plugin.socket)
     assert "cannot listen" in refusal(plugin.directory, host.config)
     assert plugin.names() == [] and host.config.is_file()
+
+
+def test_a_mounted_volume_is_not_removed_while_it_has_no_connection(host, plugin):
+    plugin.create("db", size="64M")
+    data = plugin.mount("db")
+    (data / "file").write_bytes(noise(MIB))
+    host.stop()
+    assert "is mounted" in host.ctl("remove", "db", status=1).stderr
+    host.start()
+    plugin.unmount("db")
+    assert (plugin.mount("db") / "file").read_bytes() == noise(MIB)
+    plugin.unmount("db")

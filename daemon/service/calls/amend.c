@@ -141,6 +141,8 @@ static void advance_release(struct service *service, struct call *call, struct e
     struct error loss;
     const char *obstacle = release_obstacle(export, call->request.force);
     bool was_tried = call->mark == MARK_RELEASING;
+    if (!call->mark && release_awaits_old_guests(export))
+        return;
     call->mark = call->mark ?: monotonic_ns() + DEPARTURE_PATIENCE_NS;
     if (was_tried && export->hold.release != RELEASE_NONE)
         return;

@@ -3,6 +3,8 @@
 #include "common/json.h"
 
 #define MARK_BEGUN UINT64_MAX
+/* The plugin tries ten times a second. */
+#define RETURN_NS (400 * NS_PER_MS)
 
 static void answer(struct call *call, const struct export *export, const char *failure)
 {
@@ -12,6 +14,13 @@ static void answer(struct call *call, const struct export *export, const char *f
         call,
         json_pack("{s:I}", "dirty_bytes", (json_int_t)(export ? export_dirty_bytes(export) : 0)),
         failure[0] ? error.text : NULL);
+}
+
+bool release_awaits_old_guests(const struct export *export)
+{
+    struct engine_status cache;
+    engine_status(export->runtime->cache.engine, &cache);
+    return !cache.was_formatted && monotonic_ns() < export->frontend.listens_since_ns + RETURN_NS;
 }
 
 const char *release_obstacle(const struct export *export, bool force)
@@ -30,6 +39,8 @@ void release_advance_call(struct exports *exports, struct call *call)
 {
     struct export *export = exports_find(exports, call->request.client);
     uint64_t now_ns = monotonic_ns();
+    if (export && !call->mark && release_awaits_old_guests(export))
+        return;
     call->mark = call->mark ?: now_ns + DEPARTURE_PATIENCE_NS;
     if (!export) {
         answer(call, NULL, "it is not in the daemon's config");

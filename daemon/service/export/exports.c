@@ -1,11 +1,10 @@
 #include "service/export/exports.h"
 
-#include "common/choices.h"
-
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/choices.h"
 #include "control/plan_input.h"
 
 void exports_init(struct exports *exports, struct runtime *runtime, struct epochs *epochs)
