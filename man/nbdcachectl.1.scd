@@ -303,7 +303,8 @@ journal. That may bring back old data.
 
 *recover* *--discard* _CLIENT_
 	Drops the client's dirty data for good, or accepts that it went with a lost
-	cache. With no config, name the disk of a lost cache by its path.
+	cache. A disk that is no client's, such as a copy that *add* has refused, is
+	named by its path, with a slash in it.
 
 *recover* *--moved* _CLIENT_
 	Accepts a disk that moved to another host or file system together with its

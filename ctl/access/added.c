@@ -134,6 +134,17 @@ static int create_image(const struct added_folder *folder, const struct addition
         folder->has_daemon && geteuid() == 0 ? folder->daemon_user : (uid_t)-1, error);
 }
 
+/* The daemon's advice names the client, which is gone again when the advice is read. */
+static void advise_by_path(const struct addition *addition, struct error *error)
+{
+    static const char advice[] = "recover --discard ";
+    char *at = strstr(error->text, advice);
+    if (at) {
+        at[strlen(advice)] = '\0';
+        error_append(error, "", "%s', and then this command again", addition->disk);
+    }
+}
+
 static int add_locked(struct change *change, const struct arguments *arguments,
                       const struct addition *addition, struct error *error)
 {
@@ -152,6 +163,8 @@ static int add_locked(struct change *change, const struct arguments *arguments,
         result = change->folder.has_daemon
                      ? amend_daemon(change, arguments, error)
                      : added_publish_draft(&change->folder, change->name, error);
+    if (result < 0 && strstr(error->text, "may lack writes"))
+        advise_by_path(addition, error);
     if (result < 0 && addition->create_bytes)
         unlink(addition->disk);
     return result;

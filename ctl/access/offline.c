@@ -11,8 +11,8 @@
 #include "disk/image_format.h"
 #include "disk/recovery.h"
 
-int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
-                  struct error *error)
+int offline_begin_without_cache(struct offline *offline, const struct arguments *arguments,
+                                struct error *error)
 {
     *offline = (struct offline){0};
     offline->config = find_config(arguments, error);
@@ -21,6 +21,17 @@ int offline_begin(struct offline *offline, const struct arguments *arguments, un
                    ? -EINVAL
                    : error_set(error, -EINVAL, "name the cache with -c CONFIG or --cache FILE");
     real_loop_init(&offline->real, offline->config->use_uring);
+    offline->cache.real = &offline->real;
+    offline->cache.config = offline->config;
+    return 0;
+}
+
+int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
+                  struct error *error)
+{
+    int result = offline_begin_without_cache(offline, arguments, error);
+    if (result < 0)
+        return result;
     if (offline->config->device_count == 0)
         return error_set(error, -EINVAL, "%s names no cache device", offline->config->path);
     return cache_open(&offline->cache, &offline->real, offline->config,

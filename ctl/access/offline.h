@@ -14,6 +14,9 @@ struct offline {
 /* Call offline_end whatever this gives. */
 int offline_begin(struct offline *offline, const struct arguments *arguments, unsigned flags,
                   struct error *error);
+/* Only the config and the loop, for work on a disk that the cache does not know. */
+int offline_begin_without_cache(struct offline *offline, const struct arguments *arguments,
+                                struct error *error);
 void offline_end(struct offline *offline);
 
 /* Writes back what the stopped cache owes to this client's disk. It fails if anything is left. */

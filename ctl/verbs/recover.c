@@ -55,9 +55,12 @@ static void work_offline(struct recovering *run, struct offline *offline, const 
     struct client_config *chosen = &recovery.binding.config;
     recovery_choose_disk(&recovery, offline->config, name,
                          config_find_client(offline->config, name));
-    /* With no config, a disk whose cache is lost is named by its path. */
-    if (!chosen->backing[0] && recovery.discards && strchr(name, '/'))
+    /* A disk that is no client's is named by its path. Only its mark changes, so it may be qcow2.
+     */
+    if (!chosen->backing[0] && recovery.discards && strchr(name, '/')) {
         snprintf(chosen->backing, sizeof(chosen->backing), "%s", name);
+        chosen->format = DISK_FORMAT_RAW;
+    }
     if (!chosen->backing[0]) {
         run->result = error_set(&run->error, -ENOENT,
                                 "neither the cache nor the config has a disk for client \"%.80s\"; "
@@ -208,6 +211,28 @@ static bool recover_online(struct recovering *run, const json_t *status,
     return has_found || only;
 }
 
+/* The daemon has no part in a disk that is no client's. A client's own disk is named by that. */
+static void accept_stranger(struct recovering *run, const json_t *status)
+{
+    const char *path = first_word(run->arguments);
+    struct offline offline;
+    size_t index;
+    json_t *client;
+    json_array_foreach (json_object_get(status, "clients"), index, client) {
+        const char *backing = json_text_at(client, "backing");
+        if (strcmp(backing, path) == 0 || lead_to_one_file(backing, path)) {
+            run->result = error_set(&run->error, -EINVAL,
+                                    "%s is the disk of the client %s; give that name instead", path,
+                                    json_text_at(client, "name"));
+            return;
+        }
+    }
+    run->result = offline_begin_without_cache(&offline, run->arguments, &run->error);
+    if (run->result == 0)
+        work_offline(run, &offline, path);
+    offline_end(&offline);
+}
+
 static void recover(struct recovering *run)
 {
     struct daemon_call call = {.request.verb = CONTROL_STATUS};
@@ -216,7 +241,9 @@ static void recover(struct recovering *run)
     bool is_running = (config || !error.text[0]) &&
                       call_daemon(run->arguments, &call, &error) == 0 &&
                       (!config || serves_cache(call.result, config));
-    if (!is_running || !recover_online(run, call.result, config))
+    if (is_running && has_option(run, OPTION_DISCARD) && strchr(first_word(run->arguments), '/'))
+        accept_stranger(run, call.result);
+    else if (!is_running || !recover_online(run, call.result, config))
         recover_offline(run);
     json_decref(call.result);
     config_free(config);

@@ -351,3 +351,19 @@ def test_a_guest_behind_an_nbdkit_of_ones_own_counts_right_after_a_restart(host)
         guest.pwrite(b"here", 0)
         host.ctl("restart")
         assert "a guest is connected" in host.ctl(verb, "a", status=1).stderr
+
+
+@pytest.mark.parametrize("kind", ["raw", "qcow2"])
+def test_the_advice_for_a_refused_copy_can_be_followed(host, kind):
+    image, copy = host.folder / "a.img", host.folder / "copy.img"
+    host.start()
+    host.ctl("add", "a", image, "--size", "8M", "--format", kind)
+    guest = host.connect("a")
+    guest.pwrite(DATA, 0)
+    run("cp", "-a", image, copy)
+    add = ["add", "b", copy, "--format", kind]
+    advice = host.ctl(*add, status=1).stderr.split("'")[-2].split()[1:]
+    assert "give that name" in host.ctl(*advice[:-1], image, status=1).stderr
+    host.ctl(*advice)
+    host.ctl(*add)
+    assert host.status("b")["size_bytes"] == 8 * MIB and guest.pread(len(DATA), 0) == DATA
