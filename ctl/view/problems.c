@@ -65,9 +65,10 @@ static void check_writers(json_t *problems, const json_t *client)
             name);
     if (json_count_at(client, "refused_writes"))
         add(problems,
-            "%s has refused %" PRIu64 " writes from a second process, which "
+            "%s has refused %" PRIu64 " write%s from a second process, which "
             "the log names; give each guest a disk of its own",
-            name, json_count_at(client, "refused_writes"));
+            name, json_count_at(client, "refused_writes"),
+            json_count_at(client, "refused_writes") == 1 ? "" : "s");
 }
 
 static void check_durability(json_t *problems, const json_t *client)
@@ -92,6 +93,11 @@ static void check_client(json_t *problems, const json_t *client, double age_limi
     if (json_text_at(client, "error")[0])
         add(problems, "%s (%s): %s", name, json_text_at(client, "state"),
             json_text_at(client, "error"));
+    else if (json_is_true(json_object_get(client, "server_is_away")))
+        add(problems,
+            "the server of %s cannot be reached, so misses and write-back wait for it; bring %s "
+            "back",
+            name, json_text_at(client, "backing"));
     else if (age_limit > 0 && !json_says(client, "disk", "frozen") &&
              json_real_at(client, "dirty_age_seconds") > OVERDUE_FACTOR * age_limit)
         add(problems, "%s has dirty data well past its age limit of %s", name,
@@ -103,6 +109,14 @@ static void check_client(json_t *problems, const json_t *client, double age_limi
     if (json_is_true(json_object_get(client, "misses_latency_target")))
         add(problems, "%s cannot meet its latency target: %s", name,
             json_text_at(client, "reason"));
+}
+
+static void check_stop(json_t *problems, const json_t *status)
+{
+    if (json_is_true(json_object_get(status, "stopping")))
+        add(problems,
+            "the daemon is stopping and serves no guest; the cache still holds %s of dirty data",
+            size_at(json_object_get(status, "cache"), "dirty_bytes").text);
 }
 
 /* It owns `problems`. */
@@ -125,6 +139,7 @@ json_t *health_of(const json_t *status)
     json_array_foreach (json_object_get(cache, "devices"), index, item)
         check_device(problems, item);
     check_mirror(problems, cache);
+    check_stop(problems, status);
     if (!json_says(cache, "journal", "cache"))
         add(problems, "the journal is not on the cache (%s); see the log",
             json_text_at(cache, "journal"));

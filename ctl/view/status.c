@@ -10,6 +10,9 @@ static void print_activities(FILE *stream, const json_t *client)
     if (json_count_at(client, "warming_bytes"))
         print_labelled(stream, "note", "%s is warming, and %s is left to load.", name,
                        size_at(client, "warming_bytes").text);
+    if (json_is_true(json_object_get(client, "draining")) && json_count_at(client, "dirty_bytes"))
+        print_labelled(stream, "note",
+                       "%s is being drained, so its writes go to its disk meanwhile.", name);
     if (json_count_at(client, "failed_requests"))
         print_labelled(stream, "note", "%s got an error for %" PRIu64 " of its requests.", name,
                        json_count_at(client, "failed_requests"));

@@ -59,6 +59,7 @@ static void describe_export(json_t *object, const struct export *export,
     json_put_bool(object, "writer_conflict", frontend.has_writer_conflict);
     json_put_count(object, "refused_writes", frontend.refused_writes);
     json_put_bool(object, "cannot_flush", binding_cannot_flush(&export->disk.binding));
+    json_put_bool(object, "server_is_away", binding_is_cut_off(&export->disk.binding));
     json_put_text(object, "reason", export->plan.reason);
     describe_forecast(object, &export->plan.forecast);
     json_put_real(object, "latency_target_seconds",
@@ -131,6 +132,7 @@ json_t *status_of(struct service *service)
         if (client_dirty_bytes(client) &&
             !exports_find(&service->exports, client_record(client)->name))
             json_array_append_new(clients, describe_client(NULL, client, &cache));
+    json_put_bool(status, "stopping", service->runtime.is_stopping);
     json_put_count(status, "epoch", service->epochs.count);
     json_put_real(status, "epoch_seconds",
                   (double)service->runtime.config->policy.epoch_ns / NS_PER_S);

@@ -10,7 +10,7 @@ import threading
 
 import pytest
 
-from harness import CTL, KIB, MIB, ctl_json, run
+from harness import CTL, KIB, MIB, ctl_json, run, wait_for
 
 
 def words(host, *arguments):
@@ -157,3 +157,22 @@ def test_the_report_says_when_where_and_how_the_cache_is(host):
     assert re.search(rf"made on {re.escape(socket.gethostname())} at \d{{4}}-\d\d-\d\d", page)
     assert "1 problem needs attention" in page and "<absent>" not in page
     assert "1.0M is dirty" in page and "spared the disks" in page and "cache.img" in page
+
+
+def test_a_server_that_is_away_and_a_stop_that_waits_for_it_are_problems(host):
+    disk = host.disk("a")
+    server, uri = host.server("far", "file", disk)
+    host.clients["a"] = {"backing": uri, "write_policy": "wb", "release_after": "never"}
+    host.start()
+    host.write("a", b"x" * 4 * KIB)
+    host.ctl("health")
+    server.kill()
+    server.wait()
+    wait_for(lambda: host.status("a")["server_is_away"])
+    assert "the server of a cannot be reached" in host.ctl("health", status=1).stdout
+    host.daemon.terminate()
+    wait_for(lambda: host.status()["stopping"] and host.status("a")["draining"])
+    assert "the daemon is stopping" in host.ctl("health", status=1).stdout
+    assert "a is being drained" in host.ctl("status").stdout
+    host.server("far", "file", disk)
+    assert host.daemon.wait() == 0 and disk.read_bytes()[:1] == b"x"
