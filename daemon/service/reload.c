@@ -10,7 +10,7 @@
 #include "service/service.h"
 #include "service/status.h"
 
-#define NEED_A_RESTART "need a restart: "
+#define NEED_A_RESTART "need a stop and a start, as by 'systemctl restart': "
 
 static void name_unapplied(struct reload *reload, const char *owner, const char *key)
 {
@@ -20,14 +20,19 @@ static void name_unapplied(struct reload *reload, const char *owner, const char 
                  key, owner ? " of client " : "", owner ?: "");
 }
 
-static void compare_fixed(struct reload *reload, const struct config *old, const struct config *new)
+static void compare_fixed(struct reload *reload, const struct runtime *runtime,
+                          const struct config *new)
 {
+    const struct config *old = runtime->boot_config;
+    struct engine_status cache;
+    engine_status(runtime->cache.engine, &cache);
     bool run_dir_moved = strcmp(old->run_dir, new->run_dir) != 0;
     if (run_dir_moved)
         name_unapplied(reload, NULL, "run_dir");
     if (strcmp(old->state_dir, new->state_dir) != 0)
         name_unapplied(reload, NULL, "state_dir");
-    if (old->block_bytes != new->block_bytes)
+    /* A start with dirty data has kept the cache's block size, whatever its config said. */
+    if (old->block_bytes != new->block_bytes && cache.block_bytes != new->block_bytes)
         name_unapplied(reload, NULL, "cache.block_size");
     if (old->use_uring != new->use_uring)
         name_unapplied(reload, NULL, "cache.io");
@@ -113,7 +118,7 @@ static void apply(struct service *service, struct config *config)
     struct reload *reload = &service->reload;
     struct error error;
     bool epoch_changed = config->policy.epoch_ns != service->runtime.config->policy.epoch_ns;
-    compare_fixed(reload, service->runtime.boot_config, config);
+    compare_fixed(reload, &service->runtime, config);
     LIST_FOR_EACH (node, &service->exports.list) {
         const struct client_config *wanted =
             config_find_client(config, export_of(node)->config.name);
@@ -148,7 +153,7 @@ static void load(struct job *job)
 static void note_kept(const struct service *service, const struct config *config, json_t *changes)
 {
     struct reload probe = {0};
-    compare_fixed(&probe, service->runtime.boot_config, config);
+    compare_fixed(&probe, &service->runtime, config);
     LIST_FOR_EACH (node, &service->exports.list) {
         const struct export *export = export_of(node);
         const struct client_config *wanted = config_find_client(config, export->config.name);

@@ -197,3 +197,20 @@ def test_misses_of_a_latency_target_are_counted(host):
     host.reload()
     handle.pread(512, 0)
     assert host.status("a")["target_misses"] == 1
+
+
+def test_a_change_that_fails_is_not_reported_as_made(host):
+    host.start()
+    host.more_devices.append({"path": host.disk("used", 8 * MIB, b"somebody's data")})
+    done = host.reload(status=1)
+    assert "did not take effect" in done.stdout.splitlines()[0] and "other data" in done.stderr
+
+
+def test_a_block_size_that_never_took_effect_can_be_put_back(host):
+    host.add("a", write_policy="wb")
+    host.leave_dirty("a", noise(4096))
+    host.cache["block_size"] = "8K"
+    host.start()
+    assert host.status()["cache"]["block_bytes"] == 4096
+    del host.cache["block_size"]
+    host.reload()
