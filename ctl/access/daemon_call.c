@@ -75,6 +75,15 @@ static bool means_closed_service(const struct arguments *arguments)
     return is_closed;
 }
 
+static const char *how_to_start(const char *path)
+{
+    if (strncmp(path, SERVICE_RUN_DIR "/", strlen(SERVICE_RUN_DIR "/")) != 0)
+        return "";
+    return access(CONFIG_DEFAULT_PATH, F_OK) == 0 ? "Start it with 'systemctl start nbdcache'. "
+                                                  : "Write " CONFIG_DEFAULT_PATH
+                                                    ", and run 'systemctl start nbdcache'. ";
+}
+
 static int report_unreachable(const struct arguments *arguments, const char *path, int cause,
                               struct error *error)
 {
@@ -90,9 +99,9 @@ static int report_unreachable(const struct arguments *arguments, const char *pat
     if (!is_absent)
         return error_set(error, cause, "cannot reach the daemon at %s: %s", path, strerror(-cause));
     return error_set(error, cause,
-                     "cannot reach the daemon at %s: nbdcached is not running there. If it runs "
+                     "cannot reach the daemon at %s: nbdcached is not running there. %sIf it runs "
                      "with another config or cache, name that with -c or --cache",
-                     path);
+                     path, how_to_start(path));
 }
 
 /* A verb may make a call for each client, and reading the config each time would cost more. */

@@ -53,13 +53,14 @@ static void write_health(FILE *stream, const json_t *health, const json_t *cache
     write_paragraph(stream, "id=\"health\"", json_text_at(health, "summary"));
     json_array_foreach (json_object_get(health, "problems"), index, item)
         write_paragraph(stream, "class=\"problem\"", json_string_value(item));
+    char *dirty = dirty_clause(cache);
     fprintf(
         stream,
-        "<p id=\"dirty\">%s of the cache is used, and %s is dirty (not yet on the disks).</p>\n"
+        "<p id=\"dirty\">%s of the cache is used, and %s.</p>\n"
         "<table><tr><th "
         "class=\"name\">SSD</th><th>State</th><th>Size</th><th>Used</th><th>Written</th></tr>\n",
-        size_at(cache, "used_bytes").text,
-        json_count_at(cache, "dirty_bytes") ? size_at(cache, "dirty_bytes").text : "nothing");
+        size_at(cache, "used_bytes").text, dirty);
+    free(dirty);
     json_array_foreach (json_object_get(cache, "devices"), index, item) {
         fputs("<tr><td class=\"name\">", stream);
         write_escaped(stream, json_text_at(item, "path"));

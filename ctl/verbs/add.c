@@ -2,11 +2,18 @@
 #include "verbs/verbs.h"
 
 #include <stdio.h>
+#include <string.h>
 
 #include "access/added.h"
 #include "cli/output.h"
 #include "common/units.h"
 #include "config/config.h"
+
+static bool is_named_qcow2(const char *path)
+{
+    const char *suffix = strrchr(path, '.');
+    return suffix && strcasecmp(suffix, ".qcow2") == 0;
+}
 
 static int check_usage(const struct arguments *arguments, struct addition *addition)
 {
@@ -16,7 +23,13 @@ static int check_usage(const struct arguments *arguments, struct addition *addit
         (!parse_size(size, &addition->create_bytes) || addition->create_bytes < BLOCK_BYTES_MIN))
         return report_misuse(arguments, "--size needs a size from 4K on, such as 10G");
     if (check_client_setting("name", addition->name, &error) < 0)
-        return report_misuse(arguments, "%s", error.text);
+        return report_misuse(arguments,
+                             "the first word is the client's name, and \"%.80s\" cannot be one; %s",
+                             addition->name, error.text);
+    if (size && is_named_qcow2(addition->disk) &&
+        !setting_value(addition->settings, addition->setting_count, "format"))
+        return report_misuse(arguments, "a new image is raw whatever its name is; give --format "
+                                        "qcow2, or --format raw if you mean that");
     for (size_t i = 0; i < addition->setting_count; i++)
         if (check_client_setting(addition->settings[i].key, addition->settings[i].value, &error) <
             0)

@@ -16,7 +16,9 @@ int run_report(const struct arguments *arguments)
                           : fetch_status_with_curves(arguments, NULL, &error);
     json_t *report = source ? (path ? report_of_simulation : report_of_daemon)(source) : NULL;
     if (path && !source)
-        error_append(&error, ". ", "For a trace, use 'nbdcachectl simulate --report FILE'");
+        error_append(&error, ". ",
+                     "To name the page that is written, give -o FILE. For a trace, use "
+                     "'nbdcachectl simulate --report FILE'");
     if (source && !report)
         error_set(&error, 0, "%s is not what 'nbdcachectl simulate --json' prints", path);
     int result = report

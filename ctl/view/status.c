@@ -45,10 +45,10 @@ void print_summary(FILE *stream, const json_t *status)
     json_t *item;
     print_labelled(stream, "health", "%s",
                    json_text_at(json_object_get(status, "health"), "summary"));
-    print_labelled(stream, "cache", "%s of %s is used, and %s is dirty (not yet on the disks).",
-                   size_at(cache, "used_bytes").text, size_at(cache, "capacity_bytes").text,
-                   json_count_at(cache, "dirty_bytes") ? size_at(cache, "dirty_bytes").text
-                                                       : "nothing");
+    char *dirty = dirty_clause(cache);
+    print_labelled(stream, "cache", "%s of %s is used, and %s.", size_at(cache, "used_bytes").text,
+                   size_at(cache, "capacity_bytes").text, dirty);
+    free(dirty);
     if (json_says(cache, "mirror", "whole"))
         print_labelled(stream, "mirror", "It is whole: all dirty data is on two devices.");
     if (json_count_at(cache, "ram_bytes"))

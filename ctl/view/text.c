@@ -74,3 +74,11 @@ struct short_text seconds_text(double seconds)
 {
     return duration_text(seconds > 0 && seconds < 1e10 ? (uint64_t)(seconds * NS_PER_S) : 0);
 }
+
+char *dirty_clause(const json_t *cache)
+{
+    return json_count_at(cache, "dirty_bytes")
+               ? must_format("%s is dirty (not yet on the disks)",
+                             size_at(cache, "dirty_bytes").text)
+               : must_strdup("nothing is dirty, so the disks are complete");
+}

@@ -392,6 +392,16 @@ static void drop_access(config_setting_t *root)
         drop_access_keys(config_setting_get_elem(clients, (unsigned)i));
 }
 
+static const char *hint_for(const char *cause)
+{
+    if (strstr(cause, "duplicate"))
+        return "; give each key and each group, such as 'clients' or 'cache', only once, and write "
+               "a key such as cache.ram inside its group: cache = { ram = ...; };";
+    return strstr(cause, "syntax") ? "; is a comma, a bracket or '=' missing? A client belongs "
+                                     "inside clients = ( ... );"
+                                   : "";
+}
+
 static int parse(struct config *config, const struct source *source,
                  int (*read_root)(const struct reading *reading, const config_setting_t *root),
                  struct error *error)
@@ -409,9 +419,8 @@ static int parse(struct config *config, const struct source *source,
     } else {
         struct origin origin = source_origin(source, (unsigned)config_error_line(&tree));
         const char *cause = config_error_text(&tree);
-        result =
-            error_set(error, -EINVAL, "%s:%u: %s%s", origin.file, origin.line, cause,
-                      strstr(cause, "syntax") ? "; is a comma, a bracket or '=' missing?" : "");
+        result = error_set(error, -EINVAL, "%s:%u: %s%s", origin.file, origin.line, cause,
+                           hint_for(cause));
     }
     config_destroy(&tree);
     return result;

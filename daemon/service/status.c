@@ -30,7 +30,8 @@ static const char *disk_state_of(const struct export *export)
     return export_is_frozen(export) ? "frozen" : "held";
 }
 
-static const char *error_of(const struct export *export, const struct client_status *status)
+static const char *error_of(const struct export *export, const struct client_status *status,
+                            struct error *buffer)
 {
     if (export_disk_fault(&export->disk))
         return export_disk_fault(&export->disk);
@@ -38,9 +39,11 @@ static const char *error_of(const struct export *export, const struct client_sta
         return export->error.text;
     if (export->hold.trouble.text[0])
         return export->hold.trouble.text;
-    return status->backing_error && export->disk.stage == STAGE_ATTACHED
-               ? strerror(-status->backing_error)
-               : NULL;
+    if (!status->backing_error || export->disk.stage != STAGE_ATTACHED)
+        return NULL;
+    error_set(buffer, 0, "cannot write back to %s: %s", export->config.backing,
+              strerror(-status->backing_error));
+    return buffer->text;
 }
 
 static void describe_export(json_t *object, const struct export *export,
@@ -65,8 +68,10 @@ static void describe_export(json_t *object, const struct export *export,
     json_put_real(object, "latency_target_seconds",
                   (double)export->config.settings.latency_target_ns / NS_PER_S);
     json_put_bool(object, "misses_latency_target", export->plan.misses_target);
-    if (error_of(export, status))
-        json_put_text(object, "error", error_of(export, status));
+    struct error buffer;
+    const char *error = error_of(export, status, &buffer);
+    if (error)
+        json_put_text(object, "error", error);
 }
 
 /* Either may be NULL. */

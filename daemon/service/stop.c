@@ -33,7 +33,7 @@ void stop_begin(struct service *service, bool keep_dirty)
 {
     if (service->stop.deadline_ns || (service->runtime.is_stopping && !keep_dirty))
         return;
-    log_info(keep_dirty ? "stopping; dirty data stays in the cache"
+    log_info(keep_dirty ? "stopping without a drain; any dirty data stays in the cache"
                         : "stopping after a drain; a second signal stops at once and keeps dirty "
                           "data in the cache");
     notify_manager("STOPPING=1");

@@ -288,7 +288,7 @@ int store_start(struct store *store, uint32_t needed, struct error *error)
             log_error("a cache device with dirty data is missing; its blocks give errors until it "
                       "is listed again or they are overwritten");
         } else {
-            log_warning("a cache device is gone; it held no dirty data");
+            log_warning("a cache device is gone; no dirty data was only on it, so nothing is lost");
             *member = (struct member){0};
             store->rewrite.outlives_member = true;
         }

@@ -192,3 +192,22 @@ def test_every_verb_suggests_the_client_that_was_meant(host):
             assert f'there is no client "{typed}"; did you mean "web-vda"?' in host.ctl(
                 verb, typed, *rest, status=1).stderr
         assert "lists the clients" in host.ctl(verb, "database", *rest, status=1).stderr
+
+
+@pytest.mark.parametrize("line, hint", [('{ name = "a"; backing = "a.raw"; }', "clients = ("),
+                                        ("clients = ( );", "only once"),
+                                        ('cache = { ram = "4G"; };', "inside its group")])
+def test_a_pasted_piece_of_config_gets_a_hint(host, line, hint):
+    host.write_config()
+    host.config.write_text(f"{host.config.read_text()}{line}\n")
+    assert hint in run(DAEMON, "-c", host.config, "--check", status=1).stderr
+
+
+def test_slips_of_add_are_named_and_create_nothing(host):
+    host.start()
+    image = host.folder / "new.qcow2"
+    assert "--format qcow2" in host.ctl("add", "a", image, "--size", "1M", status=2).stderr
+    assert "the first word" in host.ctl("add", image, "a", "--size", "1M", status=2).stderr
+    assert not image.exists()
+    shutil.copy(host.cache_file, host.folder / "old.img")
+    assert "swapped" in host.ctl("add", "a", host.folder / "old.img", status=1).stderr

@@ -64,6 +64,11 @@ static int check_format(struct backing *backing, struct error *error)
                          backing->config->backing, strerror(-result));
     if (!format)
         return 0;
+    if (strcmp(format, "nbdcache") == 0)
+        return error_set(error, -EMEDIUMTYPE,
+                         "%s is a cache, not a raw disk. Were the cache and the disk swapped? If "
+                         "the guest is to see these very bytes, set format = \"raw\"",
+                         backing->config->backing);
     if (strcmp(format, "qcow2") == 0)
         return error_set(error, -EMEDIUMTYPE,
                          "%s is a qcow2 file, not a raw disk. Set format = \"qcow2\" (or give "

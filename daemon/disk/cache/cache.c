@@ -134,8 +134,8 @@ static int reshape(struct cache *cache, struct error *error)
     if (!has_other_shape(cache, &status))
         return 0;
     if (status.dirty_bytes || (!status.was_stopped_cleanly && !status.was_formatted)) {
-        log_warning("the new size or block size needs a format, which waits for a start after a "
-                    "full drain");
+        log_warning("the new size or block size needs a format, so it has not taken effect; stop "
+                    "the daemon, which drains it, and start it again");
         return 0;
     }
     log_info("the cache's size or block size has changed; formatting it anew");

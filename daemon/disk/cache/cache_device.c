@@ -82,9 +82,11 @@ static int check_blank(const struct file *file, const char *path, const char *co
     if (result <= 0)
         return result < 0 ? refuse_unreadable(path, result, error) : 0;
     return error_set(error, -EMEDIUMTYPE,
-                     "%s holds other data%s%s%s and is not a cache. Check the path; to destroy "
-                     "what is there, start once with --force-format",
-                     path, *content ? " (" : "", content, *content ? ")" : "");
+                     "%s holds other data%s%s%s and is not a cache. Check the path. To destroy "
+                     "what is there, %s, or start once with --force-format",
+                     path, *content ? " (" : "", content, *content ? ")" : "",
+                     file->is_block_device ? "empty it with 'blkdiscard -f -z'"
+                                           : "delete the file");
 }
 
 /*

@@ -179,12 +179,12 @@ static void explain_quota(const struct planning *planning, struct plan_client *c
     else if (client->min == 0)
         plan_client_explain(client, "it has that quota because it uses its blocks again");
     else if (client->plan->quota_blocks == client->min)
-        plan_client_explain(client,
-                            "its quota is its minimum, or as much of a fair share as it may need");
+        plan_client_explain(client, "its quota is the part of an equal share that its reads may "
+                                    "need, and never less than its min");
     else
         plan_client_explain(client,
-                            "of its quota, %.1f MiB is its minimum or what it may need of a fair "
-                            "share, and it has %.1f MiB more because it uses those blocks again",
+                            "of its quota, %.1f MiB comes from its min or from an equal share, and "
+                            "it has %.1f MiB more because it uses those blocks again",
                             base, more);
 }
 
