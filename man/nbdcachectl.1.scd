@@ -126,7 +126,8 @@ which gives each client a _quota_: the space that no other client can take.
 	Writes dirty data back and lets go of the disk at once, whatever its
 	*release_after* is, so that other tools may use it. The next connection opens
 	it again. It fails if a guest is connected, unless *--force* ends those
-	connections. A guest that reconnects by itself takes the disk again.
+	connections. A guest that reconnects by itself takes the disk again. It also
+	fails while an attached domain is running on the image directly.
 
 	If the disk has lost writes that cannot be sent again, flushes and drains fail.
 	*--force* accepts that loss; check the guest's file system afterwards.
@@ -268,7 +269,8 @@ file refuses both verbs.
 	file in that folder. It never deletes the disk. It fails if a guest is
 	connected, unless *--force* ends those connections. If dirty data cannot be
 	written back, the client stays as it is, even with *--force*. If no daemon
-	runs, it writes the data back from the stopped cache.
+	runs, it writes the data back from the stopped cache. Without *--force*, it also
+	refuses a client that is mounted, or that an attached domain needs.
 
 	To remove a client that is written in the config itself, delete it there and
 	run *reload*.

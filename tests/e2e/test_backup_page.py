@@ -16,7 +16,8 @@ def paths(host):
     for folder in ("backup", "new"):
         (host.folder / folder).mkdir()
     host.start()
-    return {"/hdd/": "./", "/ssd/": "./", "/backup/": "backup/", "/new/": "new/"}
+    return {"/hdd/": "./", "/ssd/nbdcache.img": host.cache_file, "/backup/": "backup/",
+            "/new/": "new/"}
 
 
 def write(host, name, data):
