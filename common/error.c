@@ -20,6 +20,9 @@ void error_append(struct error *error, const char *separator, const char *format
 {
     size_t used = strlen(error->text);
     va_list arguments;
+    /* A question has its own end. */
+    if (used && error->text[used - 1] == '?' && separator[0] == '.')
+        separator++;
     snprintf(error->text + used, sizeof(error->text) - used, "%s", used ? separator : "");
     used = strlen(error->text);
     va_start(arguments, format);

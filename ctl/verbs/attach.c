@@ -124,8 +124,9 @@ static void plan_disk(struct move *move, const struct hypervisor *hypervisor, xm
     const json_t *client;
     json_array_foreach (json_object_get(move->status, "clients"), index, client)
         if (json_says(client, "backing", path) && !json_says(client, "name", name))
-            move_add_obstacle(move, "%s is on %s, which the client %s serves already",
-                              disk_target(disk), path, json_text_at(client, "name"));
+            move_add_obstacle(
+                move, "%s is on %s, which the client %s serves already; remove that client first",
+                disk_target(disk), path, json_text_at(client, "name"));
     free(socket);
     free(name);
     free(path);

@@ -41,8 +41,10 @@ static void check_device(json_t *problems, const json_t *device)
     else if (json_says(device, "state", "failed"))
         add(problems, "cache device %s has failed; replace it", path);
     else if (json_count_at(device, "errors"))
-        add(problems, "cache device %s has had %" PRIu64 " read or write errors; see the log", path,
-            json_count_at(device, "errors"));
+        add(problems,
+            "cache device %s has had %" PRIu64 " read or write errors since the daemon started; "
+                                               "see the log, and replace it if they go on",
+            path, json_count_at(device, "errors"));
 }
 
 static void check_mirror(json_t *problems, const json_t *cache)

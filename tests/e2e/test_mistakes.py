@@ -211,3 +211,20 @@ def test_slips_of_add_are_named_and_create_nothing(host):
     assert not image.exists()
     shutil.copy(host.cache_file, host.folder / "old.img")
     assert "swapped" in host.ctl("add", "a", host.folder / "old.img", status=1).stderr
+
+
+def test_force_is_offered_for_an_outdated_cache_only_with_a_warning(host):
+    host.add("a", write_policy="wb")
+    host.leave_dirty("a", DATA)
+    shutil.copy(host.cache_file, host.folder / "old.img")
+    host.start()
+    host.write("a", b"newer")
+    host.stop()
+    shutil.copy(host.folder / "old.img", host.cache_file)
+    assert "older data over the disk's newer data" in host.refusal()
+
+
+def test_a_question_in_an_error_gets_no_full_stop(host):
+    host.start()
+    host.config.write_text(host.config.read_text() + "metrcs = { };\n")
+    assert '"metrics"? The old daemon' in host.ctl("restart", status=1).stderr

@@ -179,6 +179,9 @@ int judge_dirty(const struct evidence *evidence, struct error *error)
                  "recover --discard %s' to drop it",
                  size_text(evidence->dirty_bytes).text,
                  cause == outdated ? "the newest cache" : "that disk", name, name);
+    if (strstr(cause, "outdated"))
+        error_append(error, ". ",
+                     "Beware that --force would put older data over the disk's newer data");
     if (cause == replaced || cause == cloned)
         error_append(error, ". ",
                      "If the disk and the cache were moved together, run 'nbdcachectl recover "
