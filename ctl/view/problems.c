@@ -43,7 +43,7 @@ static void check_device(json_t *problems, const json_t *device)
     else if (json_count_at(device, "errors"))
         add(problems,
             "cache device %s has had %" PRIu64 " read or write errors since the daemon started; "
-                                               "see the log, and replace it if they go on",
+            "see the log, and replace it if they go on",
             path, json_count_at(device, "errors"));
 }
 
