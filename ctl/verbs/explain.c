@@ -143,9 +143,9 @@ static void print_reasons(FILE *stream, const json_t *status)
     size_t index;
     json_t *client;
     print_wrapped(stream, 0,
-                  "The %s policy plans the use of the cache at least every %g seconds. The "
+                  "The %s policy plans the use of the cache at least every %s. The "
                   "reasons below are those of its last plan.",
-                  json_text_at(status, "partitioner"), json_real_at(status, "epoch_seconds"));
+                  json_text_at(status, "partitioner"), epoch_text(status).text);
     if (json_count_at(cache, "write_budget_bytes"))
         print_wrapped(stream, 0, "The write budget allows %s a day to the SSD, and %s is saved up.",
                       size_at(cache, "write_budget_bytes").text,

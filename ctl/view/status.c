@@ -56,8 +56,8 @@ void print_summary(FILE *stream, const json_t *status)
                        size_at(cache, "ram_bytes").text);
     print_labelled(stream, "gain", "%s", json_text_at(json_object_get(status, "gain"), "summary"));
     print_uptime(stream, status);
-    print_labelled(stream, "policy", "The %s policy divides the cache anew every %g seconds.",
-                   json_text_at(status, "partitioner"), json_real_at(status, "epoch_seconds"));
+    print_labelled(stream, "policy", "The %s policy divides the cache anew every %s.",
+                   json_text_at(status, "partitioner"), epoch_text(status).text);
     if (json_is_true(json_object_get(cache, "loading_index")))
         print_labelled(stream, "note",
                        "The list of cached blocks is still being read, so some reads miss.");

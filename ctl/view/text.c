@@ -80,5 +80,14 @@ char *dirty_clause(const json_t *cache)
     return json_count_at(cache, "dirty_bytes")
                ? must_format("%s is dirty (not yet on the disks)",
                              size_at(cache, "dirty_bytes").text)
-               : must_strdup("nothing is dirty, so the disks are complete");
+               : must_strdup("no data is waiting to be written back");
+}
+
+struct short_text epoch_text(const json_t *status)
+{
+    double seconds = json_real_at(status, "epoch_seconds");
+    struct short_text period = {"second"};
+    if (seconds != 1)
+        snprintf(period.text, sizeof(period.text), "%g seconds", seconds);
+    return period;
 }

@@ -24,3 +24,5 @@ struct short_text size_at(const json_t *object, const char *key);
 struct short_text seconds_text(double seconds);
 /* Says how much of the cache is dirty, to follow an "and". The caller frees it. */
 char *dirty_clause(const json_t *cache);
+/* The length of an epoch, to follow an "every". */
+struct short_text epoch_text(const json_t *status);

@@ -22,7 +22,7 @@ struct planner;
 /* One of auto's choices. The gains are shares of what plain write-back LRU would cost. */
 struct verdict {
     const char *topic, *reason;
-    char choice[112];
+    char choice[144];
     double wait_gain, disk_gain, wear_gain;
 };
 

@@ -26,7 +26,8 @@ static void describe_readahead(const struct io_policy *io_policy, char *text, si
     if (io_policy->readahead_bytes && !io_policy->around_bytes)
         snprintf(text, room, "a miss reads %s ahead", size_text(io_policy->readahead_bytes).text);
     else if (io_policy->readahead_bytes)
-        snprintf(text, room, "a miss reads %s ahead, or near others the %s around it",
+        snprintf(text, room,
+                 "a lone miss reads %s ahead, and a miss near other reads gets the %s around it",
                  size_text(io_policy->readahead_bytes).text,
                  size_text(io_policy->around_bytes).text);
     else if (io_policy->around_bytes)
