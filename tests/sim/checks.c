@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "engine/core/client.h"
 #include "world.h"
 
 static void check_steady(struct world *world, unsigned client, uint64_t unit, uint32_t read,
@@ -90,10 +91,30 @@ void checks_drained(struct world *world)
     }
 }
 
+bool checks_was_overwritten(const struct client *client, uint64_t number)
+{
+    const struct engine *engine = client->engine;
+    const struct slot_table *table = &engine->map.slots;
+    slot_id id = map_find(&client->map, number);
+    if (!slot_is_unproven(table, id))
+        return false;
+    const struct sim_disk *ssd =
+        CONTAINER_OF(engine->info->members[slot_member(table, id)].device, struct sim_disk, device);
+    struct clean_block block = {.block = number,
+                                .cache_id = engine->info->cache_id,
+                                .checksum = slot_at(table, id)->checksum,
+                                .client = client->id};
+    return !clean_block_matches(&block, ssd->current + slot_offset(table, id), engine->block_bytes);
+}
+
 struct warm_set checks_list_warm(const struct world *world, unsigned client)
 {
     struct warm_set set = {0};
-    set.blocks = client_list_clean(world->rig->clients[client], &set.count);
+    size_t count;
+    set.blocks = client_list_clean(world->rig->clients[client], &count);
+    for (size_t i = 0; i < count; i++)
+        if (!checks_was_overwritten(world->rig->clients[client], set.blocks[i].block))
+            set.blocks[set.count++] = set.blocks[i];
     return set;
 }
 

@@ -56,7 +56,8 @@ static struct warm_set list_cached(const struct world *world)
     uint64_t blocks = world_disk_bytes(world, 0) / world->scenario->block_bytes;
     struct warm_set set = {.blocks = must_calloc(blocks, sizeof(*set.blocks))};
     for (uint64_t block = 0; block < blocks && !(world->scenario->events & EVENT_PLAN); block++)
-        if (valid_of(&client->map, map_find(&client->map, block)) == client->engine->whole_block)
+        if (valid_of(&client->map, map_find(&client->map, block)) == client->engine->whole_block &&
+            !checks_was_overwritten(client, block))
             set.blocks[set.count++].block = block;
     return set;
 }

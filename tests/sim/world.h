@@ -132,6 +132,8 @@ bool checks_read(struct world *world, unsigned client, uint64_t offset, uint32_t
 void checks_served(struct world *world);
 /* After a drain the backing disk alone must hold everything, and hold it safely. */
 void checks_drained(struct world *world);
+/* After a crash the index may name a block whose slot was used again. Its first read must miss. */
+bool checks_was_overwritten(const struct client *client, uint64_t number);
 struct warm_set checks_list_warm(const struct world *world, unsigned client);
 /* Each block of the set must be a hit. Frees the set, and gives the number of hits. */
 uint64_t checks_warm(struct world *world, unsigned client, struct warm_set set);
