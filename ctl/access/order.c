@@ -5,35 +5,17 @@
 #include "access/daemon_call.h"
 #include "access/drain_progress.h"
 #include "cli/output.h"
-#include "common/progress.h"
 #include "common/units.h"
-
-struct draining {
-    struct daemon_call call;
-    struct progress progress;
-    uint64_t most_bytes;
-};
-
-static bool show_drain(struct daemon_call *call, json_t *message)
-{
-    struct draining *draining = CONTAINER_OF(call, struct draining, call);
-    drain_progress_show(&draining->progress, &draining->most_bytes, message);
-    return true;
-}
 
 int order_send(const struct arguments *arguments, enum control_verb verb, json_t **outcome,
                struct error *error)
 {
-    struct draining draining = {
-        .call = {.request = {.verb = verb,
-                             .keep_dirty = arguments->options[OPTION_KEEP_DIRTY],
-                             .force = arguments->options[OPTION_FORCE]},
-                 .client = first_word(arguments),
-                 .on_message = show_drain},
-        .progress = progress_begin("draining")};
-    int result = call_daemon(arguments, &draining.call, error);
-    progress_end(&draining.progress);
-    *outcome = draining.call.result ?: json_object();
+    struct daemon_call call = {.request = {.verb = verb,
+                                           .keep_dirty = arguments->options[OPTION_KEEP_DIRTY],
+                                           .force = arguments->options[OPTION_FORCE]},
+                               .client = first_word(arguments)};
+    int result = call_with_drain_progress(arguments, &call, "draining", error);
+    *outcome = call.result ?: json_object();
     return result;
 }
 

@@ -85,19 +85,6 @@ int move_check_interrupt(struct move *move)
                : 0;
 }
 
-struct write_back {
-    struct daemon_call call;
-    struct progress progress;
-    uint64_t most_bytes;
-};
-
-static bool show_progress(struct daemon_call *call, json_t *message)
-{
-    struct write_back *work = CONTAINER_OF(call, struct write_back, call);
-    drain_progress_show(&work->progress, &work->most_bytes, message);
-    return true;
-}
-
 static bool stop_waiting(struct daemon_call *call)
 {
     (void)call;
@@ -106,15 +93,12 @@ static bool stop_waiting(struct daemon_call *call)
 
 int move_write_back(struct move *move, enum control_verb verb, const char *client)
 {
-    struct write_back work = {.call = {.request.verb = verb,
-                                       .client = client,
-                                       .on_message = show_progress,
-                                       .on_other_input = stop_waiting,
-                                       .other_fd = move->signals},
-                              .progress = progress_begin("draining")};
-    int result = call_daemon(move->arguments, &work.call, &move->error);
-    progress_end(&work.progress);
-    json_decref(work.call.result);
+    struct daemon_call call = {.request.verb = verb,
+                               .client = client,
+                               .on_other_input = stop_waiting,
+                               .other_fd = move->signals};
+    int result = call_with_drain_progress(move->arguments, &call, "draining", &move->error);
+    json_decref(call.result);
     return result ?: move_check_interrupt(move);
 }
 

@@ -133,38 +133,21 @@ static bool serves_cache(const json_t *status, const struct config *config)
     return false;
 }
 
-struct asking {
-    struct daemon_call call;
-    struct progress progress;
-    uint64_t total_bytes;
-};
-
-static bool show_progress(struct daemon_call *call, json_t *message)
-{
-    struct asking *asking = CONTAINER_OF(call, struct asking, call);
-    if (!call->request.discard)
-        drain_progress_show(&asking->progress, &asking->total_bytes, message);
-    return true;
-}
-
 static void ask_daemon(struct recovering *run, const char *name)
 {
-    struct asking asking = {.call = {.request = {.verb = CONTROL_RECOVER,
-                                                 .force = has_option(run, OPTION_FORCE),
-                                                 .discard = has_option(run, OPTION_DISCARD),
-                                                 .moved = has_option(run, OPTION_MOVED)},
-                                     .client = name,
-                                     .on_message = show_progress},
-                            .progress = progress_begin(name)};
+    struct daemon_call call = {.request = {.verb = CONTROL_RECOVER,
+                                           .force = has_option(run, OPTION_FORCE),
+                                           .discard = has_option(run, OPTION_DISCARD),
+                                           .moved = has_option(run, OPTION_MOVED)},
+                               .client = name};
     struct error error;
-    int result = call_daemon(run->arguments, &asking.call, &error);
-    json_t *outcome = json_object_get(asking.call.result, "client");
-    progress_end(&asking.progress);
+    int result = call_with_drain_progress(run->arguments, &call, name, &error);
+    json_t *outcome = json_object_get(call.result, "client");
     if (result < 0)
         run->result = error_set(&run->error, result, "%s", error.text);
     else if (outcome)
         report_client(run, json_incref(outcome));
-    json_decref(asking.call.result);
+    json_decref(call.result);
 }
 
 /* The daemon would write to the disk of the config that it read last. */
