@@ -21,9 +21,10 @@ void error_append(struct error *error, const char *separator, const char *format
     size_t used = strlen(error->text);
     va_list arguments;
     /* A question has its own end. */
-    if (used && error->text[used - 1] == '?' && separator[0] == '.')
-        separator++;
-    snprintf(error->text + used, sizeof(error->text) - used, "%s", used ? separator : "");
+    const char *joint = used ? separator : "";
+    if (joint[0] == '.' && error->text[used - 1] == '?')
+        joint++;
+    snprintf(&error->text[used], sizeof(error->text) - used, "%s", joint);
     used = strlen(error->text);
     va_start(arguments, format);
     vsnprintf(error->text + used, sizeof(error->text) - used, format, arguments);
