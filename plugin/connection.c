@@ -280,10 +280,13 @@ bool connections_are_linked(unsigned door_number)
     return are_linked;
 }
 
+/* One that is closing has no request left, but its minder may be waiting for a daemon. */
 bool connections_are_gone(void)
 {
+    bool are_gone = true;
     pthread_mutex_lock(&lock);
-    bool are_gone = list_is_empty(&connections);
+    LIST_FOR_EACH (node, &connections)
+        are_gone &= connection_of(node)->is_closing;
     pthread_mutex_unlock(&lock);
     return are_gone;
 }

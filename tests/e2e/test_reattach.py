@@ -21,6 +21,11 @@ def serve(host, **options):
     return guest, host.status("a")["nbdkit_pid"]
 
 
+def is_listening(path):
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
+
+
 def begin_write(guest, data, offset=0):
     cookie = guest.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(data)), offset)
     while guest.aio_get_direction() & nbd.AIO_DIRECTION_WRITE:
@@ -201,6 +206,14 @@ def test_an_nbdkit_that_is_stopped_when_the_daemon_dies_is_not_left_behind(host)
     guest.shutdown()
     suspend(pid)
     host.kill()
+    wait_for(lambda: is_gone(pid), 20)
+
+
+def test_an_nbdkit_whose_guest_leaves_during_an_outage_does_not_wait_for_a_daemon(host):
+    guest, pid = serve(host, restart_timeout="1h")
+    host.kill()
+    wait_for(lambda: not is_listening(host.socket("a")))
+    guest.shutdown()
     wait_for(lambda: is_gone(pid), 20)
 
 
